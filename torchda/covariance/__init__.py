@@ -1,0 +1,1 @@
+"""Covariances, known by their products with vectors."""

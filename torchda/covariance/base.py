@@ -1,0 +1,202 @@
+"""What every covariance can do, and the two ways of combining any of them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchda.errors import InputError
+from torchda.numerics.linalg import eye
+from torchda.numerics.random import Generators, draw
+from torchda.numerics.settings import Part, Setting, batch_shapes, broadcast, like
+
+
+class Covariance(Part):
+    """A covariance :math:`C = U U^T` that need not be held as a matrix.
+
+    A subclass gives `size`, `sqrt` and `sqrt_adjoint`, and `control_size` if :math:`U` is not square.
+    Vectors are `(..., n)`, and their leading dimensions broadcast with those of the settings.
+    `0.5 * B` and `B + C` are covariances too.
+    """
+
+    @property
+    def size(self) -> int | None:
+        """`n`, or None for a covariance that fits any size."""
+        return None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(batch_shapes(self))
+
+    def control_size(self, size: int) -> int:
+        """The length of the vectors that `sqrt` takes, for vectors of `size` out."""
+        return size
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        """:math:`U v`."""
+        raise NotImplementedError
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        """:math:`U^T x`."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        """:math:`C x`."""
+        return self.sqrt(self.sqrt_adjoint(x))
+
+    def dense(self, size: int | None = None, *, like: Tensor | None = None) -> Tensor:
+        """The matrix `(..., n, n)`, in the dtype and on the device of `like`, or in float64."""
+        return self._dense(self._probe(size, like))
+
+    def diagonal(self, size: int | None = None, *, like: Tensor | None = None) -> Tensor:
+        """The variances `(..., n)`, in the dtype and on the device of `like`, or in float64."""
+        return self._diagonal(self._probe(size, like))
+
+    def sample(
+        self,
+        shape: Sequence[int] = (),
+        size: int | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        like: Tensor | None = None,
+    ) -> Tensor:
+        """Draws from :math:`N(0, C)`, `(*shape, *batch_shape, n)`."""
+        x = self._probe(size, like)
+        return self.sqrt(draw(generator, x, (*shape, *self.batch_shape), self.control_size(x.shape[-1])))
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return Sum(self, other)
+
+    def __mul__(self, factor: Setting) -> "Covariance":
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    # In the methods below, `x` only gives the size, the dtype and the device.
+
+    @property
+    def _independent(self) -> bool:
+        return False
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return self(self._basis(x.shape[-1], x)).movedim(0, -2)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        """:math:`U^T`, `(..., k, n)`."""
+        return self.sqrt(self._basis(self.control_size(x.shape[-1]), x)).movedim(0, -2)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._rows(x).square().sum(-2)
+
+    def _basis(self, size: int, x: Tensor) -> Tensor:
+        return eye(size, x).reshape(size, *(1,) * len(self.batch_shape), size)
+
+    def _noise(self, x: Tensor, generator: Generators, *, members: bool = False) -> Tensor:
+        """A draw for each state `(..., n)`, or for each member of `(..., N, n)`."""
+        size = self.control_size(x.shape[-1])
+        if not members:
+            return self.sqrt(draw(generator, x, x.shape[:-1], size))
+        return self.sqrt(draw(generator, x, x.shape[:-2], x.shape[-2], size).movedim(-2, 0)).movedim(0, -2)
+
+    def _require(self, name: str, size: int) -> None:
+        if self.size not in (None, size):
+            raise InputError(f"{name} has size {self.size} where {size} is needed: make the sizes agree")
+
+    def _probe(self, size: int | None, like: Tensor | None) -> Tensor:
+        size = size or self.size or (like.shape[-1] if like is not None and like.ndim else None)
+        if size is None:
+            raise InputError(f"this {type(self).__name__} fits any size: give size=")
+        self._require(type(self).__name__, size)
+        if like is not None:
+            return like.new_empty(size)
+        device = next((tensor.device for tensor in (*self.parameters(), *self.buffers())), "cpu")
+        return torch.empty(size, dtype=torch.float64, device=device)
+
+
+def require_covariance(name: str, value: object) -> Covariance:
+    if not isinstance(value, Covariance):
+        raise InputError(
+            f"{name} is a {type(value).__name__}, not a covariance: "
+            "give Diagonal(std=...), Diagonal(variance=...) or Dense(matrix)"
+        )
+    return value
+
+
+class Scaled(Covariance):
+    """`factor` times a covariance. The factor may be batched or trained."""
+
+    def __init__(self, covariance: Covariance, factor: Setting) -> None:
+        super().__init__()
+        self.covariance = require_covariance("covariance", covariance)
+        self._set("factor", factor, "non-negative")
+
+    @property
+    def size(self) -> int | None:
+        return self.covariance.size
+
+    @property
+    def _independent(self) -> bool:
+        return self.covariance._independent
+
+    def control_size(self, size: int) -> int:
+        return self.covariance.control_size(size)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return like(self.factor, v, 1).sqrt() * self.covariance.sqrt(v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return like(self.factor, x, 1).sqrt() * self.covariance.sqrt_adjoint(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return like(self.factor, x, 1) * self.covariance(x)
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return like(self.factor, x, 2) * self.covariance._dense(x)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return like(self.factor, x, 1) * self.covariance._diagonal(x)
+
+
+class Sum(Covariance):
+    """A sum of covariances. Its control vector holds theirs, one after the other."""
+
+    def __init__(self, *terms: Covariance) -> None:
+        super().__init__()
+        self.terms = nn.ModuleList(require_covariance("a term of the sum", term) for term in terms)
+        if len({term.size for term in terms} - {None}) > 1 or not terms:
+            raise InputError(f"the terms have sizes {[term.size for term in terms]}: give terms of one size")
+
+    @property
+    def _terms(self) -> list[Covariance]:
+        return list(self.terms)  # type: ignore[arg-type]
+
+    @property
+    def size(self) -> int | None:
+        return next((term.size for term in self._terms if term.size), None)
+
+    @property
+    def _independent(self) -> bool:
+        return all(term._independent for term in self._terms)
+
+    def control_size(self, size: int) -> int:
+        return sum(term.control_size(size) for term in self._terms)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        size = self.size or v.shape[-1] // self.control_size(1)
+        parts = v.split([term.control_size(size) for term in self._terms], dim=-1)
+        return _total([term.sqrt(part) for term, part in zip(self._terms, parts, strict=True)])
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        parts = [term.sqrt_adjoint(x) for term in self._terms]
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _total([term(x) for term in self._terms])
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return _total([term._diagonal(x) for term in self._terms])
+
+
+def _total(parts: list[Tensor]) -> Tensor:
+    return sum(parts[1:], parts[0])

@@ -1,0 +1,156 @@
+"""Covariances given by their entries or by their factor."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.base import Covariance
+from torchda.errors import InputError
+from torchda.numerics import linalg
+from torchda.numerics.settings import PerCycle, Setting, as_float, current, like
+
+
+class Diagonal(Covariance):
+    """Independent errors, by their `std` or their `variance`.
+
+    Either is a number, one value per variable `(n,)`, or batched as `(..., n)` or `(..., 1)`.
+    """
+
+    def __init__(self, *, std: Setting | None = None, variance: Setting | None = None) -> None:
+        super().__init__()
+        if (std is None) == (variance is None):
+            raise InputError("Diagonal needs exactly one of std= and variance=")
+        self._given = "std" if variance is None else "variance"
+        self._set(self._given, std if variance is None else variance, "non-negative", dims=1)
+
+    @property
+    def size(self) -> int | None:
+        value = getattr(self, self._given)
+        shape = () if isinstance(value, PerCycle) else current(value).shape
+        return shape[-1] if shape and shape[-1] != 1 else None
+
+    @property
+    def _independent(self) -> bool:
+        return True
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        value = like(getattr(self, self._given), v)
+        return v * (value if self._given == "std" else linalg.safe_sqrt(value))
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self.sqrt(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self._diagonal(x)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        value = like(getattr(self, self._given), x)
+        return (value.square() if self._given == "std" else value).expand(*value.shape[:-1], x.shape[-1])
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return torch.diag_embed(self._diagonal(x))
+
+
+class Dense(Covariance):
+    """A symmetric, positive semi-definite `matrix` `(..., n, n)`.
+
+    To train a full matrix, use `LowRank`, which stays a covariance whatever its factor becomes.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Setting) -> None:
+        super().__init__()
+        self._set("matrix", matrix, dims=2)
+        if not isinstance(matrix, PerCycle):
+            _check_matrix(current(self.matrix).detach())
+        elif not callable(matrix.values):
+            for entry in matrix.values:
+                _check_matrix(as_float("matrix", entry).detach())
+
+    @property
+    def size(self) -> int | None:
+        return None if isinstance(self.matrix, PerCycle) else current(self.matrix).shape[-1]
+
+    @property
+    def _independent(self) -> bool:
+        matrix = current(self.matrix)
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        return not matrix.requires_grad and bool(matrix.count_nonzero() == diagonal.count_nonzero())
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return linalg.apply(self._root(v), v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return linalg.apply(self._root(x).mT, x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return linalg.apply(self._dense(x), x)
+
+    def _dense(self, x: Tensor) -> Tensor:
+        matrix = like(self.matrix, x)
+        return linalg.symmetric(matrix) if matrix.requires_grad else matrix
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return like(self.matrix, x).diagonal(dim1=-2, dim2=-1)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return self._root(x).mT
+
+    def _root(self, x: Tensor) -> Tensor:
+        return self._cached(("root", x.dtype, x.device), lambda: linalg.root(self._dense(x)))
+
+
+class LowRank(Covariance):
+    """The covariance :math:`F^T F` of a `factor` `(..., k, n)`, whose rows are directions in the state."""
+
+    factor: Tensor
+
+    def __init__(self, factor: Setting) -> None:
+        super().__init__()
+        self._set("factor", factor, dims=2)
+        if current(self.factor).ndim < 2:
+            raise InputError(f"factor has shape {tuple(current(self.factor).shape)}: give (..., rank, n)")
+
+    @property
+    def size(self) -> int:
+        return current(self.factor).shape[-1]
+
+    def control_size(self, size: int) -> int:
+        return current(self.factor).shape[-2]
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return linalg.apply(like(self.factor, v).mT, v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return linalg.apply(like(self.factor, x), x)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return like(self.factor, x)
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return self._rows(x).mT @ self._rows(x)
+
+
+def unchecked(kind: type[Dense] | type[LowRank], value: Tensor) -> Any:
+    """A covariance that a method computed. It is valid by construction, or NaN where an experiment blew up."""
+    covariance = object.__new__(kind)
+    Covariance.__init__(covariance)
+    name = "matrix" if kind is Dense else "factor"
+    covariance._buffers[name], covariance._settings[name] = value, (2, "finite")
+    return covariance
+
+
+def _check_matrix(matrix: Tensor) -> None:
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise InputError(f"matrix has shape {tuple(matrix.shape)}: give (..., n, n), or use Diagonal")
+    # A float64 matrix may have been computed in float32.
+    rounding = 4 * matrix.shape[-1] * torch.finfo(torch.float32).eps
+    std, unit = linalg.correlation(matrix.double())
+    if ((unit - unit.mT).abs() > rounding).any():
+        raise InputError("matrix is not symmetric: give a covariance, such as (P + P.mT) / 2")
+    rounding = max(rounding * torch.finfo(matrix.dtype).eps / torch.finfo(torch.float32).eps, 1e-7)
+    shifted = unit + rounding * linalg.eye(matrix.shape[-1], unit)
+    if (matrix[std == 0] != 0).any() or torch.linalg.cholesky_ex(shifted)[1].any():
+        raise InputError("matrix is indefinite: give a covariance, which has no negative eigenvalue")

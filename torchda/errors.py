@@ -1,0 +1,13 @@
+"""What torchda raises and warns of."""
+
+
+class InputError(ValueError):
+    """A setting or data that cannot be used. The message is one line, with the cause and the cure."""
+
+
+class DivergenceWarning(RuntimeWarning):
+    """Some experiments became non-finite. `Result.diverged` says which."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A minimisation stopped short of its tolerance. `Result.diagnostics["converged"]` says where."""

@@ -1,0 +1,1 @@
+"""Where variables and observations lie, and how far their influence reaches."""

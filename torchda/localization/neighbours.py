@@ -1,0 +1,71 @@
+"""Find which sources lie near which targets, by a tree search for each tile of neighbouring targets."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchda.localization.geometry import Geometry
+
+_GROUP_PAIRS = 2**20
+
+
+class Group(NamedTuple):
+    """Tiles with about equally many sources. Rows are padded to one length by repeating an entry."""
+
+    targets: Tensor  # (tiles, T)
+    sources: Tensor  # (tiles, U)
+    real: Tensor  # (tiles, U): false for padding.
+
+
+def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int) -> list[Group]:
+    """Tile the targets, `width` at a time, and list for each tile at least the sources within `reach`."""
+    from scipy.spatial import KDTree
+
+    points, periods = geometry._embed(targets)
+    order = _compact_order(points, width)
+    tiles = np.pad(order, (0, -len(order) % width), mode="edge").reshape(-1, width)
+    corners = points[tiles]
+    centres = (corners.min(1) + corners.max(1)) / 2
+    extents = np.linalg.norm(corners - centres[:, None], axis=-1).max(1)
+    tree = KDTree(geometry._embed(sources)[0], boxsize=periods if periods.any() else None)
+    radii = (extents + reach) * (1 + 1e-9)
+    counts = tree.query_ball_point(centres, radii, return_length=True)
+
+    groups = []
+    # Rounding up leaves tiles of similar counts in their spatial order, which is kind to the cache.
+    waiting = np.argsort(-np.ceil(4 * np.log2(counts + 1)), kind="stable")
+    while len(waiting):
+        most = max(1, counts[waiting[0]])
+        chosen = waiting[: max(1, _GROUP_PAIRS // (width * most))]
+        if len(chosen) * width * most > _GROUP_PAIRS // 16:
+            chosen = chosen[: max(1, np.count_nonzero(2 * np.maximum(counts[chosen], 1) >= most))]
+        waiting = waiting[len(chosen) :]
+        found = tree.query_ball_point(centres[chosen], radii[chosen], return_sorted=True)
+        real = np.arange(max(1, counts[chosen].max())) < counts[chosen, None]
+        near = np.zeros(real.shape, dtype=np.int64)
+        near[real] = np.fromiter(itertools.chain.from_iterable(found), np.int64)
+        near = np.where(real, near, near[:, :1])
+        groups.append(Group(*map(torch.from_numpy, (tiles[chosen], near, real))))
+    return groups
+
+
+def _compact_order(points: NDArray[Any], width: int) -> NDArray[np.int64]:
+    """An order in which each run of `width` points is compact: halve every cell along its longest side."""
+    count = len(points)
+    if width in (1, count):
+        return np.arange(count)
+    if points.shape[-1] == 1:
+        return np.argsort(points[:, 0], kind="stable")
+    order, starts = np.arange(count), np.array([0])
+    while (sizes := np.diff(starts, append=count)).max() > width:
+        ordered = points[order]
+        longest = (np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)).argmax(-1)
+        cell = np.repeat(np.arange(len(starts)), sizes)
+        order = order[np.lexsort((ordered[np.arange(count), longest[cell]], cell))]
+        middles = starts + -(-sizes // (2 * width)) * width
+        starts = np.union1d(starts, middles[sizes > width])
+    return order

@@ -1,0 +1,1 @@
+"""Methods: modules that turn a belief and observations into a better belief."""

@@ -1,0 +1,97 @@
+"""Filters that transform the whole ensemble at once."""
+
+import torch
+from torch import Tensor
+
+from torchda.methods.ensemble.base import EnsembleFilter
+from torchda.methods.ensemble.inflation import Inflation, Inflations, record
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics import linalg
+from torchda.numerics.transform import ensemble_transform
+from torchda.system import System
+
+_NEWTON_STEPS = 60
+
+
+def transformed(anomalies: Tensor, S: Tensor, d: Tensor) -> Tensor:
+    """The ETKF's analysis members less the forecast mean."""
+    transform, weights = ensemble_transform(S, d)
+    return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5) @ anomalies
+
+
+class ETKF(EnsembleFilter):
+    r"""Ensemble transform Kalman filter (Bishop et al. 2001), with the symmetric square root.
+
+    .. math:: w = (I + S S^T)^{-1} S d, \quad \bar x^a = \bar x + X^T w / \sqrt{N - 1}, \quad
+        X^a = (I + S S^T)^{-1/2} X
+
+    :math:`S` and :math:`d` are as in `ObservedEnsemble`. The arguments are those of `EnsembleFilter`.
+    """
+
+    def __init__(
+        self, system: System, *, inflation: Inflations = None, rotate: bool = False, likelihood: bool = True
+    ) -> None:
+        super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
+
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        return prior.mean + transformed(prior.anomalies, *prior.whitened)
+
+
+class EnKFN(ETKF):
+    """The finite-size filter EnKF-N (Bocquet et al. 2015): an ETKF that finds its own inflation."""
+
+    def __init__(
+        self, system: System, *, inflation: Inflations = None, rotate: bool = False, likelihood: bool = True
+    ) -> None:
+        super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
+        self.inflation.append(FiniteSize())
+
+
+class FiniteSize(Inflation):
+    r"""The inflation that makes up for sampling error, as in the EnKF-N.
+
+    The covariance factor :math:`t` minimises the dual cost
+
+    .. math:: d^T (I + t S^T S)^{-1} d / (N - 1) + \epsilon / t + c \log t.
+    """
+
+    def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
+        S, d = prior.whitened
+        size, gram, pull = S.shape[-2], S @ S.mT, S @ d.unsqueeze(-1)
+        with torch.no_grad():
+            values, basis = linalg.eigh(gram)
+            values = values.clamp(min=0)
+            epsilon, c = hyperprior(size, (1 / (1 + values)).mean(-1))
+            t, curvature = _dual_minimum(values, (basis.mT @ pull)[..., 0].square() / (size - 1), epsilon, c)
+        if gram.requires_grad or pull.requires_grad:
+            # A Newton step from the minimum moves nothing, and has the minimum's gradient.
+            inverse = torch.linalg.inv_ex(linalg.plus_identity(gram))[0]
+            epsilon, c = hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1))
+            weights = linalg.solve(linalg.plus_identity(t[..., None, None] * gram), pull)
+            slope = c - epsilon / t - t * weights.square().sum((-2, -1)) / (size - 1)
+            t = t * torch.exp((slope.detach() - slope) / curvature)
+        factor = t.sqrt()
+        record(prior, factor)
+        return prior.with_anomalies(prior.anomalies * factor[..., None, None])
+
+
+def hyperprior(size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """ε and c, moved towards no inflation as the share of variance `kept` by the analysis nears one."""
+    epsilon, c = (size + 1) / size, size / (size - 1)
+    correction = (epsilon / c) ** (kept / 2)
+    return epsilon / correction, c * correction
+
+
+def _dual_minimum(values: Tensor, pulls: Tensor, epsilon: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """The minimum nearest to one by Newton's method in log t, and the curvature there."""
+    t, tolerance = torch.ones_like(c), torch.finfo(c.dtype).eps ** 0.6
+    for _ in range(_NEWTON_STEPS):
+        scaled = t.unsqueeze(-1) * values
+        terms = t.unsqueeze(-1) * pulls / (1 + scaled).square()
+        slope = c - epsilon / t - terms.sum(-1)
+        curvature = epsilon / t - (terms * (1 - scaled) / (1 + scaled)).sum(-1)
+        step = (slope / curvature.clamp(min=1e-3)).clamp(-0.5, 0.5)
+        t = t * torch.exp(-step)
+        if not (step.abs() > tolerance).any():
+            break
+    return t, curvature

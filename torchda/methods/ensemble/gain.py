@@ -1,0 +1,71 @@
+"""Filters that apply a Kalman gain to each member's innovation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.methods.ensemble.base import EnsembleFilter
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics import linalg
+from torchda.numerics.transform import gain_weights
+from torchda.observations.observation import on_rows
+
+_CHUNK_PAIRS = 2**20
+
+
+class _GainFilter(EnsembleFilter):
+    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
+        """Each member's whitened innovation, `(..., N, p)`."""
+        raise NotImplementedError
+
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        innovations, X = self._innovations(prior), prior.anomalies
+        scale = (X.shape[-2] - 1) ** -0.5
+        if self.localization is None:
+            return prior.members.add(gain_weights(prior.whitened[0], innovations) @ X, alpha=scale)
+
+        obs, S = prior.obs, prior._standardised[0]
+        where, count = obs._locations, S.shape[-1]
+        taper = self.localization.between("observations", where, where, S).dense(count)
+        errors = linalg.eye(count, S) if obs._errors.correlation is None else obs._errors.correlation
+        # A taper wider than half a ring is not positive definite, so this is no Cholesky solve.
+        solved = linalg.solve(taper * (S.mT @ S) + errors, on_rows(obs._colour, innovations).mT)
+        weights = self.localization.to_state(where, S)
+        parts = [
+            (tiles.weights * (X.mT[..., tiles.targets, :] @ S.mT[..., tiles.sources, :].mT))
+            @ solved[..., tiles.sources, :]
+            for tiles in weights.chunks(_CHUNK_PAIRS // math.prod(X.shape[:-2]))
+        ]
+        unlocated = X.mT[..., len(weights.slots) :, :] @ S @ solved
+        return prior.members.add(torch.cat([weights.assemble(parts), unlocated], dim=-2).mT, alpha=scale)
+
+
+class EnKF(_GainFilter):
+    r"""Ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
+
+    .. math:: x_i^a = x_i + K (y + \epsilon_i - H(x_i)), \quad
+        K = (\rho \circ P H^T) (\rho \circ H P H^T + R)^{-1}
+
+    The perturbations are centred. With a `radius`, the taper :math:`\rho` enters as a Schur product, and a
+    `p × p` system is solved: for many observations use `EnSRF` or `LETKF`. The arguments are those of
+    `EnsembleFilter`.
+    """
+
+    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
+        S, d = prior.whitened
+        perturbed = d.unsqueeze(-2) + prior.obs._perturbations(S, prior.generator)
+        return perturbed.sub(S, alpha=(S.shape[-2] - 1) ** 0.5)
+
+
+class DEnKF(_GainFilter):
+    r"""Deterministic EnKF (Sakov and Oke 2008): the gain of `EnKF` for the mean, half of it for the anomalies.
+
+    .. math:: \bar x^a = \bar x + K d, \quad X^a = X - \tfrac{1}{2} K H X
+
+    It overestimates the analysis covariance by :math:`K H P H^T K^T / 4`.
+    """
+
+    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
+        S, d = prior.whitened
+        return d.unsqueeze(-2).sub(S, alpha=(S.shape[-2] - 1) ** 0.5 / 2)

@@ -1,0 +1,184 @@
+"""Ways of widening an ensemble. A filter takes one, a number, or a list that is applied in order."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torchda.covariance.base import Covariance, require_covariance
+from torchda.errors import InputError
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics.linalg import nonzero
+from torchda.numerics.settings import Part, Setting, checked, like
+
+
+class Inflation(Part):
+    """The base of all inflation. Experiments without observations in a cycle are not inflated."""
+
+    def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
+        """The forecast as it enters the analysis."""
+        return prior
+
+    def after(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+        """The analysis `members` `(..., N, n)` as they leave it."""
+        return members
+
+
+Inflations: TypeAlias = Setting | Inflation | Sequence[Inflation | float] | None
+
+
+def inflations(inflation: Inflations) -> nn.ModuleList:
+    entries: Any = (
+        [] if inflation is None else inflation if isinstance(inflation, (list, tuple)) else [inflation]
+    )
+    if len(entries) > 1 and all(isinstance(entry, (int, float)) for entry in entries):
+        raise InputError(f"inflation={inflation} is ambiguous: give a tensor for one factor per experiment")
+    return nn.ModuleList(
+        entry if isinstance(entry, Inflation) else Multiplicative(entry) for entry in entries
+    )
+
+
+def record(prior: ObservedEnsemble, factor: Tensor) -> None:
+    """Multiply the cycle's `inflation` diagnostic by a factor `(...)`."""
+    known = prior.diagnostics.get("inflation")
+    prior.diagnostics["inflation"] = factor if known is None else known * factor
+
+
+class Multiplicative(Inflation):
+    """Multiplies the forecast anomalies by `factor`, and so their covariance by its square."""
+
+    def __init__(self, factor: Setting) -> None:
+        super().__init__()
+        if not isinstance(factor, nn.Module):
+            checked("inflation", factor, "positive")
+        self._set("factor", factor, "positive")
+
+    def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
+        factor = like(self.factor, prior.mean)
+        record(prior, factor)
+        return prior.with_anomalies(prior.anomalies * like(factor, factor, 2))
+
+
+class Additive(Inflation):
+    """Adds centred draws from `covariance` to the forecast members."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        super().__init__()
+        self.covariance = require_covariance("covariance", covariance)
+
+    def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
+        self.covariance._require("the additive inflation's covariance", prior.mean.shape[-1])
+        noise = self.covariance._noise(prior.anomalies, prior.generator, members=True)
+        return prior.with_anomalies(prior.anomalies + noise - noise.mean(-2, keepdim=True))
+
+
+class RTPP(Inflation):
+    r"""Relaxation to prior perturbations (Zhang et al. 2004), by a `weight` :math:`\alpha` from 0 to 1.
+
+    .. math:: X^a \leftarrow (1 - \alpha) X^a + \alpha X^f
+    """
+
+    def __init__(self, weight: Setting) -> None:
+        super().__init__()
+        self._set("weight", weight, "fraction")
+
+    def after(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+        anomalies = members - members.mean(-2, keepdim=True)
+        return members + like(self.weight, members, 2) * (prior.anomalies - anomalies)
+
+
+class RTPS(Inflation):
+    r"""Relaxation to prior spread (Whitaker and Hamill 2012), by a `weight` :math:`\alpha`, usually up to 1.
+
+    .. math:: \sigma^a \leftarrow (1 - \alpha) \sigma^a + \alpha \sigma^f
+    """
+
+    def __init__(self, weight: Setting) -> None:
+        super().__init__()
+        self._set("weight", weight, "non-negative")
+
+    def after(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+        anomalies = members - members.mean(-2, keepdim=True)
+        before, after = (
+            torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (prior.anomalies, anomalies)
+        )
+        growth = like(self.weight, members, 2) * (before - after) / nonzero(after)
+        record(prior, 1 + growth.mean((-2, -1)))
+        return members + growth * anomalies
+
+
+class AdaptiveInflation(Inflation):
+    r"""One factor per experiment, estimated from the innovations (Miyoshi 2011).
+
+    Each cycle, the covariance factor :math:`\Delta` that would explain the innovation,
+
+    .. math:: \Delta^o = (d^T R^{-1} d - p) / \mathrm{tr}(R^{-1} H P H^T),
+
+    updates the running one by a scalar Kalman filter. In a localized filter a variable is inflated only as
+    far as observations reach it, so the spread elsewhere cannot run away.
+
+    Args:
+        std: The uncertainty of the running :math:`\Delta`. A larger one adapts faster and is noisier.
+        initial: The first factor on the anomalies.
+        minimum: The smallest factor.
+        maximum: The largest factor.
+    """
+
+    def __init__(
+        self, *, std: Setting = 0.04, initial: Setting = 1.0, minimum: float = 1.0, maximum: float = 3.0
+    ) -> None:
+        super().__init__()
+        self._set("std", std, "non-negative")
+        self._set("initial", initial, "positive")
+        self.minimum, self.maximum = float(checked("minimum", minimum, "positive")), float(maximum)
+        if not self.minimum <= self.maximum:
+            raise InputError(f"minimum={minimum} is above maximum={maximum}: swap them")
+
+    def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
+        S, d = prior._standardised
+        present = prior.obs._present.expand_as(d)
+        misfit, spread, count = self._totals(
+            prior, torch.stack([d.square(), S.square().sum(-2), present], -1)
+        )
+
+        key = type(self).__name__
+        running = prior.memory[key] if key in prior.memory else like(self.initial, d, 1).square()
+        # The Kalman update, multiplied through so that it holds where there is no spread or observation.
+        weight = like(self.std, d, 1).square() * count * spread
+        error = misfit - count - running * spread
+        running = running + weight * error / nonzero(
+            weight * spread + 2 * (running * spread + count).square()
+        )
+        running = prior.memory[key] = running.clamp(self.minimum**2, self.maximum**2)
+
+        factor = running.sqrt()
+        if prior._localization is not None:
+            reach = prior._localization.to_state(prior.obs._locations, d).max(present)
+            factor = 1 + (factor - 1) * _pad(reach, prior, torch.ones_like(reach[..., :1]))
+        record(prior, factor.mean(-1))
+        return prior.with_anomalies(prior.anomalies * factor.unsqueeze(-2))
+
+    def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
+        return terms.sum(-2, keepdim=True).unbind(-1)
+
+
+class SpatialInflation(AdaptiveInflation):
+    """`AdaptiveInflation` with a factor for each variable, from the observations that its taper reaches.
+
+    It needs a filter with a `radius`.
+    """
+
+    def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
+        if prior._localization is None:
+            raise InputError(
+                "SpatialInflation needs a filter with a radius: give one, or use AdaptiveInflation"
+            )
+        local = prior._localization.to_state(prior.obs._locations, terms).sum(terms).mT
+        return _pad(local, prior, terms.sum(-2).unsqueeze(-1)).unbind(-2)
+
+
+def _pad(values: Tensor, prior: ObservedEnsemble, rest: Tensor) -> Tensor:
+    """Extend values of the located variables with `rest` `(..., 1)` for those that lie nowhere."""
+    missing = prior.mean.shape[-1] - values.shape[-1]
+    return torch.cat([values, rest.expand(*values.shape[:-1], missing)], dim=-1) if missing else values

@@ -1,0 +1,62 @@
+"""The local ensemble transform Kalman filter."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.localization.weights import Tiles, Weights
+from torchda.methods.ensemble.base import EnsembleFilter
+from torchda.methods.ensemble.etkf import transformed
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics.series import decomposed_increments, local_increments
+
+# Weights per chunk. On a CPU the series is fastest when a chunk stays in the cache.
+_CPU_PAIRS = 2**16
+_ACCELERATOR_PAIRS = 2**23
+
+
+class LETKF(EnsembleFilter):
+    """Local ensemble transform Kalman filter (Hunt et al. 2007).
+
+    Each variable gets its own `ETKF` analysis, in which an observation's inverse error variance is multiplied
+    by the taper. Correlated errors are restricted to the observations within reach, at the price of a
+    factorisation per variable. Without a `radius` it is the ETKF. The arguments are those of `EnsembleFilter`.
+    """
+
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        if self.localization is None:
+            return prior.mean + transformed(prior.anomalies, *prior.whitened)
+        S, d = prior._standardised
+        weights = self.localization.to_state(prior.obs._locations, d)
+        X, located = prior.anomalies, len(weights.slots)
+        if located == X.shape[-1]:
+            return prior.mean + locally_transformed(X, S, d, weights, prior.obs._errors.correlation)
+        local = locally_transformed(X[..., :located], S, d, weights, prior.obs._errors.correlation)
+        return prior.mean + torch.cat([local, transformed(X[..., located:], *prior.whitened)], dim=-1)
+
+
+def locally_transformed(
+    X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
+) -> Tensor:
+    """The LETKF's analysis members less the forecast mean, from anomalies `X` `(..., N, n)`."""
+    batch = X.shape[:-2]
+    count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
+    X, S = X.mT.contiguous(), S.mT.contiguous()
+
+    def flat(part: Tensor, axes: int) -> Tensor:
+        return part.expand(*batch, *part.shape[-axes - 1 :]).reshape(-1, *part.shape[-axes:])
+
+    def analyse(tiles: Tiles) -> Tensor:
+        near = tiles.sources
+        parts = [flat(X[..., tiles.targets, :], 2), flat(S[..., near, :], 2), flat(d[..., near], 1)]
+        parts.append(flat(tiles.weights, 2))
+        if correlation is not None:
+            result = decomposed_increments(*parts, flat(correlation[..., near[..., None], near[:, None]], 2))  # type: ignore[call-arg]
+        else:
+            step = max(1, 2 * budget // math.prod(tiles.weights.shape[-2:]))
+            pieces = zip(*(part.split(step) for part in parts), strict=True)
+            result = torch.cat([local_increments(*piece) for piece in pieces])
+        return result.reshape(*batch, *tiles.targets.shape, -1)
+
+    return weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // count)]).mT

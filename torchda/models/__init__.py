@@ -1,0 +1,1 @@
+"""Models: tendencies and maps of the state."""

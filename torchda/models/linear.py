@@ -1,0 +1,71 @@
+"""Linear maps, as dynamics or as observation operators."""
+
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.localization.geometry import Geometry
+from torchda.numerics.linalg import apply
+from torchda.numerics.settings import Part, PerCycle, Setting, current, like
+
+
+class Linear(Part):
+    """The map :math:`x \\mapsto M x + G u`. Put what changes with time in `PerCycle`.
+
+    Args:
+        matrix: :math:`M`, `(..., m, n)`.
+        control: :math:`u`, `(..., k)`.
+        control_matrix: :math:`G`, `(..., m, k)`; the identity by default.
+    """
+
+    matrix: Tensor
+    control: Tensor | None
+    control_matrix: Tensor | None
+
+    def __init__(
+        self, matrix: Setting, *, control: Setting | None = None, control_matrix: Setting | None = None
+    ) -> None:
+        super().__init__()
+        if control is None and control_matrix is not None:
+            raise InputError("control_matrix has nothing to act on: give control= too")
+        self._set("matrix", matrix, dims=2)
+        self._set("control", control, dims=1)
+        self._set("control_matrix", control_matrix, dims=2)
+        if not isinstance(matrix, PerCycle):
+            _checked("matrix", current(self.matrix), None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = apply(_checked("matrix", like(self.matrix, x), x), x)
+        if self.control is None:
+            return x
+        push = like(self.control, x)
+        if self.control_matrix is not None:
+            push = push if push.ndim else push[None]
+            push = apply(_checked("control_matrix", like(self.control_matrix, x), push), push)
+        if push.shape[-1:] not in ((), (1,), x.shape[-1:]):
+            raise InputError(
+                f"control gives {push.shape[-1]} values for {x.shape[-1]} variables: "
+                "make them agree, and put a control that changes with time in PerCycle"
+            )
+        return x + push
+
+    def locate(self, geometry: Geometry) -> Tensor:
+        """As an observation operator: each row lies at the one variable that it reads."""
+
+        def compute() -> Tensor:
+            matrix = current(self.matrix)
+            reads = (matrix != 0).reshape(-1, *matrix.shape[-2:]).any(0).cpu()
+            if (reads.sum(-1) > 1).any():
+                raise InputError(
+                    "a row of the observation matrix reads several variables, so localization cannot place it: "
+                    "wrap the operator in Located(operator, locations)"
+                )
+            return geometry.locations[reads.byte().argmax(-1)]
+
+        return self._cached(geometry, compute)
+
+
+def _checked(name: str, matrix: Tensor, x: Tensor | None) -> Tensor:
+    if matrix.ndim < 2 or (x is not None and matrix.shape[-1] != x.shape[-1]):
+        columns = "columns" if x is None else x.shape[-1]
+        raise InputError(f"{name} has shape {tuple(matrix.shape)}: give (..., rows, {columns})")
+    return matrix

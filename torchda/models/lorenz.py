@@ -1,0 +1,48 @@
+"""Lorenz's chaotic models, as tendencies."""
+
+import torch
+from torch import Tensor
+
+from torchda.localization.geometry import Ring
+from torchda.models.base import Model
+from torchda.numerics.settings import Setting, like, whole
+
+
+class Lorenz96(Model):
+    r"""Waves on a ring of `size` variables (Lorenz 1996). One time unit is about five days.
+
+    .. math:: \dot x_i = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + F
+    """
+
+    def __init__(self, size: int = 40, forcing: Setting = 8.0) -> None:
+        super().__init__(whole("size", size, 4), Ring(size))
+        self._set("forcing", forcing)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check(x)
+        return torch.addcmul(like(self.forcing, x, 1) - x, x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
+
+    def _start(self, noise: Tensor) -> Tensor:
+        return 2 + noise
+
+
+class Lorenz63(Model):
+    r"""Convection in three variables (Lorenz 1963).
+
+    .. math:: \dot x = \sigma (y - x), \quad \dot y = x (\rho - z) - y, \quad \dot z = x y - \beta z
+    """
+
+    def __init__(self, sigma: Setting = 10.0, rho: Setting = 28.0, beta: Setting = 8 / 3) -> None:
+        super().__init__(3)
+        self._set("sigma", sigma)
+        self._set("rho", rho)
+        self._set("beta", beta)
+
+    def forward(self, state: Tensor) -> Tensor:
+        self._check(state)
+        x, y, z = state.unbind(-1)
+        rates = like(self.sigma, x) * (y - x), x * (like(self.rho, x) - z) - y, x * y - like(self.beta, x) * z
+        return torch.stack(torch.broadcast_tensors(*rates), dim=-1)
+
+    def _start(self, noise: Tensor) -> Tensor:
+        return noise + noise.new_tensor([1.5, -1.5, 25.0])

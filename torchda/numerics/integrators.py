@@ -1,0 +1,73 @@
+"""Explicit time steppers that turn a tendency `dx/dt = f(x)` into the dynamics of one cycle."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.numerics.settings import Part, checked, whole
+
+
+class Stepper(Part):
+    """Dynamics made of `steps` equal steps. A subclass gives `step`."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps)
+
+    def step(self, x: Tensor) -> Tensor:
+        """One step, `(..., n) -> (..., n)`."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        for _ in range(self.steps):
+            x = self.step(x)
+        return x
+
+
+class Repeat(Stepper):
+    """A cycle of several steps of a model that is a map, `(..., n) -> (..., n)`."""
+
+    def __init__(self, model: Callable[[Tensor], Tensor], steps: int = 1) -> None:
+        super().__init__(steps)
+        self.model = model
+
+    def step(self, x: Tensor) -> Tensor:
+        return self.model(x)
+
+
+class _Integrator(Stepper):
+    def __init__(self, tendency: Callable[[Tensor], Tensor], dt: float, steps: int = 1) -> None:
+        super().__init__(steps)
+        if not callable(tendency):
+            raise InputError(f"tendency={tendency!r} is not valid: give a module or function of the state")
+        self.tendency = tendency
+        self.dt = float(checked("dt", dt, "positive"))
+
+
+class Euler(_Integrator):
+    """Forward Euler, of first order: `steps` steps of length `dt` along `tendency`."""
+
+    def step(self, x: Tensor) -> Tensor:
+        return x.add(self.tendency(x), alpha=self.dt)
+
+
+class Heun(_Integrator):
+    """Heun's method, of second order: `steps` steps of length `dt` along `tendency`."""
+
+    def step(self, x: Tensor) -> Tensor:
+        f, dt = self.tendency, self.dt
+        k1 = f(x)
+        return x.add(k1 + f(x.add(k1, alpha=dt)), alpha=dt / 2)
+
+
+class RK4(_Integrator):
+    """The classical Runge–Kutta method, of fourth order: `steps` steps of length `dt` along `tendency`."""
+
+    def step(self, x: Tensor) -> Tensor:
+        f, dt = self.tendency, self.dt
+        k1 = f(x)
+        k2 = f(x.add(k1, alpha=dt / 2))
+        k3 = f(x.add(k2, alpha=dt / 2))
+        k4 = f(x.add(k3, alpha=dt))
+        return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)

@@ -1,0 +1,51 @@
+"""Random draws from one generator for the whole batch, or from one per experiment."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+
+Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
+
+
+def draw(
+    generator: Generators,
+    like: Tensor,
+    batch: Sequence[int],
+    *event: int,
+    sampler: Callable[..., Tensor] = torch.randn,
+) -> Tensor:
+    """Standard normal numbers, or those of another `sampler`, of shape `(*batch, *event)`."""
+    if generator is None or isinstance(generator, torch.Generator):
+        device = like.device if generator is None else generator.device
+        return sampler((*batch, *event), generator=generator, dtype=like.dtype, device=device).to(like.device)
+    draws = [draw(own, like, (), *event, sampler=sampler) for own in _per_experiment(generator, batch)]
+    return torch.stack(draws).reshape(*batch, *event)
+
+
+def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> Tensor:
+    """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and use up no draws there."""
+    batch, counts = mask.shape[:-1], mask.sum(-1)
+    if generator is None or isinstance(generator, torch.Generator):
+        packed = draw(generator, like, batch, rows, int(counts.max()))
+        packed = torch.nn.functional.pad(packed, (1, 0))
+    else:
+        pairs = zip(_per_experiment(generator, batch), counts.flatten().tolist(), strict=True)
+        size = mask.shape[-1]
+        padded = [torch.nn.functional.pad(draw(g, like, (), rows, k), (1, size - k)) for g, k in pairs]
+        packed = torch.stack(padded).reshape(*batch, rows, size + 1)
+    return packed.gather(-1, (mask.cumsum(-1) * mask).unsqueeze(-2).expand(*batch, rows, -1))
+
+
+def _per_experiment(generators: Sequence[torch.Generator], batch: Sequence[int]) -> Sequence[torch.Generator]:
+    if not isinstance(generators, Sequence):
+        raise InputError(f"generator={generators!r} is not valid: give torch.Generator().manual_seed(seed)")
+    if len(generators) != math.prod(batch):
+        raise InputError(
+            f"there are {len(generators)} generators for {math.prod(batch)} experiments: give one, or one each"
+        )
+    return generators

@@ -1,0 +1,55 @@
+"""The square-root update for one scalar observation after another."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Reach(NamedTuple):
+    """The rows that each observation updates, and by how much: `rows[starts[j]:stops[j]]` for the j-th."""
+
+    starts: Tensor
+    stops: Tensor
+    rows: Tensor
+    weights: Tensor  # (..., len(rows))
+
+    @classmethod
+    def of(cls, groups: Sequence[tuple[Tensor, ...]], slots: Tensor, located: int, unlocated: int) -> "Reach":
+        """From tiles of one observation each, whose sources are the located variables and the observations."""
+        rows, weights, lengths = [], [], []
+        everywhere = torch.arange(located, located + unlocated, device=slots.device)
+        for _, near, taper in groups:
+            shifted = near + unlocated * (near >= located)
+            rows.append(torch.cat([shifted, everywhere.expand(len(near), -1)], dim=-1).flatten())
+            weights.append(torch.nn.functional.pad(taper, (0, unlocated), value=1.0).flatten(-3))
+            lengths.append(near.new_full((len(near),), near.shape[-1] + unlocated))
+        length = torch.cat(lengths)
+        stops = length.cumsum(0)
+        return cls((stops - length)[slots], stops[slots], torch.cat(rows), torch.cat(weights, dim=-1))
+
+
+def serial_update(rows: Tensor, size: int, reach: Reach | None) -> Tensor:
+    """Take in every observation.
+
+    Args:
+        rows: `(..., size + p, N + 1)`, which may be overwritten. A row holds N anomalies and a mean. The
+            first `size` are variables. The rest are observations in units of their error, less their value.
+        size: The number of variables.
+        reach: The localization, if any.
+    """
+    scale = 1 / (rows.shape[-1] - 2)
+    spans = [] if reach is None else list(map(slice, reach.starts.tolist(), reach.stops.tolist()))
+    for j in range(rows.shape[-2] - size):
+        own = rows[..., size + j : size + j + 1, :].clone()
+        anomalies, misfit = own[..., :-1], own[..., -1:]
+        total = 1 + anomalies.square().sum(-1, keepdim=True) * scale
+        change = torch.cat([anomalies / (1 + total.rsqrt()), misfit], dim=-1) * (-scale / total)
+        if reach is None:
+            rows = torch.addcmul(rows, rows[..., :-1] @ anomalies.mT, change)
+        else:
+            near = reach.rows[spans[j]]
+            gain = rows.index_select(-2, near)[..., :-1] @ anomalies.mT * reach.weights[..., spans[j], None]
+            rows.index_add_(-2, near, gain * change)
+    return rows

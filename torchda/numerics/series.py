@@ -1,0 +1,104 @@
+r"""Local ensemble transforms by a Chebyshev series, a tile of neighbouring variables at a time.
+
+Variable :math:`t` has the matrix :math:`A_t = Y^T \mathrm{diag}(w_t) Y`, and needs only
+:math:`(I + A_t)^{-1/2}` and :math:`(I + A_t)^{-1}` applied to its own anomalies. One recurrence gives both.
+The variables of a tile share :math:`Y`, so each term is two matrix products.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchda.numerics import linalg
+from torchda.numerics.transform import ensemble_transform
+
+# Series are tabulated for spectra within [0, bound]. Past the last, a decomposition is cheaper.
+BOUNDS = 2.0 ** (np.arange(-24, 33) / 4)
+_TOLERANCE = {torch.float64: 1e-12, torch.float32: 1e-7}
+_DEGREE = 300
+_DECOMPOSED_VALUES = 2**22
+
+
+@functools.cache
+def coefficients(dtype: torch.dtype) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """For each bound, the series of (1 + λ)^(-1/2) and (1 + λ)^(-1) `(bounds, terms, 2)`, and its length."""
+    angles = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
+    shifted = 1 + BOUNDS[:, None, None] * (np.cos(angles)[:, None] + 1) / 2
+    table = np.cos(np.outer(np.arange(_DEGREE), angles)) @ shifted ** np.array([-0.5, -1]) * 2 / _DEGREE
+    table[:, 0] /= 2
+    lengths = np.maximum((np.abs(table).max(-1) > _TOLERANCE[dtype]).sum(-1), 2)
+    return table * (np.arange(_DEGREE) < lengths[:, None])[..., None], lengths
+
+
+def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
+    """Analyse tiles whose observation errors are independent.
+
+    Args:
+        X: Anomalies, `(tiles, T, N)`.
+        Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
+        d: Innovations over the error std, `(tiles, U)`.
+        weights: The taper between each variable and observation, `(tiles, T, U)`.
+
+    Returns:
+        The analysis members less the forecast mean, `(tiles, T, N)`.
+    """
+    level = _level(Y.detach(), weights.detach())
+    stiff = level == len(BOUNDS)
+    if not stiff.any():
+        return _by_series(X, Y, d, weights, level)
+    result = X.new_empty(X.shape)
+    result[stiff] = decomposed_increments(X[stiff], Y[stiff], d[stiff], weights[stiff])
+    if not stiff.all():
+        easy = ~stiff
+        result[easy] = _by_series(X[easy], Y[easy], d[easy], weights[easy], level[easy])
+    return result
+
+
+def _level(Y: Tensor, weights: Tensor) -> Tensor:
+    """The first of `BOUNDS` above every eigenvalue in a tile, by a Schatten norm at its largest weights."""
+    scaled = Y * weights.amax(-2).sqrt().unsqueeze(-1)
+    gram = scaled.mT @ scaled if Y.shape[-1] < Y.shape[-2] else scaled @ scaled.mT
+    bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
+    bound = bound.where(scaled.sum((-2, -1)).isfinite(), 0)  # Any series passes a NaN on.
+    return torch.bucketize(bound, torch.from_numpy(BOUNDS).to(bound))
+
+
+def _by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
+    table, lengths = coefficients(X.dtype)
+    terms = int(lengths[int(level.max())])
+    series = torch.from_numpy(table[:, :terms]).to(X)[level].permute(1, 2, 0)[..., None, None].unbind()
+    scaled = weights * torch.from_numpy(4 / BOUNDS).to(X)[level, None, None]
+    Yt = Y.mT
+
+    before, term = X, torch.baddbmm(X, torch.bmm(X, Yt) * scaled, Y, beta=-1, alpha=0.5)
+    total = torch.addcmul(series[0] * before, series[1], term)
+    for factors in series[2:]:
+        following = torch.baddbmm(before.add(term, alpha=2), torch.bmm(term, Yt) * scaled, Y, beta=-1)
+        before, term = term, following
+        total = torch.addcmul(total, factors, term)
+    shift = linalg.dot(torch.bmm(total[1], Yt), weights * d.unsqueeze(-2))
+    return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5)
+
+
+def decomposed_increments(
+    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
+) -> Tensor:
+    """The same by one decomposition per variable, also for errors with a `correlation` `(tiles, U, U)`."""
+    (tiles, width, size), count = X.shape, Y.shape[-2]
+    joined = torch.cat([Y, d.unsqueeze(-1)], dim=-1)
+    X, weights = X.flatten(0, 1).unsqueeze(-2), weights.flatten(0, 1)
+    step = max(1, _DECOMPOSED_VALUES // (size + count) ** 2)
+    parts = []
+    for rows in torch.arange(tiles * width, device=X.device).split(step):
+        local = joined[rows // width] * linalg.safe_sqrt(weights[rows]).unsqueeze(-1)
+        if correlation is not None:
+            near = weights[rows] > 0
+            both = near.unsqueeze(-1) & near.unsqueeze(-2)
+            factor = linalg.cholesky(torch.where(both, correlation[rows // width], linalg.eye(count, X)))
+            local = linalg.solve_lower(factor, local)
+        transform, w = ensemble_transform(local[..., :-1].mT, local[..., -1])
+        parts.append(X[rows] @ transform.add(w.unsqueeze(-1), alpha=(size - 1) ** -0.5))
+    return torch.cat(parts).reshape(tiles, width, size)

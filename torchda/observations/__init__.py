@@ -1,0 +1,1 @@
+"""Observation operators, and the observations of one time with their errors."""

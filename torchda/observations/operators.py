@@ -1,0 +1,132 @@
+"""Observation operators, `(..., n) -> (..., p)`.
+
+Any callable is one. For localization it must also say where its observations are, by an attribute
+`locations` or a method `locate(geometry)`.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.localization.geometry import Geometry
+from torchda.numerics.settings import Part, as_float, checked
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def locate(operator: Any, geometry: Geometry) -> Any:
+    if hasattr(operator, "locate"):
+        return operator.locate(geometry)
+    if getattr(operator, "locations", None) is None:
+        raise InputError(
+            "localization needs to know where the observations are: "
+            "wrap the observation operator in Located(operator, locations)"
+        )
+    return operator.locations
+
+
+class Identity(Part):
+    """Observes every variable."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def locate(self, geometry: Geometry) -> Tensor:
+        return self._cached(geometry, lambda: geometry.locations)
+
+
+class Subsample(Part):
+    """Observes the variables at `indices`, which may repeat."""
+
+    indices: Tensor
+
+    def __init__(self, indices: Iterable[int] | Tensor) -> None:
+        super().__init__()
+        if isinstance(indices, Tensor) and indices.dtype == torch.bool:
+            raise InputError("indices is a mask: give mask.nonzero()[:, 0]")
+        values = as_float("indices", indices if isinstance(indices, Tensor) else list(indices))
+        if values.ndim != 1 or not len(values) or (values != values.round()).any():
+            raise InputError("indices is not valid: give a flat list of one or more whole numbers")
+        self.register_buffer("indices", values.long())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.index_select(-1, self._cached((x.shape[-1], x.device), lambda: self._within(x)))
+
+    def locate(self, geometry: Geometry) -> Tensor:
+        return self._cached(geometry, lambda: geometry.locations[self._within(geometry._coordinates.mT)])
+
+    def _within(self, x: Tensor) -> Tensor:
+        size = x.shape[-1]
+        outside = self.indices[(self.indices >= size) | (self.indices < -size)]
+        if len(outside):
+            raise InputError(f"indices holds {int(outside[0])}, and the state has {size} variables: lower it")
+        return (self.indices % size).to(x.device)
+
+
+class Interpolate(Part):
+    """Observes a field between its sites.
+
+    It is multilinear on a `Grid` or `Ring`. On scattered sites, it weights the nearest by their inverse
+    squared distance.
+
+    Args:
+        geometry: That of the state.
+        locations: `(p,)` or `(p, d)`.
+        variable: Which of a site's variables, for all observations or for each.
+    """
+
+    locations: Tensor
+    indices: Tensor
+    weights: Tensor
+
+    def __init__(self, geometry: Geometry, locations: Any, *, variable: int | Iterable[int] = 0) -> None:
+        super().__init__()
+        points = geometry._listed(locations)
+        which = as_float("variable", variable).long().reshape(-1, 1).cpu()
+        if len(which) not in (1, len(points)) or ((which < 0) | (which >= geometry.variables)).any():
+            raise InputError(
+                f"variable is not valid: give 0 to {geometry.variables - 1}, once or per location"
+            )
+        sites, weights = geometry._stencil(points)
+        self._size = geometry.size
+        self.register_buffer("locations", points.squeeze(-1))
+        self.register_buffer("indices", sites + which * len(geometry._sites))
+        self.register_buffer("weights", weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != self._size:
+            raise InputError(
+                f"the state has {x.shape[-1]} variables and the geometry {self._size}: make them agree"
+            )
+        return (x[..., self.indices.to(x.device)] * self.weights.to(x)).sum(-1)
+
+
+class Pointwise(Part):
+    """Applies an elementwise `function` to what another `operator` observes, by default to every variable."""
+
+    def __init__(self, function: Operator, operator: Operator | None = None) -> None:
+        super().__init__()
+        self.function, self.operator = function, Identity() if operator is None else operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(self.operator(x))
+
+    def locate(self, geometry: Geometry) -> Any:
+        return locate(self.operator, geometry)
+
+
+class Located(Part):
+    """Any `operator`, with the `locations` `(p,)` or `(p, d)` of its observations."""
+
+    locations: Tensor
+
+    def __init__(self, operator: Operator, locations: Any) -> None:
+        super().__init__()
+        self.operator = operator
+        self.register_buffer("locations", checked("locations", locations))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x)

@@ -1,0 +1,196 @@
+"""How a state moves and how it is observed."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchda.covariance.base import Covariance, require_covariance
+from torchda.errors import InputError
+from torchda.localization.geometry import Geometry
+from torchda.models.linear import Linear
+from torchda.numerics.random import Generators
+from torchda.numerics.settings import (
+    Part,
+    PerCycle,
+    as_float,
+    at_cycle,
+    batch_shapes,
+    broadcast,
+    checked,
+    whole,
+)
+from torchda.observations.observation import ErrorModel, Observation, on_rows
+from torchda.observations.operators import locate
+
+
+class System(Part):
+    r"""A state-space model.
+
+    .. math:: x_{k+1} = M(x_k) + \eta_k, \quad y_k = H(x_k) + \epsilon_k, \quad
+        \eta_k \sim N(0, Q), \quad \epsilon_k \sim N(0, R)
+
+    Any of the four parts, or a setting within one, may be a `PerCycle`. Methods put members on a new first
+    axis when they call `dynamics` and `observe`, so a module's batched parameters broadcast as usual.
+
+    Args:
+        dynamics: :math:`M`, one cycle: any callable `(..., n) -> (..., n)`, or a matrix.
+        observe: :math:`H`: any callable `(..., n) -> (..., p)`, or a matrix.
+        obs_noise: :math:`R`.
+        model_noise: :math:`Q`, per cycle.
+        geometry: Where the variables lie, for localization.
+    """
+
+    dynamics: Any
+    observe: Any
+    obs_noise: Any
+    model_noise: Any
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any] | Tensor,
+        observe: Callable[..., Any] | Tensor,
+        obs_noise: Covariance | PerCycle,
+        model_noise: Covariance | PerCycle | None = None,
+        geometry: Geometry | None = None,
+    ) -> None:
+        super().__init__()
+        self.dynamics, self.observe = _operator("dynamics", dynamics), _operator("observe", observe)
+        for name, noise in (("obs_noise", obs_noise), ("model_noise", model_noise)):
+            if not isinstance(noise, PerCycle) and (noise is not None or name == "obs_noise"):
+                require_covariance(name, noise)
+            setattr(self, name, noise)
+        if not isinstance(geometry, Geometry | None):
+            raise InputError(f"geometry={geometry!r} is not valid: give a Ring, Grid, Points or Sphere")
+        self.geometry = geometry
+
+    def at(self, cycle: int) -> "System":
+        """The system as it is at one cycle, with no `PerCycle` left in it."""
+        system = at_cycle(self, cycle)
+        if system is not self:
+            system.dynamics = _operator("dynamics", system.dynamics)
+            system.observe = _operator("observe", system.observe)
+            require_covariance("obs_noise", system.obs_noise)
+        return system
+
+    def step(self, x: Tensor, cycle: int = 0, generator: Generators = None) -> Tensor:
+        """Take states `(..., n)` from time `cycle` to the next, with a draw of the model noise."""
+        system = self.at(cycle)
+        x = system._advance(x)
+        return x if system.model_noise is None else x + system._model_noise(x)._noise(x, generator)
+
+    def simulate(
+        self,
+        x0: Tensor,
+        cycles: int,
+        *,
+        generator: Generators = None,
+        obs_generator: Generators = None,
+        start: int = 0,
+    ) -> tuple[Tensor, Tensor]:
+        """Make a truth and its observations.
+
+        Args:
+            x0: The truth at the first time, `(..., n)`.
+            cycles: The number of times, T.
+            generator: For the model noise.
+            obs_generator: For the observation errors; `generator` by default. With one of their own, the
+                truth does not depend on what is observed.
+            start: The first time's number, for what changes per cycle.
+
+        Returns:
+            The truth `(..., T, n)`, and `y` `(..., T, p)`, padded with NaN if `p` changes.
+        """
+        x = checked("x0", x0)
+        if x.ndim == 0:
+            raise InputError("x0 is a single number: give a state of shape (..., n)")
+        x = x.expand(*broadcast({"x0": x.shape[:-1], **batch_shapes(self)}), -1)
+        truth, y = [], []
+        for cycle in range(start, start + whole("cycles", cycles)):
+            x = self.step(x, cycle - 1, generator) if truth else x
+            system = self.at(cycle)
+            exact = system._observe(x)
+            system.obs_noise._require("obs_noise", exact.shape[-1])
+            truth.append(x)
+            y.append(
+                exact + system.obs_noise._noise(exact, generator if obs_generator is None else obs_generator)
+            )
+        most = max(row.shape[-1] for row in y)
+        y = [nn.functional.pad(row, (0, most - row.shape[-1]), value=math.nan) for row in y]
+        return torch.stack(truth, dim=-2), torch.stack(y, dim=-2)
+
+    def observation(self, y: Tensor, cycle: int = 0) -> Observation:
+        """The values `y` `(..., p)` of one time, NaN where missing, with their operator and errors."""
+        return self.at(cycle)._observation(y, bool(y.isnan().any()))
+
+    # The rest is for a system at one cycle.
+
+    def _observation(self, y: Tensor, gaps: bool) -> Observation:
+        errors = ErrorModel.of(self.obs_noise, y)
+        return Observation(y, ~y.isnan() if gaps else None, errors, self._observe, self._obs_locations)
+
+    def _obs_locations(self) -> Tensor:
+        assert self.geometry is not None
+        locations, known = locate(self.observe, self.geometry), self._cache.get("locations")
+        version = (
+            locations._version if isinstance(locations, Tensor) and not locations.is_inference() else None
+        )
+        if known is None or known[0] is not locations or version is None or known[1] != version:
+            known = self._cache["locations"] = locations, version, self.geometry._listed(locations).clone()
+        return known[2]
+
+    def _model_noise(self, x: Tensor) -> Covariance:
+        require_covariance("model_noise", self.model_noise)._require("model_noise", x.shape[-1])
+        return self.model_noise
+
+    def _advance(self, x: Tensor) -> Tensor:
+        moved = _call("dynamics", self.dynamics, x)
+        if moved.shape[-1] != x.shape[-1]:
+            raise InputError(f"dynamics turns {x.shape[-1]} variables into {moved.shape[-1]}: keep the size")
+        return moved
+
+    def _advance_members(self, members: Tensor, generator: Generators) -> Tensor:
+        members = on_rows(self._advance, members)
+        if self.model_noise is None:
+            return members
+        return members + self._model_noise(members)._noise(members, generator, members=True)
+
+    def _observe(self, x: Tensor) -> Tensor:
+        return _call("observe", self.observe, x)
+
+
+def _operator(name: str, operator: Any) -> Any:
+    if isinstance(operator, (Tensor, np.ndarray, list)):
+        return Linear(operator)  # type: ignore[arg-type]
+    if not callable(operator):
+        raise InputError(f"{name}={operator!r} is not valid: give a module, a function or a matrix")
+    return operator
+
+
+def _call(name: str, function: Any, x: Tensor) -> Tensor:
+    try:
+        result = function(x)
+    except RuntimeError as error:
+        modules = function.modules() if isinstance(function, nn.Module) else ()
+        for module in (module for module in modules if not isinstance(module, Part)):
+            for weight in module.parameters(recurse=False):
+                if weight.is_floating_point() and (weight.dtype, weight.device) != (x.dtype, x.device):
+                    raise InputError(
+                        f"{name} holds a {type(module).__name__} in {weight.dtype} on {weight.device}, and the "
+                        f"state is {x.dtype} on {x.device}: convert it with system.{name}.to(state)"
+                    ) from error
+        raise
+    if not isinstance(result, Tensor):
+        result = as_float(f"the result of {name}", result)
+    if result.ndim < x.ndim or result.shape[-x.ndim : -1] != x.shape[:-1]:
+        if result.ndim < x.ndim or any(
+            a not in (1, b) for a, b in zip(x.shape[:-1], result.shape[-x.ndim :], strict=False)
+        ):
+            raise InputError(
+                f"{name} turns shape {tuple(x.shape)} into {tuple(result.shape)}: "
+                "make it act on the last axis and keep the others"
+            )
+    return result.to(x)
