@@ -1,0 +1,4 @@
+_target_: torchda.Heun
+_partial_: true
+dt: ${dt}
+steps: ${obs.interval}

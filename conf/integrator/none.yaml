@@ -1,0 +1,1 @@
+# The model is a map over one step, not a tendency.

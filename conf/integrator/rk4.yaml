@@ -1,0 +1,4 @@
+_target_: torchda.RK4
+_partial_: true
+dt: ${dt}
+steps: ${obs.interval}

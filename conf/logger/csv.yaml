@@ -1,0 +1,4 @@
+_target_: lightning.pytorch.loggers.CSVLogger
+_partial_: true
+name: ""
+version: csv

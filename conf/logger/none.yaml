@@ -1,0 +1,1 @@
+# No curves are logged, and Lightning is not imported.

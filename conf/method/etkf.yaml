@@ -1,0 +1,11 @@
+# @package _global_
+# Ensemble transform Kalman filter. It is not localized, so it needs about 20 members or more.
+method:
+  _target_: torchda.ETKF
+  _partial_: true
+  inflation: ${inflation}
+  rotate: ${rotate}
+
+ensemble: 40
+inflation: 1.02
+rotate: true

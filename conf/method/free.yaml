@@ -1,0 +1,7 @@
+# @package _global_
+# An ensemble that ignores the observations: the baseline.
+method:
+  _target_: torchda.FreeRun
+  _partial_: true
+
+ensemble: 40

@@ -1,0 +1,10 @@
+"""Run a twin experiment from a checkout: the same as `torchda run`."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from torchda.app import main
+
+    main(["run", *sys.argv[1:]])
