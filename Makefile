@@ -1,5 +1,5 @@
 PYTHON ?= python3
-EXTRAS ?= dev
+EXTRAS ?= dev,fast
 ARGS ?= method=letkf ensemble=40
 BIN := .venv/bin
 STAMP := .venv/.installed-$(EXTRAS)

@@ -29,6 +29,7 @@ from torchda.methods.ensemble.serial import EAKF, EnSRF
 from torchda.models.linear import Linear
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
+from torchda.numerics.kernels.choice import kernels
 from torchda.numerics.settings import PerCycle, Positive
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Located, Pointwise, Subsample
@@ -94,5 +95,6 @@ __all__ = [
     "Subsample",
     "Sum",
     "System",
+    "kernels",
     "diagnostics",
 ]

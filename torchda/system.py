@@ -69,16 +69,11 @@ class System(Part):
 
     def at(self, cycle: int) -> "System":
         """The system as it is at one cycle, with no `PerCycle` left in it."""
-        system = at_cycle(self, cycle)
-        if system is not self:
-            system.dynamics = _operator("dynamics", system.dynamics)
-            system.observe = _operator("observe", system.observe)
-            require_covariance("obs_noise", system.obs_noise)
-        return system
+        return self._moving(cycle)._observing(cycle)
 
     def step(self, x: Tensor, cycle: int = 0, generator: Generators = None) -> Tensor:
         """Take states `(..., n)` from time `cycle` to the next, with a draw of the model noise."""
-        system = self.at(cycle)
+        system = self._moving(cycle)
         x = system._advance(x)
         return x if system.model_noise is None else x + system._model_noise(x)._noise(x, generator)
 
@@ -108,10 +103,11 @@ class System(Part):
         if x.ndim == 0:
             raise InputError("x0 is a single number: give a state of shape (..., n)")
         x = x.expand(*broadcast({"x0": x.shape[:-1], **batch_shapes(self)}), -1)
-        truth, y = [], []
+        truth: list[Tensor] = []
+        y = []
         for cycle in range(start, start + whole("cycles", cycles)):
             x = self.step(x, cycle - 1, generator) if truth else x
-            system = self.at(cycle)
+            system = self._observing(cycle)
             exact = system._observe(x)
             system.obs_noise._require("obs_noise", exact.shape[-1])
             truth.append(x)
@@ -124,7 +120,22 @@ class System(Part):
 
     def observation(self, y: Tensor, cycle: int = 0) -> Observation:
         """The values `y` `(..., p)` of one time, NaN where missing, with their operator and errors."""
-        return self.at(cycle)._observation(y, bool(y.isnan().any()))
+        return self._observing(cycle)._observation(y, bool(y.isnan().any()))
+
+    # The last time has observations but no step, so the two halves are resolved apart.
+
+    def _moving(self, cycle: int) -> "System":
+        system = at_cycle(self, cycle, skip=("observe", "obs_noise"))
+        if system is not self:
+            system.dynamics = _operator("dynamics", system.dynamics)
+        return system
+
+    def _observing(self, cycle: int) -> "System":
+        system = at_cycle(self, cycle, skip=("dynamics", "model_noise"))
+        if system is not self:
+            system.observe = _operator("observe", system.observe)
+            require_covariance("obs_noise", system.obs_noise)
+        return system
 
     # The rest is for a system at one cycle.
 

@@ -52,8 +52,10 @@ def first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-def _by_ensemble(ensemble: int, *table: Sequence[float]) -> float:
+def _by_ensemble(ensemble: int | None, *table: Sequence[float]) -> float:
     """Interpolate rows of `[members, value]` in the logarithm of the ensemble size; constant past the ends."""
+    if ensemble is None:
+        return table[-1][1]  # Refused once the method is known to need members.
     sizes, values = zip(*table, strict=True)
     return round(float(np.interp(math.log(ensemble), np.log(sizes), values)), 4)
 

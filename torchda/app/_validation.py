@@ -106,7 +106,7 @@ def _device(name: Any) -> None:
         raise _refusal("device", name, "cpu, cuda, cuda:1 or another name that torch knows") from None
     if device.type == "cpu":
         return
-    backend = getattr(torch, device.type, None)
+    backend: Any = getattr(torch, device.type, None)
     if not hasattr(backend, "device_count") or (device.index or 0) >= backend.device_count():
         raise InputError(f"device={name} is not available to this machine's torch: use device=cpu")
 

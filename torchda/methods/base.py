@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.beliefs import Belief, Ensemble, State, map_tensors
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.methods.recorder import Recorder, resolved
+from torchda.numerics.kernels.choice import expect
 from torchda.numerics.random import Generators
 from torchda.numerics.settings import Part, as_float, batch_shapes, broadcast
 from torchda.observations.observation import Observation
@@ -99,7 +100,7 @@ class Method(Part):
         return self._assimilate(belief, self._observation(y, gaps, belief))
 
     def _observation(self, y: Tensor, gaps: bool, belief: Belief) -> Observation:
-        system = self.system.at(belief.cycle)
+        system = self.system._observing(belief.cycle)
         if gaps and system is not self.system:
             # A network that changes with time may give fewer values than `y` has columns.
             count = system._observe(belief._example.detach()).shape[-1]
@@ -107,10 +108,11 @@ class Method(Part):
         return system._observation(y, gaps)
 
     def _forecast(self, belief: Belief) -> Belief:
-        moved = self._propagate(belief, self.system.at(belief.cycle))
+        moved = self._propagate(belief, self.system._moving(belief.cycle))
         return moved.replace(cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
 
     def _run(self, belief: Belief, y: Tensor, keep_members: bool, finish: bool) -> Result:
+        expect(belief._values * y.shape[-2])
         recorder = Recorder(belief, self.lag, keep_members)
         own_analyse, own_forecast = (
             type(self).analyse is not Method.analyse,

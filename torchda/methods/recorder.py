@@ -39,8 +39,9 @@ class _Series:
             self._flush()
 
     def _flush(self) -> None:
-        for kind, beliefs in itertools.groupby(self._waiting, type):
-            self._done.append(kind._summarise(list(beliefs), self._keep_members))
+        for _, run in itertools.groupby(self._waiting, type):
+            beliefs = list(run)
+            self._done.append(beliefs[0]._summarise(beliefs, self._keep_members))
         self._waiting = []
 
     def estimates(self) -> Estimates:

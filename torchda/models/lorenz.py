@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchda.localization.geometry import Ring
 from torchda.models.base import Model
-from torchda.numerics.settings import Setting, like, whole
+from torchda.numerics.integrators import RK4, Stepper
+from torchda.numerics.kernels import calls
+from torchda.numerics.settings import Setting, like, replaced, whole
 
 
 class Lorenz96(Model):
@@ -20,7 +22,21 @@ class Lorenz96(Model):
 
     def forward(self, x: Tensor) -> Tensor:
         self._check(x)
-        return torch.addcmul(like(self.forcing, x, 1) - x, x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + like(self.forcing, x, 1)
+
+    def _rk4_path(self, x: Tensor, rk4: RK4, cycles: int) -> Tensor | None:
+        def reference(x: Tensor, forcing: Tensor) -> Tensor:
+            plain, path = replaced(rk4, {"tendency.forcing": forcing}), [x]
+            for _ in range(cycles):
+                path.append(Stepper.forward(plain, path[-1]))
+            return torch.stack(path[1:])
+
+        self._check(x)
+        return calls.lorenz96(x, like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference)
+
+    def _rk4_tangent(self, x: Tensor, v: Tensor, rk4: RK4) -> Tensor | None:
+        self._check(x)
+        return calls.lorenz96_tangent(x, v, like(self.forcing, x), rk4.dt, rk4.steps)
 
     def _start(self, noise: Tensor) -> Tensor:
         return 2 + noise

@@ -1,6 +1,7 @@
 """Explicit time steppers that turn a tendency `dx/dt = f(x)` into the dynamics of one cycle."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
@@ -65,9 +66,29 @@ class RK4(_Integrator):
     """The classical Runge–Kutta method, of fourth order: `steps` steps of length `dt` along `tendency`."""
 
     def step(self, x: Tensor) -> Tensor:
+        # No fused multiply-adds: a kernel can then round in the same way, and give the same chaotic run.
         f, dt = self.tendency, self.dt
         k1 = f(x)
-        k2 = f(x.add(k1, alpha=dt / 2))
-        k3 = f(x.add(k2, alpha=dt / 2))
-        k4 = f(x.add(k3, alpha=dt))
-        return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
+        k2 = f(x + k1 * (dt / 2))
+        k3 = f(x + k2 * (dt / 2))
+        k4 = f(x + k3 * dt)
+        return x + (k1 + k4).add(k2 + k3, alpha=2) * (dt / 6)
+
+    def forward(self, x: Tensor) -> Tensor:
+        path = self._fused_path(x, 1)
+        return super().forward(x) if path is None else path[0]
+
+    def _fused(self) -> Any:
+        """The tendency, if it has kernels and nothing would notice that it is not called."""
+        tendency = self.tendency
+        fused = "_rk4_path" in vars(type(tendency)) and type(self) is RK4
+        return tendency if fused and not (tendency._forward_hooks or tendency._forward_pre_hooks) else None  # type: ignore[attr-defined]
+
+    def _fused_path(self, x: Tensor, cycles: int) -> Tensor | None:
+        """The states after each of `cycles` cycles, `(cycles, ..., n)`, if a kernel can give them."""
+        tendency = self._fused()
+        return None if tendency is None else tendency._rk4_path(x, self, cycles)
+
+    def _fused_tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
+        tendency = self._fused()
+        return None if tendency is None else tendency._rk4_tangent(x, v, self)

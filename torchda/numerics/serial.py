@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.numerics.kernels import calls
+
 
 class Reach(NamedTuple):
     """The rows that each observation updates, and by how much: `rows[starts[j]:stops[j]]` for the j-th."""
@@ -39,6 +41,8 @@ def serial_update(rows: Tensor, size: int, reach: Reach | None) -> Tensor:
         size: The number of variables.
         reach: The localization, if any.
     """
+    if (fused := calls.serial(rows, size, reach)) is not None:
+        return fused
     scale = 1 / (rows.shape[-1] - 2)
     spans = [] if reach is None else list(map(slice, reach.starts.tolist(), reach.stops.tolist()))
     for j in range(rows.shape[-2] - size):

@@ -147,7 +147,7 @@ def as_float(name: str, value: Any) -> Tensor:
         return value if value.is_floating_point() else value.double()
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(math.nan)
+            value = np.ma.filled(value.astype(float), math.nan)
         array = np.array(value)
         if array.dtype.kind not in "fiu":
             raise TypeError
@@ -227,8 +227,8 @@ def replaced(module: M, values: Mapping[str, Any]) -> M:
         name, _, rest = path.partition(".")
         if rest:
             value = replaced(getattr(copy, name), {rest: value})
-        for store in (state, copy._parameters, copy._buffers, copy._modules):
-            store.pop(name, None)
+        for entries in (state, copy._parameters, copy._buffers, copy._modules):
+            entries.pop(name, None)
         if isinstance(value, nn.Module):
             copy._modules[name] = value
         elif isinstance(value, Tensor):
@@ -238,10 +238,12 @@ def replaced(module: M, values: Mapping[str, Any]) -> M:
     return copy
 
 
-def at_cycle(module: M, cycle: int) -> M:
+def at_cycle(module: M, cycle: int, skip: Sequence[str] = ()) -> M:
     """The module with every `PerCycle` in it resolved; the module itself if there is none."""
     changes = {}
     for name, child in module._modules.items():
+        if name in skip:
+            continue
         if isinstance(child, PerCycle):
             value = child(cycle)
             if name in getattr(module, "_settings", ()) and not isinstance(value, nn.Module):

@@ -7,6 +7,7 @@ from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.inflation import Inflation, Inflations, record
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
+from torchda.numerics.kernels import calls
 from torchda.numerics.transform import ensemble_transform
 from torchda.system import System
 
@@ -15,6 +16,8 @@ _NEWTON_STEPS = 60
 
 def transformed(anomalies: Tensor, S: Tensor, d: Tensor) -> Tensor:
     """The ETKF's analysis members less the forecast mean."""
+    if (fused := calls.global_transform(S, d)) is not None:
+        return fused @ anomalies
     transform, weights = ensemble_transform(S, d)
     return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5) @ anomalies
 

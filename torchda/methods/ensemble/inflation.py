@@ -89,14 +89,14 @@ class RTPP(Inflation):
 
 
 class RTPS(Inflation):
-    r"""Relaxation to prior spread (Whitaker and Hamill 2012), by a `weight` :math:`\alpha`, usually up to 1.
+    r"""Relaxation to prior spread (Whitaker and Hamill 2012), by a `weight` :math:`\alpha`, from 0 to 1.
 
     .. math:: \sigma^a \leftarrow (1 - \alpha) \sigma^a + \alpha \sigma^f
     """
 
     def __init__(self, weight: Setting) -> None:
         super().__init__()
-        self._set("weight", weight, "non-negative")
+        self._set("weight", weight, "fraction")
 
     def after(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
         anomalies = members - members.mean(-2, keepdim=True)
@@ -126,7 +126,7 @@ class AdaptiveInflation(Inflation):
     """
 
     def __init__(
-        self, *, std: Setting = 0.04, initial: Setting = 1.0, minimum: float = 1.0, maximum: float = 3.0
+        self, *, std: Setting = 0.1, initial: Setting = 1.0, minimum: float = 1.0, maximum: float = 3.0
     ) -> None:
         super().__init__()
         self._set("std", std, "non-negative")

@@ -9,6 +9,7 @@ from torchda.localization.weights import Tiles, Weights
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.etkf import transformed
 from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics.kernels import calls
 from torchda.numerics.series import decomposed_increments, local_increments
 
 # Weights per chunk. On a CPU the series is fastest when a chunk stays in the cache.
@@ -40,6 +41,21 @@ def locally_transformed(
     X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
 ) -> Tensor:
     """The LETKF's analysis members less the forecast mean, from anomalies `X` `(..., N, n)`."""
+    fused = None if correlation is not None else calls.local_transform(X, S, d, weights.groups)
+    if fused is None:
+        return _in_chunks(X, S, d, weights, correlation)
+    increments, stiff = fused
+    if stiff is not None:
+
+        def pick(part: Tensor, axes: int) -> Tensor:
+            return part if part.ndim == axes else part.expand(*stiff.shape, *part.shape[-axes:])[stiff]
+
+        groups = [tiles._replace(weights=pick(tiles.weights, 3)) for tiles in weights.groups]
+        increments[stiff] = _in_chunks(X[stiff], pick(S, 2), pick(d, 1), Weights(groups, weights.slots), None)
+    return increments
+
+
+def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
     batch = X.shape[:-2]
     count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
     X, S = X.mT.contiguous(), S.mT.contiguous()

@@ -1,0 +1,114 @@
+"""Faults met in other libraries, in every method that is exact on a linear Gaussian problem.
+
+Unless said, the prior is N(0, I), H = R = I and the model is the identity.
+"""
+
+import pytest
+import torch
+
+import torchda as da
+from tests.support import NAN, close, exact_members, eye, normal, spd, tensor
+
+# Methods that carry the covariance from cycle to cycle.
+FILTERS = {
+    "etkf": da.ETKF,
+    "letkf": lambda system, **options: da.LETKF(system, radius=99, taper="boxcar", **options),
+    "ensrf": da.EnSRF,
+    "eakf": da.EAKF,
+}
+# Methods whose first analysis has the right mean, given the prior's covariance.
+ANALYSES = {
+    **{name: lambda system, B, make=make: make(system) for name, make in FILTERS.items()},
+    "enkf": lambda system, B: da.EnKF(system),
+    "denkf": lambda system, B: da.DEnKF(system, radius=99, taper="boxcar"),
+}
+filters = pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
+analyses = pytest.mark.parametrize("make", ANALYSES.values(), ids=ANALYSES)
+
+
+def problem(size, noise=None, dynamics=lambda x: x, observe=None, model_noise=None):
+    observe = da.Identity() if observe is None else observe
+    return da.System(dynamics, observe, noise or da.Diagonal(std=1.0), model_noise, da.Ring(size))
+
+
+def solve(method, y, P=None, dtype=torch.float64):
+    size = method.system.geometry.size
+    mean, P = torch.zeros(size, dtype=torch.float64), eye(size) if P is None else P
+    if issubclass(method.belief_type, da.Ensemble):
+        prior = da.Ensemble(exact_members(mean, P, size + 2).to(dtype))
+    else:
+        prior = da.Gaussian(mean.to(dtype), da.Dense(P))
+    return method(prior, torch.as_tensor(y, dtype=dtype))
+
+
+def first_mean(make, system, y, P=None):
+    P = eye(system.geometry.size) if P is None else P
+    return solve(make(system, da.Dense(P)), y, P).analysis.mean[0]
+
+
+@filters
+def test_one_gap_keeps_the_rest(make):
+    result = solve(make(problem(2)), [[2, NAN]])
+    close(result.analysis.mean, [[1.0, 0]])
+    close(result.analysis.std.square(), [[0.5, 1]])
+    close(result.log_likelihood, -2.2655, 2e-5)
+
+
+@analyses
+def test_gaps_with_correlated_errors(make):
+    close(first_mean(make, problem(3, da.Dense(0.5 + eye(3) / 2)), [[1, NAN, 1]]), [0.4, 0, 0.4], 1e-6)
+
+
+@filters
+def test_no_observation_at_all(make):
+    result = solve(make(problem(2), inflation=1.1), [[NAN, NAN]] * 30)
+    close(result.analysis.mean, 0.0)
+    close(result.analysis.std, 1.0)
+
+
+@filters
+@pytest.mark.parametrize(
+    "noise",
+    [
+        da.Diagonal(variance=da.PerCycle([1.0, 4.0])),
+        da.PerCycle([da.Diagonal(std=1.0), da.Diagonal(std=2.0)]),
+        da.Dense(da.PerCycle(tensor([[[1.0]], [[4.0]]]))),
+    ],
+)
+def test_errors_per_cycle(make, noise):
+    result = solve(make(problem(1, noise)), [[2], [2]])
+    close(result.analysis.mean[-1], 10 / 9)
+    close(result.analysis.std[-1].square(), 4 / 9)
+
+
+@analyses
+@pytest.mark.parametrize("noise", [da.Diagonal(variance=4), da.Diagonal(std=2)])
+def test_std_is_not_variance(make, noise):
+    close(first_mean(make, problem(1, noise), [[5]]), 1.0, 1e-6)
+
+
+@analyses
+def test_no_fixed_jitter(make):
+    close(
+        1e6 * first_mean(make, problem(1, da.Diagonal(variance=1e-12)), [[2e-6]], 1e-12 * eye(1)), 1.0, 1e-6
+    )
+
+
+@analyses
+def test_units_do_not_matter(make):
+    H, y, P, rows, columns = (
+        normal(3, 3),
+        normal(1, 3, seed=1),
+        spd(3),
+        tensor([1, 1e6, 1]),
+        tensor([1e-7, 1, 1e5]),
+    )
+
+    def system(H, std):
+        return problem(3, da.Diagonal(std=std), observe=da.Located(da.Linear(H), [0, 1, 2]))
+
+    plain = first_mean(make, system(H, 1.0), y, P)
+    close(first_mean(make, system(rows[:, None] * H, rows), rows * y, P), plain, 1e-6)
+    close(
+        first_mean(make, system(H / columns, 1.0), y, columns[:, None] * P * columns) / columns, plain, 1e-6
+    )

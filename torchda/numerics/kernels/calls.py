@@ -1,0 +1,234 @@
+"""Tensors in and out of the kernels. A function here returns None where the torch path must do the work."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchda.numerics.kernels.choice import usable
+from torchda.numerics.series import BOUNDS, coefficients
+
+# Arithmetic operations that pay for waking another thread.
+_THREAD_WORK = 1e7
+# Past this bound, or this many members, one eigendecomposition is cheaper than the global series.
+_GLOBAL_BOUND = 16
+_GLOBAL_MEMBERS = 128
+
+
+def _array(x: Tensor, *shape: int) -> NDArray[Any]:
+    return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(shape)
+
+
+def _over(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
+    """With the batch flattened, or as one entry if it has none."""
+    event = x.shape[x.ndim - axes :]
+    return _array(
+        x if x.ndim == axes or x.shape[: x.ndim - axes] == batch else x.expand(*batch, *event), -1, *event
+    )
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="torchda")  # Threads do not survive a fork: one per process.
+
+
+def _launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any) -> None:
+    threads = min(int(items * work / _THREAD_WORK), items, torch.get_num_threads())
+    if threads <= 1:
+        return kernel(0, items, *arguments)
+    edges = [items * k // threads for k in range(threads + 1)]
+    others = [
+        _pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arguments) for k in range(1, threads)
+    ]
+    kernel(0, edges[1], *arguments)
+    for other in others:
+        other.result()
+
+
+@functools.lru_cache(64)
+def _time_steps(dt: float, dtype: np.dtype[Any]) -> NDArray[Any]:
+    return np.array([dt / 2, dt / 2, dt, dt / 6], dtype)
+
+
+def _lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Any, ...]:
+    rows = _array(x, -1, x.shape[-1])
+    return rows, _over(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
+
+
+def _broadcast(x: Tensor, forcing: Tensor) -> Tensor:
+    return x.expand(*torch.broadcast_shapes(x.shape[:-1], forcing.shape), -1) if forcing.ndim else x
+
+
+def lorenz96(
+    x: Tensor,
+    forcing: Tensor,
+    dt: float,
+    steps: int,
+    cycles: int,
+    reference: Callable[[Tensor, Tensor], Tensor],
+) -> Tensor | None:
+    """The states after each cycle of RK4 steps, `(cycles, ..., n)`. `reference` serves second derivatives."""
+    compiled = usable(x, differentiable=True)
+    if compiled is None:
+        return None
+    x = _broadcast(x, forcing)
+    if torch.is_grad_enabled() and (x.requires_grad or forcing.requires_grad):
+        return _Lorenz96.apply(x, forcing, (compiled, dt, steps, cycles, reference))
+    return _lorenz96(compiled, x, forcing, dt, steps, cycles)
+
+
+def _lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, cycles: int) -> Tensor:
+    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+    count, size = arguments[0].shape
+    path = np.empty((cycles, *x.shape), arguments[0].dtype)
+    _launch(
+        compiled.lorenz96, count, 150 * size * steps * cycles, path.reshape(cycles, count, size), *arguments
+    )
+    return torch.from_numpy(path)
+
+
+class _Lorenz96(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, forcing: Tensor, options: tuple[Any, ...]) -> Tensor:
+        path = _lorenz96(options[0], x, forcing, *options[1:4])
+        ctx.options = options
+        ctx.save_for_backward(x, forcing, path if len(path) > 1 else None)
+        return path
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (x, forcing, path), (compiled, dt, steps, cycles, reference) = ctx.saved_tensors, ctx.options
+        wanted = ctx.needs_input_grad
+        if torch.is_grad_enabled() or not torch._C._has_storage(grad):  # To be differentiated, or under vmap.
+            graph = torch.is_grad_enabled()
+            with torch.enable_grad():
+                # Views, so that neither input's history is followed to the other.
+                x, forcing = x.view_as(x), forcing.view_as(forcing)
+                inputs = [value for value, needed in zip((x, forcing), wanted, strict=False) if needed]
+                found = iter(torch.autograd.grad(reference(x, forcing), inputs, grad, create_graph=graph))
+            return tuple(next(found) if needed else None for needed in wanted)
+        arguments = _lorenz96_arguments(x, forcing, dt, steps)
+        count, size = arguments[0].shape
+        grad_x, grad_forcing = np.zeros_like(arguments[0]), np.zeros(count, arguments[0].dtype)
+        arrays = (
+            _array(grad, cycles, count, size),
+            _array(grad if path is None else path, cycles, count, size),
+        )
+        _launch(
+            compiled.lorenz96_adjoint,
+            count,
+            400 * size * steps * cycles,
+            grad_x,
+            grad_forcing,
+            *arrays,
+            *arguments,
+        )
+        return (
+            torch.from_numpy(grad_x.reshape(x.shape)),
+            torch.from_numpy(grad_forcing.reshape(x.shape[:-1])).sum_to_size(forcing.shape)
+            if wanted[1]
+            else None,
+            None,
+        )
+
+
+def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: int) -> Tensor | None:
+    """The perturbations `v` `(K, ..., n)` of `x` `(..., n)` after one cycle."""
+    compiled = usable(x, v, forcing)
+    if compiled is None:
+        return None
+    x = _broadcast(x, forcing)
+    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+    count, size = arguments[0].shape
+    moved = np.empty((len(v), *x.shape), arguments[0].dtype)
+    moved[...] = v.detach().numpy()
+    _launch(
+        compiled.lorenz96_tangent,
+        count,
+        200 * size * steps * len(v),
+        moved.reshape(-1, count, size),
+        *arguments,
+    )
+    return torch.from_numpy(moved)
+
+
+@functools.cache
+def _series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
+    table, lengths = coefficients(dtype)
+    real = np.float64 if dtype == torch.float64 else np.float32
+    return BOUNDS[BOUNDS <= limit].astype(real), np.ascontiguousarray(table, real), lengths.astype(np.int64)
+
+
+def local_transform(
+    X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]]
+) -> tuple[Tensor, Tensor | None] | None:
+    """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too stiff to get them."""
+    compiled = usable(X, S, d, groups[0][2])
+    if compiled is None:
+        return None
+    batch, size = X.shape[:-2], X.shape[-2]
+    if S.ndim != X.ndim:
+        S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
+    arrays = _over(X, batch, 2), _over(S, batch, 2), _over(d, batch, 1)
+    out, stiff = np.empty_like(arrays[0]), np.zeros(len(arrays[0]), bool)
+    for targets, sources, weights in groups:
+        tiles = targets.numpy(), sources.numpy(), _over(weights, batch, 3)
+        work = 60 * size * targets.shape[1] * sources.shape[1]
+        _launch(
+            compiled.local_transform,
+            len(out) * len(targets),
+            work,
+            stiff,
+            out,
+            *arrays,
+            *tiles,
+            *_series(X.dtype, math.inf),
+        )
+    return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
+        stiff.reshape(batch)
+    ) if stiff.any() else None
+
+
+def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
+    """The matrix `(..., N, N)` that takes the ETKF's anomalies to its increments."""
+    compiled, size = usable(S, d), S.shape[-2]
+    if compiled is None or size > _GLOBAL_MEMBERS:
+        return None
+    gram = _array(S @ S.mT, -1, size, size)
+    pull = _array(S @ d.unsqueeze(-1), -1, size) * gram.dtype.type((size - 1) ** -0.5)
+    out, stiff = np.empty_like(gram), np.zeros(len(gram), bool)
+    _launch(
+        compiled.global_transform,
+        len(out),
+        30 * size**3,
+        stiff,
+        out,
+        gram,
+        pull,
+        *_series(S.dtype, _GLOBAL_BOUND),
+    )
+    return None if stiff.any() else torch.from_numpy(out.reshape(*S.shape[:-1], size))
+
+
+def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | None:
+    """`serial_update`, in place on contiguous `rows`."""
+    compiled = usable(rows, *(reach or ()))
+    if compiled is None:
+        return None
+    array, count = _array(rows, -1, *rows.shape[-2:]), rows.shape[-2] - size
+    if reach is None:
+        local, pairs = [np.empty(0, np.int64)] * 3 + [np.empty((1, 0), array.dtype)], count * rows.shape[-2]
+    else:
+        local, pairs = (
+            [*(part.numpy() for part in reach[:3]), _over(reach[3], rows.shape[:-2], 1)],
+            len(reach[2]),
+        )
+    _launch(compiled.serial, len(array), 16 * pairs * rows.shape[-1], array, size, *local)
+    return rows

@@ -1,0 +1,392 @@
+"""The numba kernels. Importing this module compiles them, or loads them from numba's cache.
+
+Each kernel works on the items `first` to `stop` of its batch, so that threads can share one.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Array = Any
+LANES = 8
+_ROWS = 4
+
+
+def _kernel(signature: str, **options: Any) -> Any:
+    """Compile now, for both precisions. `R` in the signature is the real type, `I` an integer."""
+    signatures = [f"void({signature})".replace("R", real).replace("I", "i8") for real in ("f8", "f4")]
+    return njit(signatures, cache=True, nogil=True, error_model="numpy", **options)
+
+
+_helper = njit(error_model="numpy")
+_fast_helper = njit(error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+@_fast_helper
+def _total(a: Array) -> Any:
+    total = a.dtype.type(0)
+    for i in range(len(a)):
+        total += a[i]
+    return total
+
+
+@_fast_helper
+def _dot(a: Array, b: Array) -> Any:
+    total = a.dtype.type(0)
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+# Lorenz-96. A row of `work` holds a state with two wrapped values at each end. The forward model rounds
+# exactly as the torch path does, so a chaotic truth is the same on both.
+
+
+@_helper
+def _wrap(row: Array) -> None:
+    n = len(row) - 4
+    row[0], row[1], row[n + 2], row[n + 3] = row[n], row[n + 1], row[2], row[3]
+
+
+@_helper
+def _stages(x: Array, forcing: Any, dts: Array, work: Array, out: Array) -> None:
+    """One step from `x` into `out`, leaving the four points at which the tendency was taken in `work`."""
+    n = len(x)
+    for i in range(n):
+        work[0, i + 2] = x[i]
+    for stage in range(4):
+        z, rates, ahead, dt = work[stage], work[5 + stage], work[stage + 1], dts[stage]
+        _wrap(z)
+        for i in range(n):
+            rates[i] = (z[i + 3] - z[i]) * z[i + 1] - z[i + 2] + forcing
+        for i in range(n):
+            ahead[i + 2] = x[i] + rates[i] * dt
+    for i in range(n):
+        middle = work[6, i] + work[7, i]
+        work[4, i] = x[i] + (work[5, i] + work[8, i] + (middle + middle)) * dts[3]
+    for i in range(n):
+        out[i] = work[4, i]
+
+
+@_kernel("I, I, R[:, :, ::1], R[:, ::1], R[::1], R[::1], I")
+def lorenz96(first: int, stop: int, path: Array, x: Array, forcing: Array, dts: Array, steps: int) -> None:
+    """Fill `path` `(cycles, M, n)` with the states after each cycle. `dts` is dt/2, dt/2, dt, dt/6."""
+    work = np.empty((9, x.shape[1] + 4), x.dtype)
+    for m in range(first, stop):
+        for cycle in range(len(path)):
+            for step in range(steps):
+                start = path[cycle, m] if step else path[cycle - 1, m] if cycle else x[m]
+                _stages(start, forcing[m % len(forcing)], dts, work, path[cycle, m])
+
+
+@_kernel("I, I, R[:, :, ::1], R[:, ::1], R[::1], R[::1], I", fastmath={"contract"})
+def lorenz96_tangent(
+    first: int, stop: int, v: Array, x: Array, forcing: Array, dts: Array, steps: int
+) -> None:
+    """Carry the perturbations `v` `(K, M, n)` of `x` through one cycle, in place."""
+    n = x.shape[1]
+    work, u, rates = np.empty((9, n + 4), x.dtype), np.empty(n + 4, x.dtype), np.empty((4, n), x.dtype)
+    state = np.empty(n, x.dtype)
+    for m in range(first, stop):
+        for step in range(steps):
+            _stages(state if step else x[m], forcing[m % len(forcing)], dts, work, state)
+            for k in range(len(v)):
+                own = v[k, m]
+                for i in range(n):
+                    u[i + 2] = own[i]
+                for stage in range(4):
+                    z, rate, dt = work[stage], rates[stage], dts[stage]
+                    _wrap(u)
+                    for i in range(n):
+                        rate[i] = (u[i + 3] - u[i]) * z[i + 1] + (z[i + 3] - z[i]) * u[i + 1] - u[i + 2]
+                    for i in range(n):
+                        u[i + 2] = own[i] + rate[i] * dt
+                for i in range(n):
+                    own[i] += (rates[0, i] + rates[3, i] + 2 * (rates[1, i] + rates[2, i])) * dts[3]
+
+
+@_kernel(
+    "I, I, R[:, ::1], R[::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], R[::1], R[::1], I", fastmath={"contract"}
+)
+def lorenz96_adjoint(
+    first: int,
+    stop: int,
+    grad_x: Array,
+    grad_forcing: Array,
+    grad_path: Array,
+    path: Array,
+    x: Array,
+    forcing: Array,
+    dts: Array,
+    steps: int,
+) -> None:
+    """Add the gradients of `x` `(M, n)` and of each row's forcing `(M,)`, from that of the `path`."""
+    n = x.shape[1]
+    work, a, back = np.empty((steps, 9, n + 4), x.dtype), np.empty(n + 4, x.dtype), np.empty((5, n), x.dtype)
+    state = np.empty(n, x.dtype)
+    for m in range(first, stop):
+        grad = grad_x[m]
+        back[4] = 0
+        for cycle in range(len(path) - 1, -1, -1):
+            for step in range(steps):
+                start = state if step else path[cycle - 1, m] if cycle else x[m]
+                _stages(start, forcing[m % len(forcing)], dts, work[step], state)
+            for i in range(n):
+                grad[i] += grad_path[cycle, m, i]
+            for step in range(steps - 1, -1, -1):
+                for stage in range(3, -1, -1):
+                    z, later, own = work[step, stage], back[stage + 1], back[stage]
+                    share, dt = dts[3] + dts[3] if 0 < stage < 3 else dts[3], dts[stage]
+                    for i in range(n):
+                        a[i + 2] = share * grad[i] + dt * later[i]
+                    _wrap(a)
+                    for i in range(n):
+                        own[i] = (
+                            a[i + 1] * z[i]
+                            - a[i + 4] * z[i + 3]
+                            + a[i + 3] * (z[i + 4] - z[i + 1])
+                            - a[i + 2]
+                        )
+                    grad_forcing[m] += _total(a[2:-2])
+                for i in range(n):
+                    grad[i] += back[0, i] + back[1, i] + back[2, i] + back[3, i]
+
+
+# Ensemble transforms by the Chebyshev series of numerics/series.py. Matrices are padded with zeros to a
+# multiple of 4 rows and 8 columns.
+
+
+@intrinsic
+def _block(typing: Any, out: Any, a: Any, b: Any, row: Any, column: Any, vectors: Any) -> Any:
+    """A 4 × (8 × `vectors`) block of `out = aᵀ b`, summed in vector registers.
+
+    LLVM does not find this form by itself, and a BLAS call costs more than such a small product.
+    """
+    if not isinstance(vectors, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        C, A, B = (
+            context.make_array(t)(context, builder, v)
+            for t, v in zip(signature.args[:3], arguments[:3], strict=True)
+        )
+        vector = ir.VectorType(context.get_value_type(out.dtype), LANES)
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        cells = [(i, j * LANES) for i in range(_ROWS) for j in range(vectors.literal_value)]
+        sums = {cell: cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for cell in cells}
+
+        def plus(value: Any, offset: int) -> Any:
+            return builder.add(value, value.type(offset))
+
+        def address(array: Any, i: Any, j: Any, kind: Any) -> Any:
+            index = builder.add(builder.mul(i, builder.extract_value(array.shape, 1)), j)
+            return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
+
+        with cgutils.for_range(builder, builder.extract_value(A.shape, 0)) as loop:
+            for i, j in cells:
+                scalar = builder.load(address(A, loop.index, plus(arguments[3], i), vector.element))
+                left = builder.insert_element(ir.Constant(vector, None), scalar, ir.IntType(32)(0))
+                right = builder.load(address(B, loop.index, plus(arguments[4], j), vector), align=4)
+                product = builder.fmul(
+                    builder.shuffle_vector(left, left, everywhere), right, flags=["contract"]
+                )
+                builder.store(builder.fadd(builder.load(sums[i, j]), product, flags=["contract"]), sums[i, j])
+        for i, j in cells:
+            place = address(C, plus(arguments[3], i), plus(arguments[4], j), vector)
+            builder.store(builder.load(sums[i, j]), place, align=4)
+
+    return types.void(out, a, b, types.int64, types.int64, vectors), generate
+
+
+@_helper
+def _product(out: Array, a: Array, b: Array) -> None:
+    """`out = aᵀ b`."""
+    width = out.shape[1]
+    for row in range(0, len(out), _ROWS):
+        for column in range(0, width - LANES, 2 * LANES):
+            _block(out, a, b, row, column, 2)
+        if width % (2 * LANES):
+            _block(out, a, b, row, width - LANES, 1)
+
+
+@_helper
+def _zeros(rows: int, columns: int, like: Array) -> Array:
+    """A padded matrix that starts on a cache line."""
+    rows, columns = -(-rows // _ROWS) * _ROWS, -(-columns // LANES) * LANES
+    flat = np.zeros(rows * columns + 16, like.dtype)
+    skip = -np.int64(flat.ctypes.data) % 64 // flat.itemsize
+    return flat[skip : skip + rows * columns].reshape(rows, columns)
+
+
+@_helper
+def _level(gram: Array, square: Array, bounds: Array) -> int:
+    """The first bound above the Schatten 4-norm of `gram`. Any series will pass a NaN on."""
+    _product(square, gram, gram)
+    flat = square.ravel()
+    bound, level = _dot(flat, flat) ** 0.25, 0
+    if not np.isfinite(bound):
+        return len(bounds) if np.isfinite(_total(gram.ravel())) else 0
+    while level < len(bounds) and bounds[level] < bound:
+        level += 1
+    return level
+
+
+@_fast_helper
+def _next_term(k: int, series: Array, work: Array) -> None:
+    """From `work`: two terms, 4 A / bound times the later, and the two sums; all flattened."""
+    before, term, image, root, inverse = work[k % 2], work[1 - k % 2], work[2], work[3], work[4]
+    a, b = series[k, 0], series[k, 1]
+    if k == 1:
+        for i in range(len(term)):
+            before[i] = image[i] / 2 - term[i]
+            root[i] = series[0, 0] * term[i] + a * before[i]
+            inverse[i] = series[0, 1] * term[i] + b * before[i]
+    else:
+        for i in range(len(term)):
+            value = image[i] - term[i] - term[i] - before[i]
+            before[i] = value
+            root[i] += a * value
+            inverse[i] += b * value
+
+
+_SERIES = "R[::1], R[:, :, ::1], I[::1]"
+
+
+@_kernel(
+    f"I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], I[:, ::1], I[:, ::1], R[:, :, :, ::1], {_SERIES}",
+    fastmath={"contract"},
+)
+def local_transform(
+    first: int,
+    stop: int,
+    stiff: Array,
+    out: Array,
+    X: Array,
+    S: Array,
+    d: Array,
+    targets: Array,
+    sources: Array,
+    weights: Array,
+    bounds: Array,
+    table: Array,
+    lengths: Array,
+) -> None:
+    """Write the LETKF's increments for (experiment, tile) pairs to `out`, or mark the experiment `stiff`."""
+    size, (tiles, width), count = X.shape[1], targets.shape, sources.shape[1]
+    Y, Yt, scaled = _zeros(size, count, X), _zeros(count, size, X), _zeros(count, size, X)
+    taper, seen = _zeros(count, width, X), _zeros(count, width, X)
+    gram, square = _zeros(size, size, X), _zeros(size, size, X)
+    rows, columns = len(Y), taper.shape[1]
+    work = _zeros(5, rows * columns, X)
+    matrices, flat_taper, flat_seen = work.reshape(-1, rows, columns), taper.ravel(), seen.ravel()
+    shift = np.empty(columns, X.dtype)
+    for item in range(first, stop):
+        b, tile = item // tiles, item % tiles
+        own = weights[b % len(weights), tile]
+        for m in range(size):
+            for u in range(count):
+                Y[m, u] = Yt[u, m] = S[b, m, sources[tile, u]]
+        for u in range(count):
+            largest = own[0, u]
+            for t in range(width):
+                taper[u, t] = own[t, u]
+                largest = max(largest, own[t, u])
+            for m in range(size):
+                scaled[u, m] = largest * Yt[u, m]
+        _product(gram, scaled, Yt)
+        level = _level(gram, square, bounds)
+        if level == len(bounds):
+            stiff[b] = True
+            continue
+
+        matrices[0] = 0
+        for m in range(size):
+            for t in range(width):
+                matrices[0, m, t] = X[b, m, targets[tile, t]]
+        scale = X.dtype.type(4) / bounds[level]
+        for k in range(1, lengths[level]):
+            _product(seen, Y, matrices[1 - k % 2])
+            for i in range(len(flat_seen)):
+                flat_seen[i] *= flat_taper[i] * scale
+            _product(matrices[2], Yt, seen)
+            _next_term(k, table[level], work)
+        _product(seen, Y, matrices[4])
+        shift[:] = 0
+        for u in range(count):
+            pull = d[b, sources[tile, u]] / np.sqrt(size - 1)
+            for t in range(columns):
+                shift[t] += seen[u, t] * taper[u, t] * pull
+        for m in range(size):
+            for t in range(width):
+                out[b, m, targets[tile, t]] = matrices[3, m, t] + shift[t]
+
+
+@_kernel(f"I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], {_SERIES}", fastmath={"contract"})
+def global_transform(
+    first: int,
+    stop: int,
+    stiff: Array,
+    out: Array,
+    G: Array,
+    pull: Array,
+    bounds: Array,
+    table: Array,
+    lengths: Array,
+) -> None:
+    """Write (I + G)^(-1/2), with (I + G)^(-1) `pull` added to each row, to `out`, or mark it `stiff`."""
+    size = G.shape[1]
+    gram, square = _zeros(size, size, G), _zeros(size, size, G)
+    work = _zeros(5, gram.size, G)
+    matrices, flat = work.reshape(-1, len(gram), gram.shape[1]), gram.ravel()
+    for b in range(first, stop):
+        matrices[0] = 0
+        for m in range(size):
+            matrices[0, m, m] = 1
+            for t in range(size):
+                gram[m, t] = G[b, m, t]
+        level = _level(gram, square, bounds)
+        if level == len(bounds):
+            stiff[b] = True
+            continue
+        scale = G.dtype.type(4) / bounds[level]
+        for i in range(len(flat)):
+            flat[i] *= scale
+        for k in range(1, lengths[level]):
+            _product(matrices[2], gram, matrices[1 - k % 2])
+            _next_term(k, table[level], work)
+        for t in range(size):
+            shift = _dot(matrices[4, t, :size], pull[b])
+            for m in range(size):
+                out[b, m, t] = matrices[3, m, t] + shift
+
+
+@_kernel("I, I, R[:, :, ::1], I, I[::1], I[::1], I[::1], R[:, ::1]", fastmath={"contract"})
+def serial(
+    first: int, stop: int, rows: Array, size: int, starts: Array, stops: Array, near: Array, weights: Array
+) -> None:
+    """`serial_update` of numerics/serial.py, in place. Without `starts`, nothing is localized."""
+    members = rows.shape[2] - 1
+    own, change = np.empty(members, rows.dtype), np.empty(members + 1, rows.dtype)
+    for b in range(first, stop):
+        for j in range(rows.shape[1] - size):
+            for m in range(members):
+                own[m] = rows[b, size + j, m]
+            total = 1 + _dot(own, own) / (members - 1)
+            scale = -1 / ((members - 1) * total)
+            for m in range(members):
+                change[m] = own[m] * (scale / (1 + 1 / np.sqrt(total)))
+            change[members] = rows[b, size + j, members] * scale
+            for k in range(starts[j], stops[j]) if len(starts) else range(rows.shape[1]):
+                index = near[k] if len(starts) else k
+                if size <= index <= size + j:
+                    continue  # Already taken in.
+                row = rows[b, index]
+                gain = _dot(own, row)
+                if len(starts):
+                    gain *= weights[b % len(weights), k]
+                for m in range(members + 1):
+                    row[m] += gain * change[m]
