@@ -1,0 +1,232 @@
+"""Covariances that smooth white noise with a compact kernel, and tapers as covariances."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.base import Covariance
+from torchda.covariance.spatial import (
+    Spatial,
+    axes,
+    exact,
+    filtered,
+    half_root,
+    is_periodic,
+    lags,
+    require_geometry,
+    unit_spectrum,
+)
+from torchda.localization.geometry import Geometry, Grid
+from torchda.localization.neighbours import search
+from torchda.localization.tapers import TAPERS, gaspari_cohn
+from torchda.localization.weights import Tiles, Weights
+from torchda.numerics import linalg
+from torchda.numerics.settings import Setting, chosen
+
+_TILE = 16
+_DENSE_SITES = 1024
+_DENSE_GRID = 4096
+_LARGEST_EMBEDDING = 2**22
+
+Kernel = tuple[Callable[[Tensor], Tensor], float]  # A function of distance over scale, and its reach.
+
+_SMOOTH: Kernel = (lambda z: gaspari_cohn(z * math.sqrt(0.6)), 2 / math.sqrt(0.6))
+# In three dimensions the Gaspari–Cohn function is a cone convolved with itself.
+_CONE: Kernel = (lambda z: (1 - z).clamp(min=0), 1.0)
+_TAPER_ROOTS: dict[str, Kernel] = {
+    "gaspari_cohn": _CONE,
+    "gaussian": (lambda z: gaspari_cohn(z * math.sqrt(2)), math.sqrt(2)),
+    "boxcar": _CONE,
+}
+
+
+class _Smoother:
+    """`diag(outer) W diag(inner)` on `(..., sites)`, with a symmetric `W` and rows of norm `std`."""
+
+    def __init__(
+        self, geometry: Geometry, kernel: Kernel, scale: Tensor, std: Any, x: Tensor, memory: dict[Any, Any]
+    ) -> None:
+        needed = kernel[1] * float(scale.detach().max())
+        if not needed <= memory.get("search", (-1.0,))[0] <= 1.5 * needed:
+            reach = needed * (1.2 if scale.requires_grad else 1)
+            with torch.inference_mode(False):
+                memory["search"] = reach, *_neighbours(geometry, reach)
+        _, groups, slots = memory["search"]
+        scale = scale.to(x)[..., None, None, None]
+        tiles = [
+            Tiles(
+                targets.to(x.device),
+                sources.to(x.device),
+                kernel[0](distance.to(x) / scale) * real[:, None].to(x.device),
+            )
+            for targets, sources, real, distance in groups
+        ]
+        self.weights = Weights(tiles, slots.to(x.device))
+        squares = Weights([t._replace(weights=t.weights.square()) for t in tiles], self.weights.slots)
+        # Each site stands for an area that is inverse to the density of sites around it.
+        area = 1 / self.weights.sum(x.new_ones(len(slots), 1))
+        self.inner, self.outer = area.squeeze(-1).sqrt(), std * squares.sum(area).squeeze(-1).rsqrt()
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self.outer * self._smooth(self.inner * v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self.inner * self._smooth(self.outer * x)
+
+    def _smooth(self, x: Tensor) -> Tensor:
+        # Axes that the weights lack become columns, so that the weights are not copied for them.
+        extra = x.shape[: x.ndim - self.inner.ndim]
+        columns = x.reshape(-1, *x.shape[len(extra) :]).movedim(0, -1)
+        result = self.weights.sum(columns).movedim(-1, 0)
+        return result.reshape(*extra, *result.shape[1:])
+
+
+def _neighbours(geometry: Geometry, reach: float) -> tuple[list[tuple[Tensor, ...]], Tensor]:
+    sites = geometry._sites
+    groups: list[tuple[Tensor, ...]] = [
+        (targets, sources, real, geometry._distance(sites[targets[..., None]], sites[sources[:, None]]))
+        for targets, sources, real in search(geometry, sites, sites, reach, min(_TILE, len(sites)))
+    ]
+    rows = torch.cat([group[0].flatten() for group in groups])
+    order = torch.arange(len(rows), device="cpu")
+    return groups, rows.new_zeros(len(sites)).scatter_reduce(0, rows, order, "amin", include_self=False)
+
+
+class Convolution(Spatial):
+    r"""A process convolution (Higdon, 1998) on any geometry, with independent variables.
+
+    .. math:: U_{ij} = \sigma_i \, c_i \, k(r_{ij} / L) \sqrt{a_j}
+
+    The kernel :math:`k` is a Gaspari–Cohn function that ends at :math:`2.6 L`, :math:`a_j` is the area of a
+    site, and :math:`c_i` makes the std exact. Where sites are closer than :math:`L`, the correlation is near
+    :math:`\exp(-r^2 / 2 L^2)`. Time and memory grow with the number of pairs within the kernel's reach.
+
+    Args:
+        geometry: Any.
+        std: A number, `(..., 1)`, `(..., variables)` or `(..., n)`.
+        length: :math:`L`, in the units of the geometry: a number, `(..., 1)` or `(..., variables)`.
+    """
+
+    def __init__(self, geometry: Geometry, *, std: Setting, length: Setting) -> None:
+        super().__init__(geometry)
+        self._set_scales(std, length)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self._root(v).sqrt(self._fields(v)).flatten(-2)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self._root(x).sqrt_adjoint(self._fields(x)).flatten(-2)
+
+    def _root(self, x: Tensor) -> _Smoother:
+        def compute() -> _Smoother:
+            length, std = self._per_variable("length").squeeze(-1), self._per_variable("std").to(x)
+            length = length.reshape(()) if length.shape == (1,) else length
+            return _Smoother(self.geometry, _SMOOTH, length, std, x, self._cache)
+
+        return self._cached(("root", x.dtype, x.device), compute)
+
+
+class _Circulant:
+    """The corner of a circulant matrix on a grid of shape `outer`."""
+
+    def __init__(self, inner: tuple[int, ...], outer: tuple[int, ...], gain: Tensor) -> None:
+        self.inner, self.outer, self.gain = inner, outer, gain
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        x = filtered(v.unflatten(-1, self.outer), self.gain, self.outer)
+        if self.inner != self.outer:
+            x = x[(..., *map(slice, self.inner))]
+        return x.flatten(-len(self.inner))
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return filtered(x.unflatten(-1, self.inner), self.gain, self.outer).flatten(-len(self.inner))
+
+
+class _Matrix:
+    def __init__(self, root: Tensor) -> None:
+        self.root = root
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return linalg.apply(self.root, v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return linalg.apply(self.root.mT, x)
+
+
+class Taper(Covariance):
+    """The correlation `taper(distance / radius)` between the sites of a geometry."""
+
+    radius: Any
+
+    def __init__(self, geometry: Geometry, radius: Setting, taper: str = "gaspari_cohn") -> None:
+        super().__init__()
+        self.geometry = require_geometry(geometry)
+        self._set("radius", radius, "positive")
+        self.taper = chosen("taper", taper, TAPERS)
+
+    @property
+    def size(self) -> int:
+        return len(self.geometry._sites)
+
+    def control_size(self, size: int) -> int:
+        return math.prod(self._cached("embedding", self._embedding) or (self.size,))
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self._root(v).sqrt(v)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self._root(x).sqrt_adjoint(x)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return x.new_ones(*self.batch_shape, self.size)
+
+    def _embedding(self) -> tuple[int, ...] | None:
+        """A periodic grid on which the taper neither meets itself nor wraps into the sites, if one is used."""
+        from scipy.fft import next_fast_len
+
+        grid = self.geometry
+        if not isinstance(grid, Grid):
+            return None
+        if is_periodic(grid):
+            return grid.shape
+        reach = TAPERS[self.taper][1] * float(exact(self.radius).detach().max())
+        while True:
+            spans = [math.floor(reach / step) + 1 for step in grid.spacing]
+            fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
+            shape = [n if f else max(n, s) + s for n, s, f in zip(grid.shape, spans, fixed, strict=True)]
+            if math.prod(shape) > 16 * self.size and self.size <= _DENSE_GRID:
+                return None
+            if math.prod(shape) <= max(_LARGEST_EMBEDDING, 16 * self.size):
+                return tuple(n if f else next_fast_len(n, True) for n, f in zip(shape, fixed, strict=True))
+            reach *= 0.8
+
+    def _root(self, x: Tensor) -> _Circulant | _Matrix | _Smoother:
+        def compute() -> _Circulant | _Matrix | _Smoother:
+            geometry, radius, taper = self.geometry, exact(self.radius), TAPERS[self.taper][0]
+            shape = self._embedding()
+            if shape and isinstance(geometry, Grid):
+                z = lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
+                return _Circulant(
+                    geometry.shape, shape, half_root(unit_spectrum(taper(z), axes(shape))).to(x)
+                )
+            if self.size > _DENSE_SITES and not isinstance(geometry, Grid):
+                return _Smoother(geometry, _TAPER_ROOTS[self.taper], radius, 1.0, x, self._cache)
+            distance = geometry._distance(geometry._sites[:, None], geometry._sites)
+            root = linalg.root(taper(distance / radius[..., None, None]))
+            return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
+
+        return self._cached(("root", x.dtype, x.device), compute)
+
+
+def taper_covariance(geometry: Geometry, radius: Setting, taper: str = "gaspari_cohn") -> Covariance:
+    """The matrix `taper(distance / radius)` over the sites of a geometry, as a covariance.
+
+    It is exact on grids and on up to 1,024 scattered sites, and a process convolution on more. Where the
+    taper is not positive definite, or reaches so far beyond a large bounded grid that its embedding would pass
+    four million points, negative eigenvalues are clipped and the unit diagonal is restored. On a bounded grid
+    the control size depends on the radius.
+    """
+    return Taper(geometry, radius, taper)

@@ -1,0 +1,120 @@
+"""What the covariances over a geometry share."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.base import Covariance
+from torchda.errors import InputError
+from torchda.localization.geometry import Geometry, Grid
+from torchda.localization.tapers import gaspari_cohn
+from torchda.numerics import linalg
+from torchda.numerics.settings import PerCycle, Setting, current
+
+# Functions of the distance over the length scale.
+CORRELATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "gaussian": lambda z: torch.exp(-z.square() / 2),
+    "matern12": lambda z: torch.exp(-z),
+    "matern32": lambda z: (1 + 3**0.5 * z) * torch.exp(-(3**0.5) * z),
+    "matern52": lambda z: (1 + 5**0.5 * z + 5 / 3 * z.square()) * torch.exp(-(5**0.5) * z),
+    "gaspari_cohn": lambda z: gaspari_cohn(z * math.sqrt(0.3)),
+}
+
+
+class Spatial(Covariance):
+    """A covariance of the variables of a geometry, which it handles as `(..., variables, sites)`."""
+
+    std: Any
+    length: Any
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        self.geometry = require_geometry(geometry)
+
+    @property
+    def size(self) -> int:
+        return self.geometry.size
+
+    def _set_scales(self, std: Setting | None, length: Setting | None) -> None:
+        self._set("std", std, "non-negative", dims=1)
+        self._set("length", length, "positive", dims=1)
+        for name in ("std", "length"):
+            if getattr(self, name) is not None and not isinstance(getattr(self, name), PerCycle):
+                self._per_variable(name)
+
+    def _per_variable(self, name: str) -> Tensor:
+        """A setting as `(..., variables or 1, sites or 1)`, in float64 on the CPU."""
+        value, variables = torch.atleast_1d(exact(getattr(self, name))), self.geometry.variables
+        if value.shape[-1] in (1, variables):
+            return value.unsqueeze(-1)
+        if name == "std" and value.shape[-1] == self.size:
+            return value.unflatten(-1, (variables, -1))
+        counts = sorted({1, variables, self.size if name == "std" else 1})
+        raise InputError(
+            f"{name} has shape {tuple(value.shape)}: give {' or '.join(map(str, counts))} on the last axis, "
+            "and experiments before it"
+        )
+
+    def _fields(self, x: Tensor, shape: Sequence[int] = (-1,)) -> Tensor:
+        if x.shape[-1] != self.size:
+            self._require(type(self).__name__, x.shape[-1])
+        return x.unflatten(-1, (self.geometry.variables, *shape))
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """`(..., variables or 1, sites or 1) -> (..., n)`, with every batch dimension."""
+        variables = self.geometry.variables
+        return values.expand(*self.batch_shape, variables, self.size // variables).flatten(-2)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._spread(self._per_variable("std").square().to(x))
+
+
+def exact(setting: Any) -> Tensor:
+    """A setting in float64 on the CPU, where factors are prepared whatever the dtype of the state."""
+    return current(setting).to("cpu", torch.float64)
+
+
+def require_geometry(geometry: object) -> Geometry:
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"geometry={geometry!r} is not valid: give a Ring, Grid, Points or Sphere")
+    return geometry
+
+
+def is_periodic(geometry: object) -> bool:
+    return isinstance(geometry, Grid) and all(geometry.periodic)
+
+
+def axes(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(range(-len(shape), 0))
+
+
+def lags(shape: Sequence[int], spacing: Sequence[float]) -> Tensor:
+    """The distance of each point of a periodic grid from the first."""
+    total = torch.zeros((), dtype=torch.float64, device="cpu")
+    for length, step in zip(shape, spacing, strict=True):
+        index = torch.arange(length, dtype=torch.float64, device="cpu")
+        total = total.unsqueeze(-1) + (step * torch.minimum(index, length - index)).square()
+    return total.sqrt()
+
+
+def unit_spectrum(correlation: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """The eigenvalues of a circulant matrix, clipped at zero and scaled to a unit diagonal."""
+    values = torch.fft.fftn(correlation, dim=dims).real
+    noise = values.detach().amax(dims, keepdim=True) * torch.finfo(values.dtype).eps
+    values = values.masked_fill(values < noise, 0)
+    return values / values.mean(dims, keepdim=True)
+
+
+def half_root(spectrum: Tensor) -> Tensor:
+    """The square root of an even spectrum, at the wavenumbers of a real transform."""
+    return linalg.safe_sqrt(spectrum[..., : spectrum.shape[-1] // 2 + 1])
+
+
+def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
+    """Fields padded with zeros to `shape`, with each wavenumber multiplied by its `gain`."""
+    if len(shape) == 1:
+        return torch.fft.irfft(torch.fft.rfft(fields, shape[0]) * gain, shape[0])
+    return torch.fft.irfftn(torch.fft.rfftn(fields, shape) * gain, shape)
