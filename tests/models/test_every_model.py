@@ -1,0 +1,75 @@
+from functools import partial
+
+import pytest
+import torch
+
+import torchda as da
+from tests.support import close, normal, seeded, tensor
+from torchda.diagnostics import adjoint_test, tangent_test
+from torchda.models.burgers import Burgers
+from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torchda.models.shallow_water import ShallowWater
+from torchda.models.two_scale import TwoScaleLorenz96
+from torchda.numerics.settings import replaced
+
+# How to build each model, and its time step; None for a map.
+MODELS = {
+    "lorenz63": (da.Lorenz63, 0.01),
+    "lorenz96": (da.Lorenz96, 0.05),
+    "burgers": (Burgers, 0.002),
+    "periodic_burgers": (partial(Burgers, periodic=True), 0.002),
+    "kuramoto_sivashinsky": (KuramotoSivashinsky, None),
+    "two_scale": (partial(TwoScaleLorenz96, 6, 4), 0.005),
+    "shallow_water": (partial(ShallowWater, (6, 8)), 0.04),
+}
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+def started(name, dtype=torch.float64):
+    model = MODELS[name][0]()
+    return model, model.initial_state((3,), generator=seeded(), dtype=dtype)
+
+
+@every_model
+def test_tangent_and_adjoint(name):
+    (model, x), dt = started(name), MODELS[name][1]
+    dynamics = da.Repeat(model, 2) if dt is None else da.RK4(model, dt, 2)
+    assert tangent_test(dynamics, x).order == pytest.approx(2, abs=0.1)
+    adjoint = adjoint_test(dynamics, x)
+    assert adjoint.tangent == "forward" and adjoint.error < 1e-12
+
+
+def test_tangent_and_adjoint_of_a_linear_map():
+    model = da.Linear(normal(3, 5), control=normal(3))
+    assert tangent_test(model, normal(5)).passed and adjoint_test(model, normal(5)).passed
+
+
+@every_model
+def test_each_setting_broadcasts_and_can_be_trained(name):
+    model, x = started(name)
+    x = x + normal(*x.shape) / 10
+    for key, value in model.named_buffers():
+
+        def run(setting, key=key):
+            return replaced(model, {key: setting})(x)
+
+        values = value + tensor([[0.1], [0.2]])
+        close(run(values), torch.stack([run(one[0]) for one in values]))
+        assert adjoint_test(run, values).passed, key
+        trained = MODELS[name][0](**{key: torch.nn.Parameter(value.clone())})
+        for _ in range(2):
+            trained(x).square().sum().backward()
+        assert getattr(trained, key).grad != 0
+
+
+@every_model
+def test_dtype_and_device_follow_the_input(name):
+    model, x = started(name, torch.float32)
+    with torch.device("meta"):
+        result = model(x)
+        assert model.initial_state(generator=seeded()).device.type == "cpu"
+    assert result.dtype == torch.float32
+    expected = model(x.double())
+    assert (result - expected).norm() < 1e-4 * expected.norm()
+    with pytest.raises(da.InputError, match="make them agree"):
+        model(x[..., 1:])

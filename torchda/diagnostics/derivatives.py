@@ -1,0 +1,207 @@
+"""Checks that the derivatives which torch finds for a model are those of what it computes."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchda.errors import InputError
+from torchda.numerics.random import draw
+from torchda.numerics.settings import checked
+
+Function = Callable[[Tensor], Tensor]
+
+_PROBES = 4  # Random outputs that the adjoint is applied to; one alone may miss an error by chance.
+_SHRINK = 4  # The ratio of one step to the next.
+_ABOVE_ROUNDING = 30  # How far a remainder must exceed the rounding error to count.
+
+
+class TangentTest(NamedTuple):
+    """The outcome of `tangent_test`.
+
+    Attributes:
+        passed: Whether `order` exceeds 1.5.
+        order: The slope of the errors over the smallest steps that rounding leaves alone. It is 2 for a
+            right tangent, 1 for a wrong one, and infinite for a right tangent of a linear model.
+        steps: The shrinking steps, `(k,)`.
+        errors: The norm of the Taylor remainder at each, `(k,)`.
+        mode: The mode of differentiation that was tested.
+    """
+
+    passed: bool
+    order: float
+    steps: Tensor
+    errors: Tensor
+    mode: Literal["forward", "reverse"]
+
+
+class AdjointTest(NamedTuple):
+    """The outcome of `adjoint_test`.
+
+    Attributes:
+        passed: Whether `error` is at most `tolerance`.
+        error: The relative difference between the two dot products.
+        tolerance: The largest error that passes.
+        tangent: Where the tangent came from.
+    """
+
+    passed: bool
+    error: float
+    tolerance: float
+    tangent: Literal["forward", "differences"]
+
+
+def tangent_test(
+    model: Function, x: Tensor, *, direction: Tensor | None = None, generator: torch.Generator | None = None
+) -> TangentTest:
+    r"""The Taylor test: with the right tangent :math:`J`, the remainder shrinks as the step squared.
+
+    .. math:: \| M(x + \epsilon v) - M(x) - \epsilon J v \| = O(\epsilon^2)
+
+    The tangent comes from forward mode. If the model has none, the test is on a few random projections
+    of its output, in reverse mode. Float64 shows far smaller errors than float32.
+
+    Args:
+        model: Any deterministic callable from a tensor to a tensor.
+        x: The point, of any shape. A batch is tested as a whole.
+        direction: :math:`v`, shaped like `x`; by default random, and as large as `x`.
+        generator: For what is random; by default a fresh one with a fixed seed.
+    """
+    x, v, y, probes = _prepared(model, x, direction, generator)
+    tangent = _forward(model, x, v)
+    if tangent is not None:
+        return _taylor(model, x, v, y, tangent)
+    return _taylor(model, x, v, y, _reverse(model, x, v, probes), probes)
+
+
+def adjoint_test(
+    model: Function,
+    x: Tensor,
+    *,
+    direction: Tensor | None = None,
+    tolerance: float | None = None,
+    generator: torch.Generator | None = None,
+) -> AdjointTest:
+    r"""The dot-product test of reverse mode, against a tangent that owes nothing to it.
+
+    .. math:: \langle J v, w \rangle = \langle v, J^\top w \rangle
+
+    The tangent comes from forward mode, if the model has it and it passes the Taylor test. Otherwise it
+    comes from central differences, which expose an error that both modes share, such as a `detach`.
+
+    Args:
+        model: Any deterministic callable from a tensor to a tensor.
+        x: The point, of any shape. A batch is tested as a whole.
+        direction: :math:`v`, shaped like `x`; by default random, and as large as `x`.
+        tolerance: On the relative error. By default the square root of the machine epsilon, or its cube
+            root with differences.
+        generator: For what is random; by default a fresh one with a fixed seed.
+    """
+    x, v, y, probes = _prepared(model, x, direction, generator)
+    tangent = _forward(model, x, v)
+    exact = tangent is not None and _taylor(model, x, v, y, tangent).passed
+    if tangent is None or not exact:
+        tangent = _differences(model, x, v, y)
+    if tolerance is None:
+        tolerance = _epsilon(x, y) ** (1 / 2 if exact else 1 / 3)
+    tolerance = float(checked("tolerance", tolerance, "non-negative"))
+    left, right = probes @ tangent.flatten(), _reverse(model, x, v, probes)
+    error = 0.0 if left.equal(right) else float((left - right).norm() / left.norm().maximum(right.norm()))
+    return AdjointTest(error <= tolerance, error, tolerance, "forward" if exact else "differences")
+
+
+@torch.no_grad()
+def _prepared(
+    model: Function, x: Tensor, direction: Tensor | None, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The point, the direction, the output there, and random flat outputs `(_PROBES, m)`."""
+    if torch.is_inference_mode_enabled():
+        raise InputError("derivatives are switched off in torch.inference_mode: run the test outside it")
+    x = checked("x", x).detach()
+    y = model(x.clone())
+    if not isinstance(y, Tensor) or not y.is_floating_point():
+        raise InputError("the model did not return a floating-point tensor: wrap it so that it returns one")
+    if not y.isfinite().all():
+        raise InputError("the model's output is not finite at x: test at a state that it can handle")
+    if generator is None:
+        generator = torch.Generator().manual_seed(0)
+    if direction is None:
+        direction = (float(x.square().mean().sqrt()) or 1.0) * draw(generator, x, x.shape)
+    v = checked("direction", direction).detach().to(x)
+    if v.shape != x.shape or not v.any():
+        raise InputError(f"direction is not valid: give a non-zero tensor of shape {tuple(x.shape)}")
+    if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _epsilon(x, y) * y.norm():
+        raise InputError("the model gave two outputs for one input: fix its random numbers, or call eval()")
+    return x, v, y, draw(generator, y, (), _PROBES, y.numel())
+
+
+def _epsilon(x: Tensor, y: Tensor) -> float:
+    return max(torch.finfo(x.dtype).eps, torch.finfo(y.dtype).eps)
+
+
+def _steps(smallest: float) -> list[float]:
+    return [float(_SHRINK) ** -power for power in range(1, 1 + round(-math.log(smallest, _SHRINK)))]
+
+
+def _forward(model: Function, x: Tensor, v: Tensor) -> Tensor | None:
+    try:
+        with forward_ad.dual_level():
+            y, tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(x.clone(), v.clone())))
+    except RuntimeError:  # The plain call worked, so some operation lacks forward mode.
+        return None
+    return torch.zeros_like(y) if tangent is None else tangent.detach()
+
+
+@torch.enable_grad()
+def _reverse(model: Function, x: Tensor, v: Tensor, probes: Tensor) -> Tensor:
+    """The dot product of `v` with the adjoint of each probe."""
+    x = x.clone().requires_grad_()
+    y = model(x.clone())
+    if not y.requires_grad:
+        return y.new_zeros(len(probes))
+    adjoints = (
+        torch.autograd.grad(y, x, w.view(y.shape), retain_graph=True, materialize_grads=True)[0]
+        for w in probes
+    )
+    return torch.stack([(adjoint.detach() * v).sum() for adjoint in adjoints]).to(probes)
+
+
+@torch.no_grad()
+def _differences(model: Function, x: Tensor, v: Tensor, y: Tensor) -> Tensor:
+    """Central differences, at the step where truncation and rounding together are least."""
+    epsilon = _epsilon(x, y)
+    steps = _steps(epsilon ** (2 / 3))
+    slopes = torch.stack([(model(x + step * v) - model(x - step * v)) / (2 * step) for step in steps])
+    rounding = epsilon * y.norm() / y.new_tensor(steps[1:])
+    change = slopes.diff(dim=0).reshape(len(rounding), -1).norm(dim=-1)
+    relative = (change + rounding) / slopes[1:].reshape(len(rounding), -1).norm(dim=-1)
+    return slopes[1 + relative.nan_to_num(math.inf).argmin()]
+
+
+@torch.no_grad()
+def _taylor(
+    model: Function, x: Tensor, v: Tensor, y: Tensor, tangent: Tensor, probes: Tensor | None = None
+) -> TangentTest:
+    """The test of `tangent`, which is already projected if there are `probes`."""
+    epsilon = _epsilon(x, y)
+    steps = _steps(epsilon * min(1.0, float(x.norm() / v.norm()) or 1.0))
+
+    def remainder(step: float) -> Tensor:
+        change = (model(x + step * v) - y).flatten()
+        return ((change if probes is None else probes @ change) - step * tangent.flatten()).norm()
+
+    errors = torch.stack([remainder(step) for step in steps])
+    # The smallest steps are lost in the last digits of x, so their remainders measure the rounding.
+    rounding = errors[-2:].max().maximum(epsilon * y.norm())
+    clear = errors[errors.isfinite() & (errors > _ABOVE_ROUNDING * rounding)][-3:].tolist()
+    if not rounding.isfinite():
+        order = math.nan
+    elif len(clear) < 2:
+        order = math.inf
+    else:
+        order = math.log(clear[0] / clear[-1], _SHRINK) / (len(clear) - 1)
+    mode: Literal["forward", "reverse"] = "forward" if probes is None else "reverse"
+    return TangentTest(order > 1.5, order, errors.new_tensor(steps), errors, mode)

@@ -1,0 +1,77 @@
+"""The Kuramoto–Sivashinsky equation, as a map over one time step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.localization.geometry import Ring
+from torchda.models.base import Model
+from torchda.numerics.settings import Setting, checked, current, whole
+
+_CONTOUR_POINTS = 16
+
+
+class KuramotoSivashinsky(Model):
+    r"""Chaotic cells on a circle. A map over one step of `dt`: use it as it is, or in `Repeat`.
+
+    .. math:: \partial_t u = -u \, \partial_x u - \partial_x^2 u - \nu \, \partial_x^4 u
+
+    The equation is too stiff for an explicit integrator. The step is pseudo-spectral ETDRK4
+    (Kassam and Trefethen 2005), which is exact for the linear terms. It conserves the mean of
+    :math:`u`. The geometry counts distance in grid points.
+
+    Args:
+        size: Grid points.
+        length: Once round the circle.
+        dt: The time step.
+        viscosity: :math:`\nu`.
+    """
+
+    def __init__(
+        self, size: int = 128, length: Setting = 32 * math.pi, dt: float = 0.5, viscosity: Setting = 1.0
+    ) -> None:
+        super().__init__(whole("size", size, 4), Ring(size))
+        self.dt = float(checked("dt", dt, "positive"))
+        self._set("length", length, "positive")
+        self._set("viscosity", viscosity, "positive")
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check(x)
+        v = torch.fft.rfft(x)
+        decay, half_decay, half, first, middle, last = self._cached(
+            (self.dt, v.dtype, v.device), lambda: [weight.to(v) for weight in self._weights()]
+        )
+        nv, halfway = torch.fft.rfft(x * x), half_decay * v
+        a = halfway.addcmul(half, nv)
+        na = self._squared(a)
+        nb = self._squared(halfway.addcmul(half, na))
+        nc = self._squared((half_decay * a).addcmul(half, 2 * nb - nv))
+        v = (decay * v).addcmul(first, nv).addcmul(middle, na + nb).addcmul(last, nc)
+        return torch.fft.irfft(v, self.size)
+
+    def _squared(self, spectrum: Tensor) -> Tensor:
+        u = torch.fft.irfft(spectrum, self.size)
+        return torch.fft.rfft(u * u)
+
+    def _weights(self) -> list[Tensor]:
+        """The decay over a step and half a step, and the four weights on the spectrum of the square."""
+        length, viscosity = (
+            current(setting).to("cpu", torch.float64)[..., None] for setting in (self.length, self.viscosity)
+        )
+        waves = torch.arange(self.size // 2 + 1, dtype=torch.float64, device="cpu")
+        k = 2 * math.pi * waves / length
+        growth = self.dt * (k**2 - viscosity * k**4)
+        advection = -0.5j * self.dt * k * (2 * waves < self.size)  # The shortest wave has no slope.
+
+        # The formulas cancel near zero growth. Their mean over a circle around each point does not.
+        angles = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device="cpu")
+        z = growth[..., None] + torch.exp(1j * math.pi / _CONTOUR_POINTS * angles)
+        phi1 = (z.exp() - 1) / z
+        phi2 = (phi1 - 1) / z
+        phi3 = (phi2 - 0.5) / z
+        weights = ((z / 2).exp() - 1) / z, phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+        return [growth.exp(), (growth / 2).exp(), *(advection * weight.real.mean(-1) for weight in weights)]
+
+    def _start(self, noise: Tensor) -> Tensor:
+        return (noise - noise.mean(-1, keepdim=True)) / 2

@@ -1,0 +1,165 @@
+"""Rotating shallow water on a doubly periodic plane, as a tendency."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.localization.geometry import Grid
+from torchda.models.base import Model
+from torchda.numerics.settings import Setting, like, whole
+
+_STIRRED_WAVELENGTH = 5.5  # In grid points.
+
+
+class _Operators(NamedTuple):
+    """Matrices for one axis: those of x multiply a field from the right, those of y from the left."""
+
+    dx: Tensor
+    dy: Tensor
+    smooth_x: Tensor
+    smooth_y: Tensor
+    stirring: Tensor  # (3, rows, columns)
+
+
+class ShallowWater(Model):
+    r"""A stirred layer of fluid on an f-plane: slow balanced eddies, and fast gravity waves.
+
+    .. math::
+        \partial_t h = -\partial_x [(H + h) u] - \partial_y [(H + h) v] - D h
+
+        \partial_t u = (f + \zeta) v - \partial_x B - (r + D) u + A s_u
+
+        \partial_t v = -(f + \zeta) u - \partial_y B - (r + D) v + A s_v
+
+    Here :math:`\zeta = \partial_x v - \partial_y u`, :math:`B = g h + (u^2 + v^2) / 2` and
+    :math:`D = \nu (\partial_x^8 + \partial_y^8) / \pi^8`. The stirring :math:`s` is steady, has no
+    divergence, and has waves about 5.5 points long. Derivatives are spectral, on one grid for all fields.
+    In this form (Sadourny 1975) mass is conserved, and so is energy if :math:`A = r = \nu = 0`.
+
+    The state is :math:`h` at every site, then :math:`u`, then :math:`v`. Lengths are in grid points;
+    :math:`x` and :math:`u` run along the last axis of `shape`. Gravity waves have frequencies
+    :math:`\omega^2 = f^2 + g H |k|^2`. With the default settings all three fields are of order 1,
+    the deformation radius is 2.8 points, and RK4 is stable at `dt=0.04`.
+
+    Args:
+        shape: Points along :math:`y` and :math:`x`.
+        coriolis: :math:`f`.
+        gravity: :math:`g`.
+        depth: :math:`H`, from which :math:`h` is the departure.
+        forcing: :math:`A`.
+        drag: :math:`r`.
+        hyperviscosity: :math:`\nu`, the rate at which a wave of two points decays.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int] = (16, 16),
+        *,
+        coriolis: Setting = 5.0,
+        gravity: Setting = 10.0,
+        depth: Setting = 20.0,
+        forcing: Setting = 0.2,
+        drag: Setting = 0.05,
+        hyperviscosity: Setting = 5.0,
+    ) -> None:
+        if not isinstance(shape, Sequence) or len(shape) != 2:
+            raise InputError(f"shape={shape!r} is not valid: give the points along y and x, such as (16, 16)")
+        shape = tuple(whole("shape", length, 4) for length in shape)
+        super().__init__(3 * math.prod(shape), Grid(shape, periodic=True, variables=3))
+        self.shape = shape
+        self._set("coriolis", coriolis)
+        self._set("gravity", gravity, "positive")
+        self._set("depth", depth, "positive")
+        self._set("forcing", forcing)
+        self._set("drag", drag, "non-negative")
+        self._set("hyperviscosity", hyperviscosity, "non-negative")
+
+    def forward(self, x: Tensor) -> Tensor:
+        fields = self._fields(x)
+        h, u, v = fields.unbind(-3)
+        dx, dy, smooth_x, smooth_y, stirring = self._operators(x)
+        thickness, drag = h + like(self.depth, x, 2), like(self.drag, x, 2)
+        vorticity = v @ dx - dy @ u + like(self.coriolis, x, 2)
+        head = (h * like(self.gravity, x, 2)).addcmul(u, u, value=0.5).addcmul(v, v, value=0.5)
+        losses = (
+            (thickness * u) @ dx + dy @ (thickness * v),
+            (head @ dx).addcmul(vorticity, v, value=-1).addcmul(drag, u),
+            (dy @ head).addcmul(vorticity, u).addcmul(drag, v),
+        )
+        rates = like(self.forcing, x, 3) * stirring - torch.stack(torch.broadcast_tensors(*losses), dim=-3)
+        roughness = fields @ smooth_x + smooth_y @ fields
+        return rates.addcmul(like(self.hyperviscosity, x, 3), roughness, value=-1).flatten(-3)
+
+    def geostrophic_wind(self, h: Tensor) -> Tensor:
+        r"""The wind whose Coriolis force cancels the model's pressure gradient, `(..., sites) -> (..., 2 * sites)`.
+
+        .. math:: (u, v) = \frac{g}{f} (-\partial_y h, \partial_x h)
+        """
+        if h.shape[-1:] != (self.size // 3,):
+            raise InputError(f"h has shape {tuple(h.shape)}: give the height alone, (..., {self.size // 3})")
+        coriolis = like(self.coriolis, h, 1)
+        if (coriolis == 0).any():
+            raise InputError("coriolis=0 has no geostrophic balance: give the model some rotation")
+        return like(self.gravity, h, 1) / coriolis * self._wind(h.unflatten(-1, self.shape))
+
+    def divergence(self, x: Tensor) -> Tensor:
+        r"""The field :math:`\partial_x u + \partial_y v`, `(..., size) -> (..., sites)`.
+
+        It is zero for a geostrophic wind, so its root mean square measures the gravity waves.
+        """
+        _, u, v = self._fields(x).unbind(-3)
+        operators = self._operators(x)
+        return (u @ operators.dx + operators.dy @ v).flatten(-2)
+
+    def _fields(self, x: Tensor) -> Tensor:
+        self._check(x)
+        return x.unflatten(-1, (3, *self.shape))
+
+    def _wind(self, stream: Tensor) -> Tensor:
+        operators = self._operators(stream)
+        return torch.stack([-operators.dy @ stream, stream @ operators.dx], dim=-3).flatten(-3)
+
+    def _operators(self, x: Tensor) -> _Operators:
+        # They depend on no setting, so they are kept even while one is trained.
+        key = x.dtype, x.device
+        if key not in self._cache:
+            with torch.inference_mode(False):
+                (dy, smooth_y), (dx, smooth_x) = map(_axis_operators, self.shape)
+                parts = dx.T, dy, smooth_x, smooth_y, _stirring(dx, dy)
+                self._cache[key] = _Operators(*(part.to(x).contiguous() for part in parts))
+        return self._cache[key]
+
+    def _start(self, noise: Tensor) -> Tensor:
+        ky, kx = (_wavenumbers(length).to(noise) for length in self.shape)
+        squared = ky[:, None] ** 2 + kx**2
+        spectrum = torch.fft.fft2(self._fields(noise)[..., 0, :, :]) * squared * torch.exp(-4 * squared)
+        stream = torch.fft.ifft2(spectrum).real
+        wind = self._wind(stream)
+        speed = wind.square().mean(-1, keepdim=True).sqrt()
+        h = like(self.coriolis, noise, 1) / like(self.gravity, noise, 1) * stream.flatten(-2)
+        return torch.cat([h, wind.expand(*h.shape[:-1], -1)], dim=-1) / speed
+
+
+def _wavenumbers(length: int) -> Tensor:
+    return 2 * math.pi * torch.fft.fftfreq(length, dtype=torch.float64, device="cpu")
+
+
+def _axis_operators(length: int) -> tuple[Tensor, Tensor]:
+    """The matrices of the first derivative and of the hyperviscosity along one axis."""
+    k = _wavenumbers(length)[:, None]
+    waves = torch.fft.fft(torch.eye(length, dtype=k.dtype, device=k.device), dim=0)
+    return torch.fft.ifft(1j * k * waves, dim=0).real, torch.fft.ifft((k / math.pi) ** 8 * waves, dim=0).real
+
+
+def _stirring(dx: Tensor, dy: Tensor) -> Tensor:
+    """Three crossing shear flows, of root mean square 1, with no push on the height."""
+    rows, columns = (max(1, round(len(d) / _STIRRED_WAVELENGTH)) for d in (dy, dx))
+    y, x = (2 * math.pi / len(d) * torch.arange(len(d), dtype=d.dtype, device=d.device) for d in (dy, dx))
+    y = y[:, None]
+    stream = torch.cos(rows * y) + torch.cos(columns * x + y) + torch.sin((columns - 1) * x - (rows - 1) * y)
+    wind = torch.stack([-dy @ stream, stream @ dx.T])
+    return torch.cat([torch.zeros_like(wind[:1]), wind / wind.square().mean().sqrt()])
