@@ -11,6 +11,7 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.spatial import (
     Spatial,
     axes,
+    cropped,
     exact,
     filtered,
     half_root,
@@ -36,6 +37,7 @@ Kernel = tuple[Callable[[Tensor], Tensor], float]  # A function of distance over
 _SMOOTH: Kernel = (lambda z: gaspari_cohn(z * math.sqrt(0.6)), 2 / math.sqrt(0.6))
 # In three dimensions the Gaspari–Cohn function is a cone convolved with itself.
 _CONE: Kernel = (lambda z: (1 - z).clamp(min=0), 1.0)
+_CONE_WIDTHS = {1: 0.94, 2: 0.96}  # In fewer, these narrower cones come closest.
 _TAPER_ROOTS: dict[str, Kernel] = {
     "gaspari_cohn": _CONE,
     "gaussian": (lambda z: gaspari_cohn(z * math.sqrt(2)), math.sqrt(2)),
@@ -138,7 +140,7 @@ class _Circulant:
     def sqrt(self, v: Tensor) -> Tensor:
         x = filtered(v.unflatten(-1, self.outer), self.gain, self.outer)
         if self.inner != self.outer:
-            x = x[(..., *map(slice, self.inner))]
+            x = cropped(x, self.inner)
         return x.flatten(-len(self.inner))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
@@ -172,7 +174,8 @@ class Taper(Covariance):
         return len(self.geometry._sites)
 
     def control_size(self, size: int) -> int:
-        return math.prod(self._cached("embedding", self._embedding) or (self.size,))
+        shape = self._cached("embedding", self._embedding)
+        return math.prod(shape) if shape else self.size
 
     def sqrt(self, v: Tensor) -> Tensor:
         return self._root(v).sqrt(v)
@@ -213,7 +216,10 @@ class Taper(Covariance):
                     geometry.shape, shape, half_root(unit_spectrum(taper(z), axes(shape))).to(x)
                 )
             if self.size > _DENSE_SITES and not isinstance(geometry, Grid):
-                return _Smoother(geometry, _TAPER_ROOTS[self.taper], radius, 1.0, x, self._cache)
+                kernel = _TAPER_ROOTS[self.taper]
+                if kernel is _CONE:
+                    radius = radius * _CONE_WIDTHS.get(geometry._sites.shape[-1], 1.0)
+                return _Smoother(geometry, kernel, radius, 1.0, x, self._cache)
             distance = geometry._distance(geometry._sites[:, None], geometry._sites)
             root = linalg.root(taper(distance / radius[..., None, None]))
             return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))

@@ -33,6 +33,8 @@ class Spatial(Covariance):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
         self.geometry = require_geometry(geometry)
+        if geometry._unlocated:
+            raise InputError("the geometry has entries that lie nowhere: give that of the located variables")
 
     @property
     def size(self) -> int:
@@ -118,3 +120,8 @@ def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
     if len(shape) == 1:
         return torch.fft.irfft(torch.fft.rfft(fields, shape[0]) * gain, shape[0])
     return torch.fft.irfftn(torch.fft.rfftn(fields, shape) * gain, shape)
+
+
+def cropped(fields: Tensor, shape: Sequence[int]) -> Tensor:
+    corner: tuple[Any, ...] = (..., *map(slice, shape))
+    return fields[corner]

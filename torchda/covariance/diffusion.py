@@ -1,0 +1,79 @@
+"""Correlations made by implicit diffusion on grids with boundaries."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.spatial import Spatial, axes, cropped, filtered
+from torchda.errors import InputError
+from torchda.localization.geometry import Grid
+from torchda.numerics.settings import Setting, whole
+
+
+class Diffusion(Spatial):
+    r"""Implicit diffusion without flux through the boundaries (Mirouze and Weaver, 2010), per variable.
+
+    .. math:: U = \Sigma N (I - \kappa \nabla^2)^{-M / 2}, \quad \kappa = L^2 / (2 M - d - 2)
+
+    The steps are solved at once in the cosine basis of the finite-difference Laplacian, which also gives the
+    normalisation :math:`N` exactly. Away from the boundaries the correlation is near a Matérn function of
+    smoothness :math:`M - d / 2`, with the curvature of :math:`\exp(-r^2 / 2 L^2)` at zero.
+
+    Args:
+        grid: Of :math:`d` axes, any of which may be periodic.
+        std: :math:`\Sigma`: a number, `(..., 1)`, `(..., variables)` or `(..., n)`.
+        length: :math:`L`, in the units of the grid: a number, `(..., 1)` or `(..., variables)`.
+        steps: :math:`M`. More steps give a more Gaussian shape, at the same cost.
+    """
+
+    geometry: Grid
+
+    def __init__(self, grid: Grid, *, std: Setting, length: Setting, steps: int = 4) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"Diffusion needs a Grid, and got {grid!r}: use Convolution")
+        super().__init__(grid)
+        self.steps = whole("steps", steps, dimensions(grid) // 2 + 2)
+        self._set_scales(std, length)
+        self._walls = [a for a, wraps in zip(axes(grid.shape), grid.periodic, strict=True) if not wraps]
+        self._mirrored = tuple(n * (2 - wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True))
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        gain, scale = self._factors(v)
+        return scale * self._diffuse(v, gain)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        gain, scale = self._factors(x)
+        return self._diffuse(scale * self._fields(x).flatten(-2), gain)
+
+    def _diffuse(self, x: Tensor, gain: Tensor) -> Tensor:
+        shape = self.geometry.shape
+        fields = self._fields(x, shape)
+        for axis in self._walls:
+            fields = torch.cat([fields, fields.flip(axis)], dim=axis)
+        return cropped(filtered(fields, gain, self._mirrored), shape).flatten(-len(shape) - 1)
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def compute() -> tuple[Tensor, Tensor]:
+            grid = self.geometry
+            laplacian = torch.zeros((), dtype=torch.float64, device="cpu")
+            for n, step in zip(self._mirrored, grid.spacing, strict=True):
+                angle = torch.arange(n, dtype=torch.float64, device="cpu") * (math.pi / n)
+                laplacian = laplacian.unsqueeze(-1) + (2 * angle.sin() / step).square()
+            length = self._per_variable("length").unflatten(-1, (1,) * len(grid.shape))
+            kappa = length.square() / (2 * self.steps - dimensions(grid) - 2)
+            gain = (1 + kappa * laplacian[..., : self._mirrored[-1] // 2 + 1]) ** (-self.steps / 2)
+            # A point's variance is the response to itself and to its mirror images.
+            variance = torch.fft.irfftn(gain.square(), self._mirrored)
+            for axis, n in zip(axes(grid.shape), grid.shape, strict=True):
+                index = torch.arange(n, device="cpu")
+                own = variance.index_select(axis, 0 * index)
+                variance = own + variance.index_select(axis, 2 * index + 1) if axis in self._walls else own
+            scale = self._per_variable("std") * variance.flatten(-len(grid.shape)).rsqrt()
+            return gain.to(x), self._spread(scale).to(x)
+
+        return self._cached(("factors", x.dtype, x.device), compute)
+
+
+def dimensions(grid: Grid) -> int:
+    return sum(n > 1 for n in grid.shape)
