@@ -6,10 +6,19 @@ The public names are those in `__all__`, here and in `torchda.diagnostics`, `tor
 
 from torchda import diagnostics
 from torchda.beliefs import Belief, Ensemble, Gaussian, Particles, State
+from torchda.covariance.balanced import Balanced
 from torchda.covariance.base import Covariance, Scaled, Sum
+from torchda.covariance.block import BlockDiagonal
+from torchda.covariance.convolution import Convolution
+from torchda.covariance.diffusion import Diffusion
+from torchda.covariance.estimation import estimate_covariance
 from torchda.covariance.explicit import Dense, Diagonal, LowRank
+from torchda.covariance.kronecker import Kronecker
+from torchda.covariance.spectral import Spectral
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
+from torchda.methods.augmentation import AugmentedSystem
+from torchda.methods.background import climatology, forecast_differences
 from torchda.methods.base import Method
 from torchda.methods.ensemble.base import EnsembleFilter, FreeRun
 from torchda.methods.ensemble.etkf import ETKF, EnKFN, FiniteSize
@@ -26,10 +35,30 @@ from torchda.methods.ensemble.inflation import (
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.serial import EAKF, EnSRF
+from torchda.methods.kalman.filters import EKF, KalmanFilter
+from torchda.methods.kalman.smoothers import RTSSmoother, TwoFilterSmoother
+from torchda.methods.kalman.square_root import SEEK, UKF, SquareRootKalmanFilter
+from torchda.methods.kalman.static import Climatology, OptimalInterpolation
+from torchda.methods.variational.base import Variational
+from torchda.methods.variational.terms import (
+    DigitalFilter,
+    GaussianTerm,
+    HuberTerm,
+    LognormalTerm,
+    Term,
+    Trajectory,
+)
+from torchda.methods.variational.var import IncrementalVar4D, Var3D, Var4D, WeakVar4D
+from torchda.models.burgers import Burgers
+from torchda.models.coarse import Coarsened
+from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torchda.models.linear import Linear
 from torchda.models.lorenz import Lorenz63, Lorenz96
+from torchda.models.shallow_water import ShallowWater
+from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
 from torchda.numerics.kernels.choice import kernels
+from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, TorchOptimizer
 from torchda.numerics.settings import PerCycle, Positive
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Located, Pointwise, Subsample
@@ -41,14 +70,24 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveInflation",
     "Additive",
+    "AugmentedSystem",
+    "Balanced",
     "Belief",
+    "BlockDiagonal",
+    "Burgers",
+    "Climatology",
+    "Coarsened",
     "ConvergenceWarning",
+    "Convolution",
     "Covariance",
     "DEnKF",
     "Dense",
     "Diagonal",
+    "Diffusion",
+    "DigitalFilter",
     "DivergenceWarning",
     "EAKF",
+    "EKF",
     "ETKF",
     "EnKF",
     "EnKFN",
@@ -59,24 +98,35 @@ __all__ = [
     "Euler",
     "FiniteSize",
     "FreeRun",
+    "GaussNewton",
     "Gaussian",
+    "GaussianTerm",
     "Geometry",
     "Grid",
     "Heun",
+    "HuberTerm",
     "Identity",
+    "IncrementalVar4D",
     "Inflation",
     "InputError",
     "Interpolate",
+    "KalmanFilter",
+    "Kronecker",
+    "KuramotoSivashinsky",
+    "LBFGS",
     "LETKF",
     "Linear",
     "Located",
+    "LognormalTerm",
     "Lorenz63",
     "Lorenz96",
     "LowRank",
     "Method",
+    "Minimizer",
     "Multiplicative",
     "Observation",
     "ObservedEnsemble",
+    "OptimalInterpolation",
     "Particles",
     "PerCycle",
     "Points",
@@ -85,16 +135,34 @@ __all__ = [
     "RK4",
     "RTPP",
     "RTPS",
+    "RTSSmoother",
     "Repeat",
     "Result",
     "Ring",
+    "SEEK",
     "Scaled",
+    "ShallowWater",
     "SpatialInflation",
+    "Spectral",
     "Sphere",
+    "SquareRootKalmanFilter",
     "State",
     "Subsample",
     "Sum",
     "System",
+    "Term",
+    "TorchOptimizer",
+    "Trajectory",
+    "TwoFilterSmoother",
+    "TwoScaleLorenz96",
+    "UKF",
+    "Var3D",
+    "Var4D",
+    "Variational",
+    "WeakVar4D",
+    "climatology",
+    "estimate_covariance",
+    "forecast_differences",
     "kernels",
     "diagnostics",
 ]

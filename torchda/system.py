@@ -141,7 +141,9 @@ class System(Part):
 
     def _observation(self, y: Tensor, gaps: bool) -> Observation:
         errors = ErrorModel.of(self.obs_noise, y)
-        return Observation(y, ~y.isnan() if gaps else None, errors, self._observe, self._obs_locations)
+        return Observation(
+            y, ~y.isnan() if gaps else None, errors, self._observe, self._obs_locations, self.observe
+        )
 
     def _obs_locations(self) -> Tensor:
         assert self.geometry is not None

@@ -29,6 +29,10 @@ def build(case, knob=1.05, forcing=8.0, std=0.7, rows=(0, 1, 2, 3), correlated=F
         obs_noise=noise,
         model_noise=da.Diagonal(std=0.1) if case.model_noise else None,
     )
+    if case.linear:
+        system.dynamics = da.Linear(
+            normal(SIZE, SIZE) / 3, control=torch.as_tensor(forcing, dtype=torch.float64)[..., None] / 8
+        )
     return case.build(system, knob)
 
 
@@ -70,7 +74,11 @@ def test_every_method_is_a_case():
     exported = {
         value for value in vars(da).values() if isinstance(value, type) and issubclass(value, da.Method)
     }
-    assert exported - {type(build(case)) for case in CASES.values()} == {da.Method, da.EnsembleFilter}
+    assert exported - {type(build(case)) for case in CASES.values()} == {
+        da.Method,
+        da.EnsembleFilter,
+        da.Variational,
+    }
 
 
 def test_a_batch_equals_its_experiments_one_by_one(case):
@@ -146,6 +154,8 @@ def test_inputs_are_kept_and_a_seed_repeats(case):
 @pytest.mark.parametrize("poison", [NAN, 1e100])
 def test_a_blow_up_leaves_the_rest_alone(case, poison):
     members, y = data(3)
+    if not case.uses_prior or (case.linear and poison > 1):
+        pytest.skip("this prior cannot blow it up")
     broken = members.clone()
     broken[1] *= poison
     with pytest.warns(da.DivergenceWarning, match="1 of 3"):
@@ -167,13 +177,13 @@ def test_gradients(case):
     def scores(theta):
         method = build(case, theta[0], theta[1], theta[2])
         found = outputs(run(method, members + theta[3] * shifts[0], y + theta[4] * shifts[1]))
-        return torch.stack([(v.nan_to_num() * normal(*v.shape, seed=9)).sum() for v in found.values()])
+        return sum((value * normal(*value.shape, seed=k)).sum() for k, value in enumerate(found.values()))
 
     theta = tensor([1.05, 8.0, 0.7, 0.0, 0.0]).requires_grad_()
     if case.differentiable:
         assert torch.autograd.gradcheck(scores, theta, eps=1e-5, atol=1e-4, rtol=1e-4)
     else:
-        assert torch.autograd.grad(scores(theta).sum(), theta)[0].isfinite().all()
+        assert torch.autograd.grad(scores(theta), theta)[0].isfinite().all()
 
 
 def test_step_by_step_and_in_two_calls_equal_one_call(case):

@@ -15,13 +15,31 @@ FILTERS = {
     "letkf": lambda system, **options: da.LETKF(system, radius=99, taper="boxcar", **options),
     "ensrf": da.EnSRF,
     "eakf": da.EAKF,
+    "kf": da.KalmanFilter,
+    "sqrt_kf": da.SquareRootKalmanFilter,
+    "ekf": da.EKF,
+    "ukf": da.UKF,
+    "seek": da.SEEK,
+    "rts": da.RTSSmoother,
+    "two_filter": da.TwoFilterSmoother,
 }
 # Methods whose first analysis has the right mean, given the prior's covariance.
 ANALYSES = {
     **{name: lambda system, B, make=make: make(system) for name, make in FILTERS.items()},
     "enkf": lambda system, B: da.EnKF(system),
     "denkf": lambda system, B: da.DEnKF(system, radius=99, taper="boxcar"),
+    "oi": da.OptimalInterpolation,
+    "3dvar": da.Var3D,
+    "psas": lambda system, B: da.Var3D(system, B, minimizer=da.GaussNewton(observation_space=True)),
+    "4dvar": lambda system, B: da.Var4D(system, B, window=2),
+    "4dvar_incremental": da.IncrementalVar4D,
 }
+SMOOTHERS = {
+    "rts": da.RTSSmoother,
+    "two_filter": da.TwoFilterSmoother,
+    "4dvar_weak": lambda system: da.WeakVar4D(system, da.Diagonal(std=1.0), window=3),
+}
+smoothers = pytest.mark.parametrize("make", SMOOTHERS.values(), ids=SMOOTHERS)
 filters = pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
 analyses = pytest.mark.parametrize("make", ANALYSES.values(), ids=ANALYSES)
 
@@ -112,3 +130,29 @@ def test_units_do_not_matter(make):
     close(
         first_mean(make, system(H / columns, 1.0), y, columns[:, None] * P * columns) / columns, plain, 1e-6
     )
+
+
+@smoothers
+def test_a_smoother_takes_each_cycles_model(make):
+    dynamics = da.Linear(da.PerCycle(tensor([[[2.0]], [[0.5]]])))
+    result = solve(
+        make(problem(1, dynamics=dynamics, model_noise=da.Diagonal(variance=1.0))), [[1], [2], [3]]
+    )
+    close(result.smoothed.mean[:, 0], [0.87143, 2.11429, 2.02857], 1e-5)
+
+
+@smoothers
+def test_a_smoother_remembers_the_control_input(make):
+    system = problem(1, dynamics=da.Linear(eye(1), control=10.0), model_noise=da.Diagonal(variance=1.0))
+    close(solve(make(system), [[0], [10], [20]]).smoothed.mean[:, 0], [0.0, 10, 20], 1e-6)
+
+
+@pytest.mark.parametrize("kind", [da.KalmanFilter, da.SquareRootKalmanFilter])
+def test_a_covariance_stays_one_in_single_precision(kind):
+    turn = torch.linalg.matrix_exp(0.1 * (normal(3, 3) - normal(3, 3).T))
+    system = problem(3, da.Diagonal(std=1e-4), turn, da.Subsample([0]), da.Diagonal(std=1e-5))
+    result = solve(kind(system), 1e-4 * normal(10_000, 1), dtype=torch.float32)
+    P = result.final.covariance.dense()
+    assert (result.analysis.std > 0).all()
+    assert torch.equal(P, P.T)
+    assert torch.linalg.eigvalsh(P).min() > 0

@@ -48,6 +48,9 @@ class Linear(Part):
             )
         return x + push
 
+    def _tangent(self, x: Tensor, rows: Tensor) -> Tensor:
+        return apply(like(self.matrix, x), rows).expand(len(rows), *x.shape[:-1], -1)
+
     def locate(self, geometry: Geometry) -> Tensor:
         """As an observation operator: each row lies at the one variable that it reads."""
 

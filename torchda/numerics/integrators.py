@@ -89,6 +89,6 @@ class RK4(_Integrator):
         tendency = self._fused()
         return None if tendency is None else tendency._rk4_path(x, self, cycles)
 
-    def _fused_tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
+    def _tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
         tendency = self._fused()
         return None if tendency is None else tendency._rk4_tangent(x, v, self)

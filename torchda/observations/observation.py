@@ -77,10 +77,11 @@ class Observation:
         errors: ErrorModel,
         operator: Callable[[Tensor], Tensor],
         locate: Callable[[], Tensor],
+        source: object = None,
     ) -> None:
         self.y, self.mask = y if mask is None else y.where(mask, 0), mask
         self._errors = errors if mask is None else errors.without(mask)
-        self._operator, self._locate = operator, locate
+        self._operator, self._locate, self._source = operator, locate, source
 
     def predict(self, x: Tensor) -> Tensor:
         """:math:`H(x)`, `(..., n) -> (..., p)`."""

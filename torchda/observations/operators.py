@@ -28,7 +28,12 @@ def locate(operator: Any, geometry: Geometry) -> Any:
     return operator.locations
 
 
-class Identity(Part):
+class _LinearOperator(Part):
+    def _tangent(self, x: Tensor, rows: Tensor) -> Tensor:
+        return self.forward(rows).expand(len(rows), *x.shape[:-1], -1)
+
+
+class Identity(_LinearOperator):
     """Observes every variable."""
 
     def forward(self, x: Tensor) -> Tensor:
@@ -38,7 +43,7 @@ class Identity(Part):
         return self._cached(geometry, lambda: geometry.locations)
 
 
-class Subsample(Part):
+class Subsample(_LinearOperator):
     """Observes the variables at `indices`, which may repeat."""
 
     indices: Tensor
@@ -66,7 +71,7 @@ class Subsample(Part):
         return (self.indices % size).to(x.device)
 
 
-class Interpolate(Part):
+class Interpolate(_LinearOperator):
     """Observes a field between its sites.
 
     It is multilinear on a `Grid` or `Ring`. On scattered sites, it weights the nearest by their inverse

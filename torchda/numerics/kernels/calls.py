@@ -1,9 +1,11 @@
 """Tensors in and out of the kernels. A function here returns None where the torch path must do the work."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -104,8 +106,10 @@ class _Lorenz96(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x, forcing, path), (compiled, dt, steps, cycles, reference) = ctx.saved_tensors, ctx.options
+        (x, forcing, path), reference = ctx.saved_tensors, ctx.options[-1]
         wanted = ctx.needs_input_grad
+        if _first_order.get() and torch.is_grad_enabled() and not wanted[1]:
+            return _Adjoint.apply(grad, (x.detach(), forcing, path, ctx.options)), None, None
         if torch.is_grad_enabled() or not torch._C._has_storage(grad):  # To be differentiated, or under vmap.
             graph = torch.is_grad_enabled()
             with torch.enable_grad():
@@ -114,29 +118,58 @@ class _Lorenz96(torch.autograd.Function):
                 inputs = [value for value, needed in zip((x, forcing), wanted, strict=False) if needed]
                 found = iter(torch.autograd.grad(reference(x, forcing), inputs, grad, create_graph=graph))
             return tuple(next(found) if needed else None for needed in wanted)
-        arguments = _lorenz96_arguments(x, forcing, dt, steps)
-        count, size = arguments[0].shape
-        grad_x, grad_forcing = np.zeros_like(arguments[0]), np.zeros(count, arguments[0].dtype)
-        arrays = (
-            _array(grad, cycles, count, size),
-            _array(grad if path is None else path, cycles, count, size),
-        )
-        _launch(
-            compiled.lorenz96_adjoint,
-            count,
-            400 * size * steps * cycles,
-            grad_x,
-            grad_forcing,
-            *arrays,
-            *arguments,
-        )
-        return (
-            torch.from_numpy(grad_x.reshape(x.shape)),
-            torch.from_numpy(grad_forcing.reshape(x.shape[:-1])).sum_to_size(forcing.shape)
-            if wanted[1]
-            else None,
-            None,
-        )
+        grad_x, grad_forcing = _adjoint(grad, x, forcing, path, ctx.options)
+        return grad_x, grad_forcing.sum_to_size(forcing.shape) if wanted[1] else None, None
+
+
+def _adjoint(
+    grad: Tensor, x: Tensor, forcing: Tensor, path: Tensor | None, options: tuple[Any, ...]
+) -> tuple[Tensor, Tensor]:
+    compiled, dt, steps, cycles, _ = options
+    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+    count, size = arguments[0].shape
+    grad_x, grad_forcing = np.zeros_like(arguments[0]), np.zeros(count, arguments[0].dtype)
+    arrays = _array(grad, cycles, count, size), _array(grad if path is None else path, cycles, count, size)
+    _launch(
+        compiled.lorenz96_adjoint,
+        count,
+        400 * size * steps * cycles,
+        grad_x,
+        grad_forcing,
+        *arrays,
+        *arguments,
+    )
+    return torch.from_numpy(grad_x.reshape(x.shape)), torch.from_numpy(grad_forcing.reshape(x.shape[:-1]))
+
+
+_first_order = contextvars.ContextVar("first_order", default=False)
+
+
+@contextlib.contextmanager
+def first_order() -> Iterator[None]:
+    """Promise that a graph of the backward pass will be differentiated by its cotangent alone."""
+    token = _first_order.set(True)
+    try:
+        yield
+    finally:
+        _first_order.reset(token)
+
+
+class _Adjoint(torch.autograd.Function):
+    """The adjoint as a linear function, whose own adjoint is the tangent kernel."""
+
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, point: tuple[Any, ...]) -> Tensor:
+        ctx.point = point
+        return _adjoint(grad, *point)[0]
+
+    @staticmethod
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None]:
+        x, forcing, path, (_, dt, steps, *_) = ctx.point
+        moved: list[Any] = [v.unsqueeze(0)]
+        for state in (x, *(() if path is None else path[:-1])):
+            moved.append(lorenz96_tangent(state, moved[-1], forcing, dt, steps))
+        return torch.cat(moved[1:]), None
 
 
 def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: int) -> Tensor | None:

@@ -1,0 +1,56 @@
+"""Covariances of independent parts of a state."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchda.covariance.base import Covariance, require_covariance
+from torchda.errors import InputError
+from torchda.numerics.settings import whole
+
+
+class BlockDiagonal(Covariance):
+    """One covariance for each consecutive part of the state. Give `sizes` if a block fits any size."""
+
+    def __init__(self, *blocks: Covariance, sizes: Sequence[int] | None = None) -> None:
+        super().__init__()
+        self.blocks: Any = nn.ModuleList(require_covariance("a block", block) for block in blocks)
+        known = [block.size for block in blocks] if sizes is None else sizes
+        if not blocks or None in known or len(known) != len(blocks):
+            raise InputError("BlockDiagonal cannot tell the sizes of its blocks: give sizes=, one for each")
+        self.sizes = tuple(whole("sizes", size) for size in known)
+        for block, size in zip(blocks, self.sizes, strict=True):
+            block._require("a block", size)
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def _independent(self) -> bool:
+        return all(block._independent for block in self.blocks)
+
+    def control_size(self, size: int) -> int:
+        return sum(self._controls)
+
+    @property
+    def _controls(self) -> list[int]:
+        return [block.control_size(size) for block, size in zip(self.blocks, self.sizes, strict=True)]
+
+    def _each(
+        self, function: Callable[[Covariance, Tensor], Tensor], x: Tensor, sizes: Sequence[int]
+    ) -> Tensor:
+        parts = [function(*pair) for pair in zip(self.blocks, x.split(list(sizes), dim=-1), strict=True)]
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self._each(lambda block, part: block.sqrt(part), v, self._controls)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self._each(lambda block, part: block.sqrt_adjoint(part), x, self.sizes)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._each(lambda block, part: block._diagonal(part), x, self.sizes)

@@ -1,0 +1,1 @@
+"""The Kalman filter and its relatives, which carry a covariance."""

@@ -1,0 +1,1 @@
+"""Variational methods: one cost, with different parts plugged in."""

@@ -1,0 +1,103 @@
+"""What all variational and hybrid methods share: build the cost, minimise it, and differentiate the result."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchda.beliefs import State
+from torchda.covariance.base import Covariance, require_covariance
+from torchda.errors import InputError
+from torchda.methods.variational.cost import Carrier, Cost, Integration, Persistence, Static, Transform
+from torchda.methods.variational.terms import FunctionTerm, GaussianTerm, Term, Trajectory
+from torchda.methods.variational.uncertainty import posterior_std
+from torchda.methods.window import Window, WindowMethod
+from torchda.numerics.implicit import differentiable_minimum
+from torchda.numerics.minimizers import Minimizers, as_minimizer
+from torchda.numerics.settings import whole
+from torchda.system import System
+
+
+class Variational(WindowMethod):
+    r"""The base of the variational methods. With :math:`B = U U^T` and :math:`x = x^b + U v`, they minimise
+
+    .. math:: J(v) = \tfrac{1}{2} |v|^2 + \tfrac{1}{2} \sum_k |R_k^{-1/2} (y_k - H_k(x_k))|^2 + \text{terms},
+
+    so B is never inverted. Gradients of the result use the implicit function theorem.
+
+    Args:
+        system: The model and the observations.
+        background: B, any covariance.
+        window: Observation times per analysis; None for the whole series.
+        shift: Times from one analysis to the next; `window` by default. With fewer the window slides, and its
+            start lies before the observations that it takes in. A window of L intervals is `L + 1` times.
+        minimizer: `LBFGS()` by default, `GaussNewton()`, or a `torch.optim` optimiser.
+        observation_term: `GaussianTerm()` by default, `HuberTerm()` or `LognormalTerm()`.
+        terms: More terms: each a `Term`, or a function from a `Trajectory` to a cost `(...)`.
+        lengthen: Take in this many more times at each stage, starting from the last stage's minimum (Pires et
+            al. 1996). It helps where a long window has many minima.
+        checkpoint: Store only the states at observation times, and recompute the steps between them.
+        samples: Estimate `std` from the Hessian with this many draws; exactly, if there are as many as control
+            variables. It has no gradient.
+    """
+
+    belief_type: Any = State
+    _runs_model = True
+
+    def __init__(
+        self,
+        system: System,
+        background: Covariance,
+        *,
+        window: int | None = 1,
+        shift: int | None = None,
+        minimizer: Minimizers = None,
+        observation_term: GaussianTerm | None = None,
+        terms: Sequence[Term | Callable[[Trajectory], Tensor]] = (),
+        lengthen: int | None = None,
+        checkpoint: bool = False,
+        samples: int | None = None,
+    ) -> None:
+        super().__init__(system, window, shift)
+        self.background = require_covariance("background", background)
+        self.minimizer = as_minimizer(minimizer)
+        self.observation_term = GaussianTerm() if observation_term is None else observation_term
+        if not isinstance(self.observation_term, GaussianTerm):
+            raise InputError(
+                "observation_term is not valid: give GaussianTerm(), HuberTerm() or LognormalTerm()"
+            )
+        self.terms: Any = nn.ModuleList(
+            term if isinstance(term, Term) else FunctionTerm(term) for term in terms
+        )
+        self.lengthen = None if lengthen is None else whole("lengthen", lengthen)
+        self.checkpoint = bool(checkpoint)
+        self.samples = None if samples is None else whole("samples", samples)
+
+    def _solve(self, window: Window, belief: Any) -> list[Any]:
+        backgrounds = [earlier.mean for earlier in window.beliefs]
+        cost, v, diagnostics = self._minimise(window, Static(self.background, belief.mean), backgrounds)
+        means, stds = cost.states(v).unbind(-2), [None] * len(backgrounds)
+        if self.samples:
+            stds = list(posterior_std(cost, v, self.samples, belief.generator).unbind(-2))  # type: ignore[arg-type]
+        beliefs = [*window.beliefs[:-1], belief.replace(diagnostics=diagnostics)]
+        return [
+            old.replace(_mean=mean, _std=std) for old, mean, std in zip(beliefs, means, stds, strict=True)
+        ]
+
+    def _carrier(self, window: Window, backgrounds: Sequence[Tensor]) -> Carrier:
+        if self._runs_model:
+            return Integration(backgrounds[0], window.systems, checkpoints=self.checkpoint)
+        return Persistence(torch.stack(list(backgrounds), dim=-2))
+
+    def _minimise(
+        self, window: Window, transform: Transform, backgrounds: Sequence[Tensor]
+    ) -> tuple[Cost, Tensor, dict[str, Tensor]]:
+        carrier, count = self._carrier(window, backgrounds), len(window.y)
+        v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
+        for stage in [*range(self.lengthen or count, count, self.lengthen or count), count]:
+            cost = Cost(window.until(stage), transform, carrier, self.observation_term, list(self.terms))
+            minimum = self.minimizer(cost, cost.zero() if v is None else v)
+            v, iterations = minimum.control, iterations + minimum.iterations
+        diagnostics = minimum.diagnostics() | {"iterations": iterations}
+        return cost, differentiable_minimum(cost, minimum.control), diagnostics

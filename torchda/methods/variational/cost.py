@@ -1,0 +1,159 @@
+"""The one cost: a control-variable transform, a way to carry the increment through the window, and terms."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchda.covariance.base import Covariance
+from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
+from torchda.methods.window import Window
+from torchda.numerics.integrators import RK4
+from torchda.numerics.linearize import traced
+from torchda.system import System
+
+
+class Transform(Protocol):
+    """From a control vector `(..., size)` to increments `(..., T, n)`, or `(..., 1, n)` if time plays no part."""
+
+    size: int
+
+    def __call__(self, v: Tensor) -> Tensor: ...
+
+
+class Static:
+    """δx = U v."""
+
+    def __init__(self, background: Covariance, x: Tensor) -> None:
+        background._require("background", x.shape[-1])
+        self.background, self.size = background, background.control_size(x.shape[-1])
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self.background.sqrt(v).unsqueeze(-2)
+
+
+class Carrier(Protocol):
+    """From increments, and `size` control variables of its own, to the first `times` states `(..., times, n)`."""
+
+    size: int
+    first: Tensor
+
+    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor: ...
+
+
+class Persistence:
+    """Add the increment to the background at every time: no model is run."""
+
+    size = 0
+
+    def __init__(self, backgrounds: Tensor) -> None:
+        self.backgrounds, self.first = backgrounds, backgrounds[..., 0, :]
+
+    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
+        return (self.backgrounds + increments)[..., :times, :]
+
+
+class Integration:
+    """Run the model from the incremented start, with a controlled error at each step if it is `weak`."""
+
+    def __init__(
+        self,
+        first: Tensor,
+        systems: Sequence[System],
+        *,
+        weak: bool = False,
+        checkpoints: bool = False,
+        inner: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.first, self.systems, self.checkpoints, self.inner = first, systems, checkpoints, inner
+        self.errors = [system._model_noise(first) for system in systems] if weak else []
+        self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
+        self.size = sum(self.sizes)
+        steady = systems and all(system is systems[0] for system in systems)
+        self.whole = (
+            systems[0].dynamics if steady and not weak and isinstance(systems[0].dynamics, RK4) else None
+        )
+
+    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
+        x = self.first + increments[..., 0, :]
+        inner = inner and self.inner is not None
+        if self.whole is not None and times > 1 and not inner:
+            if (path := self.whole._fused_path(x, times - 1)) is not None:
+                return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
+        states, errors = [x], v.split(self.sizes, dim=-1) if self.errors else ()
+        for time, system in enumerate(self.systems[: times - 1]):
+            if inner:  # The full model's value, with the inner model's derivative.
+                cheap = self._step(self.inner, x)
+                x = system._advance(x.detach()).detach() + (cheap - cheap.detach())
+            else:
+                x = self._step(system._advance, x)
+            x = x + self.errors[time].sqrt(errors[time]) if errors else x
+            states.append(x)
+        return torch.stack(states, dim=-2)
+
+    def _step(self, advance: Any, x: Tensor) -> Tensor:
+        if not (x.requires_grad and torch.is_grad_enabled()):
+            return advance(x)
+        if self.checkpoints:
+            return traced(lambda x: checkpoint(advance, x, use_reentrant=False, preserve_rng_state=False), x)
+        return traced(advance, x)
+
+
+class Cost:
+    """J(v) = |v|² / 2 + the observation term + the other terms."""
+
+    def __init__(
+        self,
+        window: Window,
+        transform: Transform,
+        carrier: Carrier,
+        observation_term: GaussianTerm,
+        terms: Sequence[Term],
+    ) -> None:
+        self.transform, self.carrier, self.observation_term, self.terms = (
+            transform,
+            carrier,
+            observation_term,
+            terms,
+        )
+        self.window, self.batch = window, carrier.first.shape[:-1]
+        self.observations = list(window.stacked(self.batch))
+        self.memory: dict[Any, Any] = {}
+
+    def zero(self) -> Tensor:
+        return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
+
+    def states(self, v: Tensor, inner: bool = False) -> Tensor:
+        own, rest = (
+            (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)
+        )
+        return self.carrier(self.transform(own), rest, len(self.window.beliefs), inner)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        states = self.states(v)
+        total = torch.cat([v, *self._departures(states)], dim=-1).square().sum(-1) / 2
+        for term in self.terms:
+            total = total + term(self._trajectory(states))
+        return total
+
+    def residuals(self, v: Tensor, inner: bool = True) -> Tensor:
+        states = self.states(v, inner)
+        others = [term.residuals(self._trajectory(states)) for term in self.terms]
+        return torch.cat([*self._departures(states), *others], dim=-1)
+
+    def _departures(self, states: Tensor) -> list[Tensor]:
+        axis, parts = -2 - len(self.batch), []  # Time goes just before the experiments.
+        for times, obs in self.observations:
+            x = states[..., times, :].movedim(-2, axis)
+            evaluate = lambda x, obs=obs: self.observation_term(obs, x)  # noqa: E731
+            r = traced(evaluate, x) if x.requires_grad and torch.is_grad_enabled() else evaluate(x)
+            parts.append(r.movedim(axis, -2).flatten(-2))
+        return parts
+
+    def _trajectory(self, states: Tensor) -> Trajectory:
+        window = self.window
+        return Trajectory(
+            states, self.carrier.first, window.method.system, window.beliefs[0].cycle, self.memory
+        )

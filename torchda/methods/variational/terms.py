@@ -1,0 +1,153 @@
+"""Terms of the variational cost."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.numerics.integrators import Stepper
+from torchda.numerics.settings import Part, Setting, checked, like, whole
+from torchda.observations.observation import Observation
+from torchda.system import System
+
+
+@dataclass
+class Trajectory:
+    """What a `Term` is evaluated on.
+
+    Attributes:
+        states: At the window's times, `(..., T, n)`.
+        background: The background at its first time, `(..., n)`.
+        system: The system.
+        cycle: The number of its first time.
+        memory: Shared by all evaluations of one analysis, for what need be computed only once.
+    """
+
+    states: Tensor
+    background: Tensor
+    system: System
+    cycle: int
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+
+class Term(Part):
+    """A further term of the cost. Give `residuals`, or `forward` if it is not a sum of squares."""
+
+    def residuals(self, trajectory: Trajectory) -> Tensor:
+        """`r` `(..., m)`, for the term `|r|² / 2`."""
+        raise InputError(f"GaussNewton needs each term as a Term with residuals: use LBFGS for {self}")
+
+    def forward(self, trajectory: Trajectory) -> Tensor:
+        """The term's value, `(...)`."""
+        return self.residuals(trajectory).square().sum(-1) / 2
+
+
+class FunctionTerm(Term):
+    def __init__(self, function: Callable[[Trajectory], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, trajectory: Trajectory) -> Tensor:
+        return self.function(trajectory)
+
+
+class DigitalFilter(Term):
+    r"""The constraint :math:`J_c` against fast waves in the increment (Gauthier and Thépaut 2001).
+
+    .. math:: J_c = \frac{\gamma}{2} \left| \left( \delta x_{N/2} - \sum_{i=0}^N f_i \delta x_i \right) / s \right|^2
+
+    The :math:`\delta x_i` are the increment after each model step from the window's start, and :math:`f` is a
+    low-pass filter with a Lanczos window. The term runs those steps itself, so it also serves 3D-Var.
+
+    Args:
+        steps: N, an even number of steps of the integrator, or of cycles if the dynamics is a plain callable.
+        weight: :math:`\gamma`.
+        std: :math:`s`, the scale of each variable, a number or `(n,)`.
+        cutoff: The period, in steps, below which waves count as noise; `steps` by default.
+    """
+
+    def __init__(
+        self, steps: int, *, weight: Setting = 1.0, std: Setting = 1.0, cutoff: float | None = None
+    ) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps, 2)
+        if steps % 2:
+            raise InputError(f"steps={steps} has no middle: give an even number")
+        self.cutoff = float(checked("cutoff", steps if cutoff is None else cutoff, "positive"))
+        self._set("weight", weight, "non-negative")
+        self._set("std", std, "positive", dims=1)
+        lags = torch.arange(-steps // 2, steps // 2 + 1, dtype=torch.float64, device="cpu")
+        low_pass = torch.sinc(2 * lags / self.cutoff) * torch.sinc(lags / (steps // 2 + 1))
+        self._high_pass = ((lags == 0).double() - low_pass / low_pass.sum()).tolist()
+
+    def residuals(self, trajectory: Trajectory) -> Tensor:
+        dynamics = trajectory.system._moving(trajectory.cycle).dynamics
+        step = dynamics.step if isinstance(dynamics, Stepper) else dynamics
+
+        def fast(x: Tensor) -> Tensor:
+            total = self._high_pass[0] * x
+            for factor in self._high_pass[1:]:
+                x = step(x)
+                total = total.add(x, alpha=factor)
+            return total
+
+        if self not in trajectory.memory:
+            trajectory.memory[self] = fast(trajectory.background)
+        noise = fast(trajectory.states[..., 0, :]) - trajectory.memory[self]
+        return noise * like(self.weight, noise, 1).sqrt() / like(self.std, noise)
+
+
+class GaussianTerm(Part):
+    r"""The observation term :math:`|R^{-1/2} (y - H(x))|^2 / 2`, and the base of the others."""
+
+    def misfit(self, obs: Observation, x: Tensor) -> Tensor:
+        """What has the covariance R, `(..., p)`."""
+        return obs.y - obs.predict(x)
+
+    def forward(self, obs: Observation, x: Tensor) -> Tensor:
+        """`r` `(..., p)`, for the term `|r|² / 2`."""
+        return obs.whiten(self.misfit(obs, x))
+
+
+class HuberTerm(GaussianTerm):
+    """An observation term that grows only linearly past `threshold` standard deviations, to resist outliers."""
+
+    def __init__(self, threshold: Setting = 1.5) -> None:
+        super().__init__()
+        self._set("threshold", threshold, "positive")
+
+    def forward(self, obs: Observation, x: Tensor) -> Tensor:
+        r = super().forward(obs, x)
+        k = like(self.threshold, r, 1)
+        return torch.where(r.abs() <= k, r, r.sign() * (k * (2 * torch.maximum(r.abs(), k) - k)).sqrt())
+
+
+class LognormalTerm(GaussianTerm):
+    r"""Multiplicative errors of positive quantities: :math:`\log y - \log H(x)` has the covariance R.
+
+    Args:
+        mode: Take :math:`H(x)` as the mode of the error's distribution (Fletcher and Zupanski 2006), which adds
+            :math:`\sum (\log y - \log H(x))` to the term. By default it is the median.
+    """
+
+    def __init__(self, *, mode: bool = False) -> None:
+        super().__init__()
+        self.mode = bool(mode)
+
+    def misfit(self, obs: Observation, x: Tensor) -> Tensor:
+        y, predicted = obs.y, obs.predict(x)
+        if obs.mask is not None:
+            y, predicted = y.where(obs.mask, 1), predicted.where(obs.mask, 1)
+        if (y <= 0).any():
+            raise InputError(
+                f"y holds {float(y.min()):g}, and lognormal errors need positive values: use NaN for it"
+            )
+        misfit = y.log() - predicted.where(predicted > 0, math.nan).log()
+        if not self.mode:
+            return misfit
+        std, correlation = obs._errors.std * obs._present, obs._errors.correlation
+        return misfit + std * (std if correlation is None else (correlation * std.unsqueeze(-2)).sum(-1))

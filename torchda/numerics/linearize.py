@@ -1,0 +1,89 @@
+"""Tangent linear and adjoint models of any function, by autograd."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.numerics.kernels.calls import first_order
+from torchda.numerics.linalg import eye
+
+Function = Callable[[Tensor], Tensor]
+
+
+def traced(function: Function, x: Tensor) -> Tensor:
+    """`function(x)` for an `x` that needs a gradient, or a clear error if the function has none."""
+    cure = "write it with torch operations, or use a method without gradients, such as LETKF or EnVar4D"
+    try:
+        value = function(x)
+    except RuntimeError as error:
+        if "numpy()" not in str(error):
+            raise
+        raise InputError(f"the model or observation operator leaves torch for NumPy: {cure}") from error
+    if not value.requires_grad:
+        raise InputError(f"the model or observation operator has no gradient: {cure}")
+    return value
+
+
+def _pull(output: Tensor, x: Tensor, cotangent: Tensor, graph: bool = False) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(
+        output, x, cotangent, retain_graph=True, create_graph=graph, materialize_grads=True
+    )[0]
+
+
+class Linearization:
+    """A function's value at `x`, and products with its Jacobian there. None of them is differentiable."""
+
+    def __init__(self, function: Function, x: Tensor) -> None:
+        self._x = x.detach().requires_grad_()
+        with torch.enable_grad():
+            self._output = traced(function, self._x)
+        self.value = self._output.detach()
+        self._transposed: tuple[Tensor, Tensor] | None = None
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return _pull(self._output, self._x, u)
+
+    def tangent(self, v: Tensor) -> Tensor:
+        # The adjoint is linear in its argument, so its own adjoint is the tangent.
+        if self._transposed is None:
+            u = torch.zeros_like(self.value, requires_grad=True)
+            with torch.enable_grad(), first_order():
+                self._transposed = _pull(self._output, self._x, u, graph=True), u
+        return _pull(*self._transposed, v)
+
+
+def tangent(
+    function: Function, x: Tensor, directions: Tensor | None = None, source: Any = None
+) -> tuple[Tensor, Tensor]:
+    """`function(x)`, and the images `(..., K, m)` of `directions` `(..., K, n)` under its Jacobian.
+
+    Without directions, the images are those of the axes: the transposed Jacobian. Both results are
+    differentiable. `source` is the module behind the function, which may know its own tangent.
+    """
+    value = function(x)
+    batch, size = value.shape[:-1], x.shape[-1]
+    x = x.expand(*batch, size)
+    if directions is None:
+        rows = eye(size, x).reshape(size, *(1,) * len(batch), size)
+    else:
+        rows = directions.expand(*batch, -1, -1).movedim(-2, 0)
+    images = source._tangent(x, rows) if hasattr(source, "_tangent") else None
+    if images is not None:
+        return value, images.movedim(0, -2)
+
+    graph = value.requires_grad or (torch.is_grad_enabled() and rows.requires_grad)
+    count = value.shape[-1] if directions is None else len(rows)
+    with torch.enable_grad():
+        copies = x.expand(count, *x.shape).clone()
+        copies = copies if graph and copies.requires_grad else copies.detach().requires_grad_()
+        outputs = traced(function, copies)
+        if directions is None:
+            axes = eye(count, x).reshape(count, *(1,) * len(batch), count)
+            return value, _pull(outputs, copies, axes.expand_as(outputs), graph).movedim(0, -1)
+        u = torch.zeros_like(outputs, requires_grad=True)
+        return value, _pull(_pull(outputs, copies, u, graph=True), u, rows, graph).movedim(0, -2)

@@ -1,0 +1,267 @@
+"""Minimisers for a batch of costs. Each experiment has its own line search and stopping test."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchda.errors import InputError
+from torchda.numerics.krylov import conjugate_gradient
+from torchda.numerics.linalg import dot
+from torchda.numerics.linearize import Linearization, traced
+from torchda.numerics.settings import Part, checked, whole
+
+_SUFFICIENT_DECREASE = 1e-4
+_BACKTRACKS = 25
+
+
+class Objective(Protocol):
+    """A cost of a control vector `(..., k)` without units: the prior's part is about half its squared norm."""
+
+    def __call__(self, v: Tensor) -> Tensor: ...
+
+    def residuals(self, v: Tensor) -> Tensor:
+        """`r` `(..., m)` such that the cost is half of `|v|² + |r|²`."""
+
+
+class Minimum(NamedTuple):
+    """Where a minimisation ended: `control` `(..., k)`, and the rest `(...)`."""
+
+    control: Tensor
+    cost: Tensor
+    initial_cost: Tensor
+    gradient_norm: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    @classmethod
+    def of(
+        cls, v: Tensor, cost: Tensor, first: Tensor, gradient: Tensor, count: Tensor, done: Tensor
+    ) -> "Minimum":
+        v = v.where(cost.isfinite(), math.nan)
+        return cls(v, *(part.squeeze(-1).to(v.dtype) for part in (cost, first, _norm(gradient), count, done)))
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        return {name: value for name, value in self._asdict().items() if name != "control"}
+
+
+class Minimizer(Part):
+    """The base of the minimisers.
+
+    Args:
+        iterations: The most to take.
+        tolerance: Stop once the gradient's norm has fallen below this, and by this factor. In control
+            variables that bounds the error, in units of the background's. By default the square root of the
+            dtype's precision.
+    """
+
+    def __init__(self, *, iterations: int, tolerance: float | None) -> None:
+        super().__init__()
+        self.iterations = whole("iterations", iterations)
+        self.tolerance = None if tolerance is None else float(checked("tolerance", tolerance, "non-negative"))
+
+    def forward(self, cost: Objective, start: Tensor) -> Minimum:
+        raise NotImplementedError
+
+    def _goal(self, gradient: Tensor) -> Tensor:
+        eps, first = torch.finfo(gradient.dtype).eps, _norm(gradient)
+        return (eps**0.5 if self.tolerance is None else self.tolerance) * first.clamp(
+            max=1
+        ) + 10 * eps * first
+
+
+def _norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def _rounding(cost: Tensor) -> Tensor:
+    return cost.abs() * (100 * torch.finfo(cost.dtype).eps)
+
+
+def _at_rounding(cost: Tensor, gradient: Tensor) -> Tensor:
+    """Whether the most that is left to gain is lost in the cost's own rounding."""
+    return dot(gradient, gradient) <= 100 * _rounding(cost)
+
+
+def value_and_gradient(cost: Callable[[Tensor], Tensor], v: Tensor) -> tuple[Tensor, Tensor]:
+    v = v.detach().requires_grad_()
+    with torch.enable_grad():
+        value = traced(cost, v)
+    return value.detach().unsqueeze(-1), torch.autograd.grad(value, v, torch.ones_like(value))[0]
+
+
+class LBFGS(Minimizer):
+    """Limited-memory BFGS with `history` pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+    The line search backs off until the cost falls, also from a step into overflow.
+    """
+
+    def __init__(self, *, iterations: int = 500, tolerance: float | None = None, history: int = 10) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        self.history = whole("history", history)
+
+    @torch.no_grad()
+    def forward(self, cost: Objective, start: Tensor) -> Minimum:
+        v = start.detach()
+        f, g = value_and_gradient(cost, v)
+        first, goal = f, self._goal(g)
+        # pairs[..., 0, :, :] holds the steps and pairs[..., 1, :, :] the gradient's changes; zeros at first.
+        pairs = v.new_zeros(*v.shape[:-1], 2, self.history, v.shape[-1])
+        scale, direction = torch.ones_like(f), -g
+        step = (v.shape[-1] ** 0.5 / _norm(g)).clamp(max=1)
+        count, failures = torch.zeros_like(f), torch.zeros_like(f)
+        active = (_norm(g) > goal) & f.isfinite()
+        # One evaluation per pass: an experiment either takes its step and a new direction, or a shorter step.
+        while active.any():
+            s = (step * direction).where(active, 0)
+            f_new, g_new = value_and_gradient(cost, v + s)
+            change, slope, slope_new = f_new - f, dot(g, s), dot(g_new, s)
+            # Where the cost is too flat to resolve, the slope still tells (Hager and Zhang 2005).
+            flat = (change <= _rounding(f)) & (slope_new <= -0.9 * slope) & (slope_new >= 0.9 * slope)
+            accept = (
+                active & ((change < _SUFFICIENT_DECREASE * slope) | flat) & (slope_new + change).isfinite()
+            )
+
+            y, curvature = g_new - g, slope_new - slope
+            convex = accept & (curvature > 0)
+            newest = torch.stack([s, y], dim=-2).unsqueeze(-2)
+            pairs = torch.cat([pairs[..., 1:, :], newest], dim=-2).where(convex[..., None, None], pairs)
+            scale = (curvature / dot(y, y)).where(convex, scale)
+            v, f, g = (v + s).where(accept, v), f_new.where(accept, f), g_new.where(accept, g)
+            direction = _direction(pairs, scale, g)
+            shorter = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
+            step = torch.where(convex, 1, step * torch.where(accept, 2, shorter))
+            count, failures = count + accept, (failures + 1).masked_fill(accept, 0)
+            active = active & (_norm(g) > goal) & (count < self.iterations) & (failures < _BACKTRACKS)
+        done = (_norm(g) <= goal) | ((failures >= _BACKTRACKS) & _at_rounding(f, g * scale.sqrt()))
+        return Minimum.of(v, f, first, g, count, done)
+
+
+def _direction(pairs: Tensor, scale: Tensor, g: Tensor) -> Tensor:
+    S, Y = pairs.unbind(-3)
+    g, scale, inner = g.unsqueeze(-1), scale.unsqueeze(-1), (S @ Y.mT).triu_()
+    diagonal = inner.diagonal(dim1=-2, dim2=-1)
+    diagonal.masked_fill_(diagonal == 0, 1)
+    a = torch.linalg.solve_triangular(inner, S @ g, upper=True)
+    middle = scale * (g - Y.mT @ a)
+    b = torch.linalg.solve_triangular(inner.mT, diagonal.unsqueeze(-1) * a - Y @ middle, upper=False)
+    return -(middle + S.mT @ b).squeeze(-1)
+
+
+class GaussNewton(Minimizer):
+    """The incremental method (Courtier et al. 1994): linearise, solve by conjugate gradients, and repeat.
+
+    A step that would raise the cost is halved.
+
+    Args:
+        iterations: The most outer loops.
+        inner_iterations: The most conjugate-gradient steps in each.
+        tolerance: As for `Minimizer`.
+        observation_space: Solve for one unknown per observation (PSAS), not one per control variable.
+    """
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 50,
+        inner_iterations: int = 200,
+        tolerance: float | None = None,
+        observation_space: bool = False,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        self.inner_iterations = whole("inner_iterations", inner_iterations)
+        self.observation_space = bool(observation_space)
+
+    @torch.no_grad()
+    def forward(self, cost: Objective, start: Tensor) -> Minimum:
+        v = start.detach()
+        linear = Linearization(cost.residuals, v)
+        f, g = _half_squares(v, linear.value), v + linear.adjoint(linear.value)
+        first, goal, count = f, self._goal(g), torch.zeros_like(f)
+        active = (_norm(g) > goal) & f.isfinite()
+        stalled = torch.zeros_like(active)
+        for _ in range(self.iterations):
+            if not active.any():
+                break
+            step, inner = self._step(linear, v, g, torch.where(active, 0.1 * goal / _norm(g), 1))
+            step, count = step.where(active, 0), count + inner.where(active, 0)
+            for attempt in range(_BACKTRACKS + 1):
+                linear = Linearization(cost.residuals, v + step)
+                trial = _half_squares(v + step, linear.value)
+                worse = active & ~(trial <= f + _rounding(f))
+                if not worse.any():
+                    break
+                give_up = attempt >= _BACKTRACKS // 2
+                step, stalled = step.where(~worse, 0 if give_up else step / 2), stalled | (worse & give_up)
+            v, f = v + step, trial
+            g = v + linear.adjoint(linear.value)
+            active = active & ~stalled & (_norm(g) > goal)
+        return Minimum.of(v, f, first, g, count, (_norm(g) <= goal) | (stalled & _at_rounding(f, g)))
+
+    def _step(self, linear: Linearization, v: Tensor, g: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        J, Jt, most = linear.tangent, linear.adjoint, self.inner_iterations
+        if not self.observation_space:
+            return conjugate_gradient(lambda u: u + Jt(J(u)), -g, tolerance, most)
+        z, count = conjugate_gradient(lambda u: u + J(Jt(u)), J(v) - linear.value, tolerance / 10, most)
+        return Jt(z) - v, count
+
+
+def _half_squares(v: Tensor, r: Tensor) -> Tensor:
+    return (dot(v, v) + dot(r, r)) / 2
+
+
+class TorchOptimizer(Minimizer):
+    """Any `torch.optim` optimiser, as a function of the parameter list such as `partial(Adam, lr=0.1)`.
+
+    It sees the sum of the batch's costs, so a line search of its own is shared by all experiments. Each
+    experiment keeps its best iterate. The bare class `torch.optim.LBFGS` gets its strong Wolfe line search.
+    """
+
+    def __init__(
+        self, optimizer: Callable[..., Any], *, iterations: int = 500, tolerance: float | None = None
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        if optimizer is torch.optim.LBFGS:
+            optimizer = functools.partial(
+                optimizer, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
+            )
+        self.optimizer = optimizer
+
+    @torch.no_grad()
+    def forward(self, cost: Objective, start: Tensor) -> Minimum:
+        v, best = start.detach().clone().requires_grad_(), start.detach()
+        f, g = value_and_gradient(cost, best)
+        first, goal, count, optimizer = f, self._goal(g), torch.zeros_like(f), self.optimizer([v])
+        active = (_norm(g) > goal) & f.isfinite()
+
+        def closure() -> Tensor:
+            value, gradient = value_and_gradient(cost, v)
+            v.grad = gradient.where(first.isfinite(), 0)
+            return value.where(first.isfinite(), 0).sum()
+
+        for _ in range(self.iterations):
+            before = v.clone()
+            optimizer.step(closure)
+            f_new, g_new = value_and_gradient(cost, v)
+            better = active & (f_new <= f + _rounding(f))
+            best, f, g = v.where(better, best), f_new.where(better, f), g_new.where(better, g)
+            count, active = count + active, active & (_norm(g) > goal) & f_new.isfinite()
+            if not active.any() or torch.equal(v, before):
+                break
+        return Minimum.of(best, f, first, g, count, (_norm(g) <= goal) | _at_rounding(f, g))
+
+
+Minimizers: TypeAlias = Minimizer | Callable[..., torch.optim.Optimizer] | None
+
+
+def as_minimizer(minimizer: Minimizers) -> Minimizer:
+    if minimizer is None or isinstance(minimizer, Minimizer):
+        return minimizer or LBFGS()
+    if not callable(minimizer) or (isinstance(minimizer, type) and issubclass(minimizer, Minimizer)):
+        raise InputError(
+            f"minimizer={minimizer!r} is not valid: give LBFGS(), GaussNewton() or a torch.optim class"
+        )
+    return TorchOptimizer(minimizer)
