@@ -9,7 +9,7 @@ defaults:
 
 # A method's config gives tuned values to the settings that it uses. The others must stay null.
 ensemble: null
-inflation: null  # a factor on the forecast anomalies, adaptive, spatial, or null
+inflation: null  # a factor on the forecast anomalies, adaptive, spatial, finite_size, or null
 rtps: null
 rtpp: null
 additive:
@@ -18,19 +18,39 @@ radius: null  # Gaspari-Cohn half-width
 taper: null
 rotate: null
 
+background:  # the static covariance B
+  scale: null  # a factor, or auto to fit it to the innovations of a pilot run
+  file: null  # a saved covariance; by default B is the covariance of a free run
+  form: null  # as in estimate_covariance; null picks one that suits the model
+  radius: null  # tapers a dense estimate
+  nmc: 0  # rounds of re-estimating B from the pilot run's forecast differences
+  long: 2  # their leads, in observation intervals
+  short: 1
+estimate:  # model parameters to estimate with the state: +estimate.std.forcing=1
+  std: {}
+  positive: []
+  drift: 0.0
+
 cycles: 1000
 burn_in: null  # null: a fifth of the cycles
 repeats: 8
 seed: 0
 
 dt: null  # the time step; a model's config sets it
-truth: {}  # settings of the model that differ for the truth
+truth:  # settings of the model that differ for the truth
+  substeps: 1  # steps of the truth per step of the model
 model_noise:
-  std: null
+  std: null  # per cycle
+  assumed_std: null  # what the method is told, if that differs
 obs:
-  stride: 1
-  interval: 1
+  stride: 1  # every k-th variable
+  interval: 1  # model steps per cycle
+  every: 1  # cycles per observation time; the cycles between are scored too
   std: 1.0
+  assumed_std: null  # what the method is told, if that differs
+  function: null  # an elementwise function of the observed variables, by _target_
+  outliers: 0.0  # the share of simulated observations with a gross error
+  outlier_size: 10.0  # in standard deviations
 initial:
   std: 1.0  # error of the prior's mean, and spread of the prior
   spin_up: 400  # cycles that carry the truth to the attractor

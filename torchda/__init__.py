@@ -5,7 +5,7 @@ The public names are those in `__all__`, here and in `torchda.diagnostics`, `tor
 """
 
 from torchda import diagnostics
-from torchda.beliefs import Belief, Ensemble, Gaussian, Particles, State
+from torchda.beliefs import Belief, ControlEnsemble, Ensemble, Gaussian, Particles, State
 from torchda.covariance.balanced import Balanced
 from torchda.covariance.base import Covariance, Scaled, Sum
 from torchda.covariance.block import BlockDiagonal
@@ -20,6 +20,7 @@ from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
 from torchda.methods.augmentation import AugmentedSystem
 from torchda.methods.background import climatology, forecast_differences
 from torchda.methods.base import Method
+from torchda.methods.ensemble.adaptive import AdaptiveETKF
 from torchda.methods.ensemble.base import EnsembleFilter, FreeRun
 from torchda.methods.ensemble.etkf import ETKF, EnKFN, FiniteSize
 from torchda.methods.ensemble.gain import DEnKF, EnKF
@@ -32,14 +33,23 @@ from torchda.methods.ensemble.inflation import (
     Multiplicative,
     SpatialInflation,
 )
+from torchda.methods.ensemble.iterative import ESMDA, IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.serial import EAKF, EnSRF
+from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
+from torchda.methods.hybrid.base import Hybrid
+from torchda.methods.hybrid.eda import EDA
+from torchda.methods.hybrid.envar import EnVar4D, HybridGain, HybridVar3D, HybridVar4D
+from torchda.methods.hybrid.mlef import MLEF
 from torchda.methods.kalman.filters import EKF, KalmanFilter
 from torchda.methods.kalman.smoothers import RTSSmoother, TwoFilterSmoother
 from torchda.methods.kalman.square_root import SEEK, UKF, SquareRootKalmanFilter
 from torchda.methods.kalman.static import Climatology, OptimalInterpolation
+from torchda.methods.particle.bootstrap import ParticleFilter
+from torchda.methods.particle.local import LocalParticleFilter
 from torchda.methods.variational.base import Variational
+from torchda.methods.variational.fitting import fit_background
 from torchda.methods.variational.terms import (
     DigitalFilter,
     GaussianTerm,
@@ -49,6 +59,7 @@ from torchda.methods.variational.terms import (
     Trajectory,
 )
 from torchda.methods.variational.var import IncrementalVar4D, Var3D, Var4D, WeakVar4D
+from torchda.models.advection import Advection
 from torchda.models.burgers import Burgers
 from torchda.models.coarse import Coarsened
 from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
@@ -61,15 +72,17 @@ from torchda.numerics.kernels.choice import kernels
 from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, TorchOptimizer
 from torchda.numerics.settings import PerCycle, Positive
 from torchda.observations.observation import Observation
-from torchda.observations.operators import Identity, Interpolate, Located, Pointwise, Subsample
+from torchda.observations.operators import Identity, Interpolate, Jump, Located, Pointwise, Subsample
 from torchda.result import Estimates, Result
 from torchda.system import System
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveETKF",
     "AdaptiveInflation",
     "Additive",
+    "Advection",
     "AugmentedSystem",
     "Balanced",
     "Belief",
@@ -77,6 +90,7 @@ __all__ = [
     "Burgers",
     "Climatology",
     "Coarsened",
+    "ControlEnsemble",
     "ConvergenceWarning",
     "Convolution",
     "Covariance",
@@ -87,11 +101,15 @@ __all__ = [
     "DigitalFilter",
     "DivergenceWarning",
     "EAKF",
+    "EDA",
     "EKF",
+    "ESMDA",
     "ETKF",
     "EnKF",
     "EnKFN",
+    "EnKS",
     "EnSRF",
+    "EnVar4D",
     "Ensemble",
     "EnsembleFilter",
     "Estimates",
@@ -105,28 +123,38 @@ __all__ = [
     "Grid",
     "Heun",
     "HuberTerm",
+    "Hybrid",
+    "HybridGain",
+    "HybridVar3D",
+    "HybridVar4D",
+    "IEnKS",
     "Identity",
     "IncrementalVar4D",
     "Inflation",
     "InputError",
     "Interpolate",
+    "Jump",
     "KalmanFilter",
     "Kronecker",
     "KuramotoSivashinsky",
     "LBFGS",
     "LETKF",
+    "LETKF4D",
     "Linear",
+    "LocalParticleFilter",
     "Located",
     "LognormalTerm",
     "Lorenz63",
     "Lorenz96",
     "LowRank",
+    "MLEF",
     "Method",
     "Minimizer",
     "Multiplicative",
     "Observation",
     "ObservedEnsemble",
     "OptimalInterpolation",
+    "ParticleFilter",
     "Particles",
     "PerCycle",
     "Points",
@@ -162,6 +190,7 @@ __all__ = [
     "WeakVar4D",
     "climatology",
     "estimate_covariance",
+    "fit_background",
     "forecast_differences",
     "kernels",
     "diagnostics",

@@ -208,6 +208,43 @@ class Ensemble(Belief):
         return f"{type(self).__name__}(members={tuple(self.members.shape)}, cycle={self.cycle})"
 
 
+class ControlEnsemble(Ensemble):
+    """Members about a `control` state `(..., n)`, which takes the place of their mean: the belief of the MLEF."""
+
+    def __init__(
+        self, members: Tensor, control: Tensor | None = None, *, cycle: int = 0, generator: Generators = None
+    ) -> None:
+        super().__init__(members, cycle=cycle, generator=generator)
+        self.control = (
+            self.members.mean(-2) if control is None else as_float("control", control).to(self.members)
+        )
+        if self.control.shape != self._example.shape:
+            raise InputError(
+                f"control has shape {tuple(self.control.shape)}: give {tuple(self._example.shape)}"
+            )
+
+    @property
+    def mean(self) -> Tensor:
+        return self.control
+
+    @property
+    def _columns(self) -> Tensor:
+        return (self.members - self.control.unsqueeze(-2)) * (self.members.shape[-2] - 1) ** -0.5
+
+    def _made_of(self, control: Tensor, columns: Tensor) -> Self:
+        return self.replace(
+            control=control, members=control.unsqueeze(-2) + columns * (columns.shape[-2] - 1) ** 0.5
+        )
+
+    def _expand(self, batch: torch.Size, dtype: torch.dtype) -> Self:
+        return super()._expand(batch, dtype).replace(control=self.control.to(dtype).expand(*batch, -1))
+
+    @classmethod
+    def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
+        members = stack([belief.members for belief in beliefs], -3)
+        return cls._about(stack([belief.control for belief in beliefs], -2), members, keep_members)
+
+
 class Particles(Ensemble):
     """Weighted `members` `(..., N, n)`. The `log_weights` `(..., N)` are normalised, and equal by default."""
 

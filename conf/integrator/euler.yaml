@@ -1,4 +1,3 @@
 _target_: torchda.Euler
-_partial_: true
 dt: ${dt}
 steps: ${obs.interval}

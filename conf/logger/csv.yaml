@@ -1,4 +1,3 @@
 _target_: lightning.pytorch.loggers.CSVLogger
-_partial_: true
 name: ""
 version: csv

@@ -1,5 +1,4 @@
 _target_: lightning.pytorch.loggers.TensorBoardLogger
-_partial_: true
 name: ""
 version: ""
 default_hp_metric: false

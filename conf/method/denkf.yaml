@@ -2,7 +2,6 @@
 # Deterministic ensemble Kalman filter.
 method:
   _target_: torchda.DEnKF
-  _partial_: true
   inflation: ${inflation}
   radius: ${radius}
   taper: ${taper}

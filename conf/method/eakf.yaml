@@ -2,7 +2,6 @@
 # Serial ensemble adjustment Kalman filter.
 method:
   _target_: torchda.EAKF
-  _partial_: true
   inflation: ${inflation}
   radius: ${radius}
   taper: ${taper}

@@ -2,7 +2,6 @@
 # Ensemble Kalman filter with perturbed observations.
 method:
   _target_: torchda.EnKF
-  _partial_: true
   inflation: ${inflation}
   radius: ${radius}
   taper: ${taper}

@@ -2,7 +2,6 @@
 # Finite-size ensemble Kalman filter, which estimates its own inflation.
 method:
   _target_: torchda.EnKFN
-  _partial_: true
   inflation: ${inflation}
   rotate: ${rotate}
 

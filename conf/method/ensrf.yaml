@@ -2,7 +2,6 @@
 # Serial ensemble square-root filter.
 method:
   _target_: torchda.EnSRF
-  _partial_: true
   inflation: ${inflation}
   radius: ${radius}
   taper: ${taper}

@@ -2,7 +2,6 @@
 # Ensemble transform Kalman filter. It is not localized, so it needs about 20 members or more.
 method:
   _target_: torchda.ETKF
-  _partial_: true
   inflation: ${inflation}
   rotate: ${rotate}
 

@@ -2,6 +2,5 @@
 # An ensemble that ignores the observations: the baseline.
 method:
   _target_: torchda.FreeRun
-  _partial_: true
 
 ensemble: 40

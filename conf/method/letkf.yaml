@@ -2,7 +2,6 @@
 # Local ensemble transform Kalman filter.
 method:
   _target_: torchda.LETKF
-  _partial_: true
   inflation: ${inflation}
   radius: ${radius}
   taper: ${taper}

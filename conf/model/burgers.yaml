@@ -18,4 +18,4 @@ obs:
 initial:
   std: 0.1
   spin_up: 0  # the front would leave the line
-radius: 10
+radius: "${torchda.if_takes:radius,10}"

@@ -14,4 +14,4 @@ truth:
 dt: 0.5
 obs:
   interval: 2
-radius: 25
+radius: "${torchda.if_takes:radius,25}"

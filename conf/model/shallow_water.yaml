@@ -21,4 +21,4 @@ obs:
   std: 0.5
 initial:
   std: 0.5
-radius: 3
+radius: "${torchda.if_takes:radius,3}"

@@ -18,4 +18,4 @@ obs:
   std: 0.1  # below the spread of the fast variables
 initial:
   std: 0.1
-radius: 1.5  # slow variables are one apart
+radius: "${torchda.if_takes:radius,1.5}"  # slow variables are one apart

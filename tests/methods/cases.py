@@ -33,6 +33,18 @@ def all_inflations(knob):
     return [knob, da.Additive(da.Diagonal(std=0.1)), da.SpatialInflation(std=0.3), da.RTPP(0.2), da.RTPS(0.3)]
 
 
+def hybrid(kind, **options):
+    return lambda system, knob: kind(
+        system,
+        background(knob),
+        weight=knob / 2,
+        radius=1.3 * knob,
+        inflation=knob,
+        minimizer=tight(),
+        **options,
+    )
+
+
 CASES = {
     "free": Case(lambda system, knob: da.FreeRun(system), model_noise=True),
     "etkf": Case(lambda system, knob: da.ETKF(system, inflation=knob, rotate=True), model_noise=True),
@@ -81,5 +93,40 @@ CASES = {
         ),
         1e-7,
         model_noise=True,
+    ),
+    "enks": Case(
+        lambda system, knob: da.EnKS(system, lag=2, radius=1.3, inflation=[knob, da.RTPS(0.2)], rotate=True)
+    ),
+    "enks-serial": Case(
+        lambda system, knob: da.EnKS(system, lag=1, filter=da.EnSRF, inflation=knob), model_noise=True
+    ),
+    "4dletkf": Case(lambda system, knob: da.LETKF4D(system, window=3, radius=1.3, inflation=knob)),
+    "ienks": Case(
+        lambda system, knob: da.IEnKS(
+            system, lag=2, iterations=3, tolerance=0, inflation=[knob, da.FiniteSize()], rotate=True
+        ),
+        model_noise=True,
+    ),
+    "esmda": Case(lambda system, knob: da.ESMDA(system, iterations=2, inflation=knob)),
+    "adaptive_etkf": Case(lambda system, knob: da.AdaptiveETKF(system, rate=0.3, inflation=knob)),
+    "mlef": Case(
+        lambda system, knob: da.MLEF(system, inflation=knob, minimizer=tight()), 1e-7, model_noise=True
+    ),
+    "mlef-differences": Case(lambda system, knob: da.MLEF(system, inflation=knob, derivative_free=True)),
+    "mlef-local": Case(lambda system, knob: da.MLEF(system, inflation=knob, radius=1.3)),
+    "3denvar": Case(hybrid(da.HybridVar3D), 1e-7),
+    "en4dvar": Case(hybrid(da.HybridVar4D, window=3), 1e-7),
+    "4denvar": Case(hybrid(da.EnVar4D, window=3, shift=2), 1e-7),
+    "eda": Case(hybrid(da.EDA, window=3), 1e-7),
+    "hybrid_gain": Case(hybrid(da.HybridGain), 1e-7),
+    "pf": Case(
+        lambda system, knob: da.ParticleFilter(system, bandwidth=knob, threshold=0.8), model_noise=True
+    ),
+    "pf-residual": Case(lambda system, knob: da.ParticleFilter(system, resampling="residual", threshold=1.0)),
+    "lpf": Case(
+        lambda system, knob: da.LocalParticleFilter(
+            system, radius=1.3, inflation=[knob, da.Additive(da.Diagonal(std=0.3))]
+        ),
+        correlated=False,
     ),
 }

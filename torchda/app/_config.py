@@ -1,16 +1,16 @@
 """Where the configs are, their resolvers, and how one becomes an object."""
 
+import functools
 import math
+import pkgutil
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from hydra import compose, initialize_config_dir
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torchda import InputError
 
@@ -24,17 +24,44 @@ def load_config(overrides: Sequence[str] = (), name: str = "run") -> DictConfig:
         return compose(name, list(overrides))
 
 
-def build(key: str, node: Any, *args: Any, **kwargs: Any) -> Any:
-    """Call the `_target_` of a config node, and blame the setting `key` if it refuses its arguments."""
+def target(key: str, node: Any) -> Any:
+    """The class or function that a config node names."""
     if not isinstance(node, Mapping) or "_target_" not in node:
         raise InputError(f"{key} has no _target_: name the class to build, as in {key}._target_=module.Class")
     try:
-        settings = {name: value for name, value in node.items() if name not in kwargs}
-        return instantiate(settings, _partial_=True, _convert_="all")(*args, **kwargs)
-    except (InstantiationException, TypeError, ValueError) as error:
-        cause = error.__cause__ if isinstance(error, InstantiationException) and error.__cause__ else error
-        cure = "" if isinstance(cause, InputError) else f"; check the settings under {key}"
-        raise InputError(f"{key}: {first_line(cause)}{cure}") from error
+        return pkgutil.resolve_name(node["_target_"])
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{key}._target_={node['_target_']} cannot be imported: check it, and PYTHONPATH"
+        ) from error
+
+
+def build(key: str, node: Any, *args: Any, **kwargs: Any) -> Any:
+    """Call the `_target_` of a config node, and blame the setting `key` if it refuses its arguments.
+
+    Unlike Hydra's `instantiate` it copies no value, so a setting that is being tuned stays one object.
+    """
+    function, settings = target(key, node), _arguments(key, node, skip=kwargs)
+    if node.get("_partial_") and not args:
+        return functools.partial(function, **settings, **kwargs)
+    try:
+        return function(*args, **settings, **kwargs)
+    except (TypeError, ValueError) as error:
+        cure = "" if isinstance(error, InputError) else f"; check the settings under {key}"
+        raise InputError(f"{key}: {first_line(error)}{cure}") from error
+
+
+def _arguments(key: str, node: Any, skip: Container[str] = ()) -> dict[str, Any]:
+    names = [name for name in node if not str(name).startswith("_") and name not in skip]
+    return {name: _value(f"{key}.{name}", node[name]) for name in names}
+
+
+def _value(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return build(key, value) if "_target_" in value else _arguments(key, value)
+    if isinstance(value, ListConfig | list):
+        return [_value(key, entry) for entry in value]
+    return value
 
 
 def flatten(node: Any, prefix: str = "") -> dict[str, Any]:
@@ -60,9 +87,26 @@ def _by_ensemble(ensemble: int | None, *table: Sequence[float]) -> float:
     return round(float(np.interp(math.log(ensemble), np.log(sizes), values)), 4)
 
 
+def _if_lorenz96(tuned: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """A value that was tuned on Lorenz-96 and would not suit another model."""
+    return tuned if _root_.model.get("_target_") == "torchda.Lorenz96" else otherwise
+
+
+def _if_takes(argument: str, value: Any, *, _root_: DictConfig) -> Any:
+    """A model's choice for a setting that only some methods have."""
+    return value if argument in _root_.method.keys() else None
+
+
+def _first(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
+
+
 def _folder_name(text: str) -> str:
     return re.sub(r"[^\w.,=+-]", "_", str(text))[:120]
 
 
 OmegaConf.register_new_resolver("torchda.by_ensemble", _by_ensemble, replace=True)
+OmegaConf.register_new_resolver("torchda.if_lorenz96", _if_lorenz96, replace=True)
+OmegaConf.register_new_resolver("torchda.if_takes", _if_takes, replace=True)
+OmegaConf.register_new_resolver("torchda.first", _first, replace=True)
 OmegaConf.register_new_resolver("torchda.folder_name", _folder_name, replace=True)

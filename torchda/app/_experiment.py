@@ -1,195 +1,109 @@
-"""A twin experiment built from a config: its systems, method, prior and data."""
+"""An experiment built from a config: its systems, method, prior and data."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import copy
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
-from omegaconf import DictConfig
-from torch import Tensor, nn
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
 
 import torchda as da
-from torchda.app._config import build
-from torchda.app._validation import unused, validated
+from torchda.app._background import Background
+from torchda.app._method import method_of
+from torchda.app._setup import forecast_model, normal, stream, system_of
+from torchda.app._twin import Twin
+from torchda.app._validation import validated
 
-# A stream's position is part of its seed: add new ones at the end.
-_STREAMS = ("start", "truth", "observations", "prior", "method")
+_PILOT_CYCLES = 300
 
 
-@dataclass
 class Experiment:
-    """Everything that a run needs. Its data depend on the seed, and never on the method."""
+    """Everything that a run needs. Its data depend on the seed, and never on the method.
 
-    config: DictConfig
-    truth_system: da.System
-    system: da.System
-    method: Any
-    start: Tensor  # The truth at the first cycle, (repeats, n).
+    Attributes:
+        config: Checked, with every value resolved.
+        source: Gives the observations, and the truth if there is one.
+        system: The system that the method assumes.
+    """
 
-    @classmethod
-    def from_config(cls, config: DictConfig) -> "Experiment":
-        config = validated(config)
-        model = _model(config, "model", config.model)
-        truth_model = _model(config, "truth", _truth_settings(config))
-        if truth_model.size != model.size:
-            raise da.InputError(
-                f"truth has {truth_model.size} variables and model has {model.size}: give both the same size"
-            )
-        system, truth_system = _system(config, model), _system(config, truth_model)
-        method = _method(config, system)
-        return cls(config, truth_system, system, method, _spin_up(config, truth_model, truth_system))
+    def __init__(self, config: DictConfig) -> None:
+        self._raw, self.config = config, validated(config)
+        self.model = forecast_model(self.config)
+        self.source: Any = Twin(self.config, self.model.size)
+        plain = self._plain_system(self.config, self.model)
+        self._background = Background(self.config, self.model, plain, self._pilot)
+        self.system = self._augmented(plain)
+
+    @cached_property
+    def method(self) -> Any:
+        return method_of(self.config, self.system, self._background)
+
+    def method_with(self, values: Mapping[str, Any]) -> Any:
+        """The method with these settings replaced, by tensors over a new batch axis or by trainable values."""
+        config = copy.deepcopy(self._raw)
+        config._set_flag("allow_objects", True)
+        for key, value in values.items():
+            OmegaConf.update(config, key, value, merge=False)
+        return method_of(
+            config, self._augmented(self._plain_system(config, forecast_model(config))), self._background
+        )
+
+    def _plain_system(self, config: DictConfig, model: Any) -> da.System:
+        return system_of(config, model, model.size)
+
+    def _augmented(self, system: da.System) -> da.System:
+        settings = self.config.estimate
+        if not settings.std:
+            return system
+        options = {"positive": list(settings.positive), "drift": settings.drift, "size": self.model.size}
+        return da.AugmentedSystem(system, std=dict(settings.std), **options)
 
     @property
     def values_per_cycle(self) -> int:
         """How many numbers the beliefs of all repeats hold."""
-        return self.start.numel() * (self.config.ensemble or 1)
+        return self.config.repeats * self.model.size * (self.config.ensemble or 1)
 
-    def generator(self, stream: str) -> torch.Generator:
-        """A fresh generator at the beginning of one of the seed's independent streams."""
-        return _generator(self.config, stream)
+    def generator(self, name: str) -> torch.Generator:
+        return stream(self.config, name)
 
-    def prior(self) -> Any:
+    def prior(self, source: Any = None, generator: torch.Generator | None = None) -> Any:
         """A belief whose centre is off the truth by `initial.std`, and whose spread says so."""
-        std, generator = self.config.initial.std, self.generator("prior")
-        mean = self.start + std * _normal(self.start.shape, self.start, generator)
-        kind = self.method.belief_type
+        config, generator = self.config, generator or self.generator("prior")
+        std, kind, system = config.initial.std, self.method.belief_type, self.system
+        mean = (source or self.source).first_guess(generator)
+        augmented = system if isinstance(system, da.AugmentedSystem) else None
         if issubclass(kind, da.Ensemble):
-            shape = (self.config.repeats, self.config.ensemble, mean.shape[-1])
-            return kind(mean.unsqueeze(-2) + std * _normal(shape, mean, generator))
-        if issubclass(kind, da.Gaussian):
-            return kind(mean, da.Diagonal(std=std))
-        return kind(mean)
+            members = mean.unsqueeze(-2) + std * normal(
+                (len(mean), config.ensemble, mean.shape[-1]), mean, generator
+            )
+            return augmented.ensemble(members, generator=generator) if augmented else da.Ensemble(members)
+        covariance: da.Covariance = da.Diagonal(std=std)
+        if augmented:
+            mean, covariance = augmented.join(mean), augmented.covariance(covariance)
+        return da.Gaussian(mean, covariance) if issubclass(kind, da.Gaussian) else da.State(mean)
 
-    def blocks(self, length: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """The truth `(repeats, T, n)` and observations `(repeats, T, p)`, at most `length` cycles at a time."""
-        generator, obs_generator = self.generator("truth"), self.generator("observations")
-        state, cycles = self.start, self.config.cycles
-        for first in range(0, cycles, length):
-            count = min(length, cycles - first)
-            with torch.no_grad():
-                truth, y = self.truth_system.simulate(
-                    state, count, generator=generator, obs_generator=obs_generator, start=first
-                )
-                state = self.truth_system.step(truth[..., -1, :], first + count - 1, generator)
-            _check_truth(self.config, truth)
-            yield truth, y
+    def reduced(self, result: da.Result) -> da.Result:
+        """A result about the model's variables alone. Estimated parameters become diagnostics."""
+        if not isinstance(self.system, da.AugmentedSystem):
+            return result
+        size, diagnostics = self.model.size, dict(result.diagnostics)
+        for name, value in self.system.split(result.analysis.mean)[1].items():
+            columns = value.reshape(*result.analysis.mean.shape[:-1], -1).unbind(-1)
+            diagnostics |= {
+                f"parameter/{name}{f'_{k}' if columns[1:] else ''}": v for k, v in enumerate(columns)
+            }
+        stages: dict[str, Any] = {}
+        for stage in ("forecast", "analysis", "smoothed", "revised"):
+            if (estimates := getattr(result, stage)) is not None:
+                cut = estimates._map(lambda value, _: value[..., :size])
+                stages[stage] = dataclasses.replace(cut, log_weights=estimates.log_weights)
+        return dataclasses.replace(result, diagnostics=diagnostics, **stages)
 
-
-def _generator(config: DictConfig, stream: str) -> torch.Generator:
-    seed = np.random.SeedSequence(config.seed, spawn_key=(_STREAMS.index(stream),)).generate_state(1)[0]
-    return torch.Generator(config.device).manual_seed(int(seed))
-
-
-def _normal(shape: Sequence[int], like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
-
-
-def _truth_settings(config: DictConfig) -> dict[Any, Any]:
-    changes = {key: value for key, value in config.truth.items() if value is not None}
-    return changes if "_target_" in changes else {**config.model, **changes}
-
-
-def _model(config: DictConfig, key: str, settings: Mapping[Any, Any]) -> Any:
-    model = build(key, settings)
-    if not callable(model) or not isinstance(getattr(model, "size", None), int):
-        raise da.InputError(f"{key} cannot be run: make it a callable with an integer attribute `size`")
-    return _placed(config, model)
-
-
-def _placed(config: DictConfig, part: Any) -> Any:
-    return part.to(config.device, getattr(torch, config.dtype)) if isinstance(part, nn.Module) else part
-
-
-class _Steps(nn.Module):
-    """One cycle of a model that is a map over one step."""
-
-    def __init__(self, model: Any, steps: int) -> None:
-        super().__init__()
-        self.model, self.steps = model, steps
-
-    def forward(self, x: Tensor) -> Tensor:
-        for _ in range(self.steps):
-            x = self.model(x)
-        return x
-
-
-def _system(config: DictConfig, model: Any) -> da.System:
-    if config.integrator:
-        if config.dt is None:
-            raise da.InputError("dt is not set: give the time step, or integrator=none if the model is a map")
-        dynamics = build("integrator", config.integrator, model)
-    else:
-        dynamics = model if config.obs.interval == 1 else _Steps(model, config.obs.interval)
-    stride, noise = config.obs.stride, config.model_noise.std
-    system = da.System(
-        dynamics=dynamics,
-        observe=da.Identity() if stride == 1 else da.Subsample(range(0, model.size, stride)),
-        obs_noise=da.Diagonal(std=config.obs.std),
-        model_noise=da.Diagonal(std=noise) if noise else None,
-        geometry=getattr(model, "geometry", None),
-    )
-    return system.to(config.device)
-
-
-def _method(config: DictConfig, system: da.System) -> Any:
-    if config.radius is not None and system.geometry is None:
-        raise da.InputError(f"radius={config.radius} needs a model with a geometry: set radius=null")
-    parts = {"inflation": _inflation(config)} if "inflation" in config.method else {}
-    method = build("method", config.method, system, **parts)
-    takes_members = issubclass(method.belief_type, da.Ensemble)
-    if takes_members and config.ensemble is None:
-        raise da.InputError(
-            f"ensemble=null is not valid for {type(method).__name__}: give at least 2 members"
-        )
-    if not takes_members and config.ensemble is not None:
-        raise unused(config, "ensemble")
-    return method.to(config.device)
-
-
-def _inflation(config: DictConfig) -> list[Any] | None:
-    setting = config.method.inflation
-    entries = setting if isinstance(setting, Sequence) and not isinstance(setting, str) else [setting]
-    parts = [_inflation_part(entry) for entry in entries if entry is not None]
-    if config.additive.std:
-        parts.append(da.Additive(da.Diagonal(std=config.additive.std)))
-    if config.rtpp is not None:
-        parts.append(build("rtpp", {"_target_": "torchda.RTPP"}, config.rtpp))
-    if config.rtps is not None:
-        parts.append(build("rtps", {"_target_": "torchda.RTPS"}, config.rtps))
-    return parts or None
-
-
-def _inflation_part(entry: Any) -> Any:
-    if isinstance(entry, Mapping):
-        return build("inflation", entry)
-    if entry == "adaptive":
-        return da.AdaptiveInflation()
-    if entry == "spatial":
-        return da.SpatialInflation()
-    if type(entry) in (int, float) and 0 < entry < math.inf:
-        return da.Multiplicative(entry)
-    raise da.InputError(
-        f"inflation={entry} is not valid: give a positive factor such as 1.02, adaptive, spatial or null"
-    )
-
-
-@torch.no_grad()
-def _spin_up(config: DictConfig, model: Any, system: da.System) -> Tensor:
-    generator = _generator(config, "start")
-    options = {"generator": generator, "dtype": getattr(torch, config.dtype), "device": config.device}
-    if hasattr(model, "initial_state"):
-        state = model.initial_state((config.repeats,), **options)
-    else:
-        state = torch.randn(config.repeats, model.size, **options)
-    for _ in range(config.initial.spin_up):
-        state = system.step(state, 0, generator)
-    _check_truth(config, state)
-    return state
-
-
-def _check_truth(config: DictConfig, truth: Tensor) -> None:
-    if not truth.isfinite().all():
-        cure = f"lower dt={config.dt}, or check" if config.integrator else "check"
-        raise da.InputError(f"the truth blew up: {cure} the settings under model and truth")
+    def _pilot(self) -> tuple[Tensor, Tensor]:
+        """A first guess and observations for fitting B: those of another truth than the run's."""
+        source = self.source.another(2, 1)
+        cycles = _PILOT_CYCLES * min(self.config.obs.every, 3)
+        return source.first_guess(stream(self.config, "background", 1)), source.take(cycles)[1]

@@ -57,15 +57,21 @@ def summarize(record: Record) -> dict[str, Any]:
     }
 
 
-def compare(metrics: dict[str, Any], listed: float | None, rerun: float | None) -> dict[str, Any]:
+def compare(
+    metrics: dict[str, Any], listed: float | None, rerun: float | None = None, rule: str = "match"
+) -> dict[str, Any]:
     """Set the RMSE beside a published one.
 
     It matches when it is at most 5% above the larger reference. More than 15% below both, it is too good
-    to trust.
+    to trust. With the rule `beat` it must be lower, and with `beside` the two are only shown together.
     """
     references = [value for value in (listed, rerun) if value is not None]
     score = metrics["rmse_analysis"]
-    if score is None or score > 1.05 * max(references):
+    if rule == "beside":
+        verdict = "not compared"
+    elif rule == "beat":
+        verdict = "beaten" if score is not None and score < min(references) else "miss"
+    elif score is None or score > 1.05 * max(references):
         verdict = "miss"
     else:
         verdict = "suspiciously low" if score < 0.85 * min(references) else "match"

@@ -24,7 +24,7 @@ class Record:
         seconds: Time spent assimilating and scoring.
     """
 
-    def __init__(self, repeats: int, cycles: int, burn_in: int) -> None:
+    def __init__(self, repeats: int, cycles: int, burn_in: int, lag: int | None = 0) -> None:
         self.repeats, self.cycles, self.burn_in = repeats, cycles, burn_in
         self.curves: dict[str, Tensor] = {}
         self.analysed = torch.zeros(cycles, dtype=torch.bool)
@@ -32,6 +32,7 @@ class Record:
         self.ranks: Tensor | None = None
         self.excerpt: dict[str, Tensor] = {}
         self.seconds = 0.0
+        self._lag = lag
         self._recent_truth: Tensor | None = None
         self._truth_moments: list[Tensor] = []
         self._truth_origin: Tensor | None = None
@@ -73,13 +74,13 @@ class Record:
         if result.smoothed is None:
             return
         self._store("rmse/smoothed", cycles.start, rmse(result.smoothed.mean, truth))
-        if result.revised is not None and self._recent_truth is not None:
-            count = result.revised.mean.shape[-2]
-            earlier = self._recent_truth[:, self._recent_truth.shape[-2] - count :]
-            self._store("rmse/smoothed", cycles.start - count, rmse(result.revised.mean, earlier))
-            # The next block can reach back no further than this one did.
-            truth = torch.cat([earlier, truth], dim=-2)
-        self._recent_truth = truth
+        if self._recent_truth is not None:
+            if result.revised is not None:
+                count = result.revised.mean.shape[-2]
+                earlier = rmse(result.revised.mean, self._recent_truth[:, -count:])
+                self._store("rmse/smoothed", cycles.start - count, earlier)
+            truth = torch.cat([self._recent_truth, truth], dim=-2)
+        self._recent_truth = truth[:, -self._lag :] if self._lag else None
 
     def _add_ranks(self, analysis: da.Estimates, truth: Tensor, cycles: range) -> None:
         if analysis.members is None or analysis.log_weights is not None or cycles.stop <= self.burn_in:

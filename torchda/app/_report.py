@@ -41,6 +41,13 @@ def report(config: DictConfig, metrics: dict[str, Any], folder: Path, logdir: Pa
         elif name == "rmse_analysis":
             rows[label] = "not finite"
     rows["diverged"] = f"{metrics['diverged']} of {metrics['repeats']} repeats"
+    for name, value in metrics["diagnostics"].items():
+        if name.startswith("parameter_") and value is not None:
+            rows[name.removeprefix("parameter_")] = f"{value:#.4g} (estimated)"
+    if (converged := metrics["diagnostics"].get("converged")) is not None:
+        rows["minimiser"] = (
+            f"{metrics['diagnostics']['iterations']:.0f} iterations, {converged:.1%} converged"
+        )
     if expected := metrics.get("expected"):
         references = [f"{expected[key]} ({key})" for key in ("listed", "rerun") if expected[key] is not None]
         rows["published RMSE"] = f"{', '.join(references)}: {expected['verdict']}"

@@ -38,8 +38,8 @@ def run(
     Returns:
         The analysis RMSE for a sweeper to minimise; infinite if a repeat blew up.
     """
-    experiment = Experiment.from_config(config)
-    config = experiment.config
+    experiment = Experiment(config)
+    config, _ = experiment.config, experiment.method  # Bad settings are refused before a folder is made.
     changed = [override.partition("=")[0].lstrip("+~") for override in overrides]
     folder.mkdir(parents=True, exist_ok=True)
     OmegaConf.save(config, folder / "config.yaml")
@@ -50,9 +50,7 @@ def run(
         record = _assimilate(experiment, log)
         metrics = summarize(record)
         if config.expected and all(key.partition(".")[0] in _INCIDENTAL for key in changed):
-            metrics["expected"] = compare(
-                metrics, config.expected.get("listed"), config.expected.get("rerun")
-            )
+            metrics["expected"] = compare(metrics, **config.expected)
         (folder / "metrics.json").write_text(json.dumps(metrics, indent=2, allow_nan=False) + "\n")
         log.scores(_hyperparameters(experiment, changed), metrics)
         if config.figures:

@@ -35,13 +35,16 @@ def assimilate(
         block = config.cycles
     elif block is None:
         block = max(1, min(_BLOCK_CYCLES, _BLOCK_VALUES // experiment.values_per_cycle))
-    record = Record(config.repeats, config.cycles, config.burn_in)
+    record = Record(config.repeats, config.cycles, config.burn_in, method.lag)
     belief, generator, done = experiment.prior(), experiment.generator("method"), 0
 
     with torch.no_grad(), _threads(experiment), warnings.catch_warnings():
-        warnings.simplefilter("ignore", da.DivergenceWarning)  # The record counts them.
-        for truth, y in experiment.blocks(block):
-            cycles = range(done, done + y.shape[-2])
+        warnings.simplefilter("ignore", da.DivergenceWarning)  # The record counts both.
+        warnings.simplefilter("ignore", da.ConvergenceWarning)
+        source = experiment.source.restarted()
+        while done < config.cycles:
+            cycles = range(done, min(done + block, config.cycles))
+            truth, y = source.take(len(cycles))
             began = time.perf_counter()
             result = method(
                 method.forecast(belief) if done else belief,
@@ -50,7 +53,9 @@ def assimilate(
                 keep_members=True,
                 finish=cycles.stop == config.cycles,
             )
-            record.add(result, truth, cycles)  # Copies to the host, and so waits for an accelerator.
+            record.add(
+                experiment.reduced(result), truth, cycles
+            )  # Copies to the host, and so waits for an accelerator.
             record.seconds += time.perf_counter() - began
             belief, done = result.final, cycles.stop
             if on_block is not None:

@@ -30,9 +30,17 @@ def validated(config: DictConfig) -> DictConfig:
     _integer(config, "ensemble", 2, optional=True)
     OmegaConf.resolve(config)
 
-    for key in ("cycles", "repeats", "obs.stride", "obs.interval"):
+    for key in (
+        "cycles",
+        "repeats",
+        "obs.stride",
+        "obs.interval",
+        "obs.every",
+        "truth.substeps",
+        "background.long",
+    ):
         _integer(config, key, 1)
-    for key in ("seed", "initial.spin_up"):
+    for key in ("seed", "initial.spin_up", "background.nmc", "background.short"):
         _integer(config, key, 0)
     _integer(config, "threads", 1, optional=True)
     _integer(config, "burn_in", 0, optional=True)
@@ -46,9 +54,9 @@ def validated(config: DictConfig) -> DictConfig:
 
     for key in ("obs.std", "initial.std"):
         _number(config, key, positive=True)
-    for key in ("radius", "dt"):
+    for key in ("radius", "dt", "obs.assumed_std", "background.radius"):
         _number(config, key, positive=True, optional=True)
-    for key in ("model_noise.std", "additive.std", "rtps", "rtpp"):
+    for key in ("model_noise.std", "model_noise.assumed_std", "obs.outliers", "additive.std", "rtps", "rtpp"):
         _number(config, key, positive=False, optional=True)
     for key in ("progress", "figures"):
         _choice(config, key, (True, False))
@@ -67,6 +75,10 @@ def validated(config: DictConfig) -> DictConfig:
     for key, argument in _METHOD_ARGUMENTS.items():
         if OmegaConf.select(config, key) is not None and argument not in config.method:
             raise unused(config, key)
+    if config.background.scale is not None and "background" not in config.method:
+        raise unused(config, "background.scale")
+    if config.background.scale != "auto" and "background" in config.method:
+        _number(config, "background.scale", positive=True)
     return config
 
 

@@ -1,14 +1,22 @@
-"""Scores of an estimate against the truth, and checks of a model's derivatives."""
+"""Scores, checks of a model's derivatives, its instabilities, and the impact of observations."""
 
 from torchda.diagnostics.derivatives import AdjointTest, TangentTest, adjoint_test, tangent_test
+from torchda.diagnostics.instability import Instabilities, bred_vectors, lyapunov
 from torchda.diagnostics.scores import ensemble_crps, gaussian_crps, rank_histogram, rmse, spread
+from torchda.diagnostics.sensitivity import adjoint_impact, ensemble_impact, ensemble_sensitivity
 
 __all__ = [
     "AdjointTest",
+    "Instabilities",
     "TangentTest",
+    "adjoint_impact",
     "adjoint_test",
+    "bred_vectors",
     "ensemble_crps",
+    "ensemble_impact",
+    "ensemble_sensitivity",
     "gaussian_crps",
+    "lyapunov",
     "rank_histogram",
     "rmse",
     "spread",

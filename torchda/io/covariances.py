@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchda.covariance.balanced import Balanced
 from torchda.covariance.base import Covariance, Scaled, Sum, require_covariance
+from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.convolution import Convolution, Taper
 from torchda.covariance.diffusion import Diffusion
 from torchda.covariance.explicit import Dense, Diagonal, LowRank
@@ -32,6 +33,7 @@ _TYPES: dict[str, tuple[type, str]] = {
     "diffusion": (Diffusion, "grid std length steps"),
     "convolution": (Convolution, "geometry std length"),
     "taper": (Taper, "geometry radius taper"),
+    "block_diagonal": (BlockDiagonal, "blocks sizes"),
     "kronecker": (Kronecker, "A B"),
     "balanced": (Balanced, "geometry horizontal vertical regression kernels balance"),
     "ring": (Ring, "size spacing variables"),
@@ -109,4 +111,6 @@ def _decoded(value: Any) -> Any:
         setting = Positive(arguments["log_value"].exp())
         setting.log_value = arguments["log_value"]
         return setting
+    if kind is BlockDiagonal:
+        return BlockDiagonal(*arguments["blocks"], sizes=arguments["sizes"])
     return Sum(*arguments["terms"]) if kind is Sum else kind(**arguments)

@@ -129,6 +129,10 @@ class Observation:
             return self._errors.log_constant
         return -self._errors.log_root - self._present.sum(-1) * (math.log(2 * math.pi) / 2)
 
+    def _with_errors_times(self, factor: float) -> "Observation":
+        errors = ErrorModel(self._errors.std * factor, self._errors.correlation)
+        return Observation(self.y, self.mask, errors, self._operator, self._locate, self._source)
+
     def _standardise(self, v: Tensor) -> Tensor:
         return (v if self.mask is None else v.where(self.mask, 0)) / self._errors.std
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
-from torchda.numerics.settings import Part, as_float, checked
+from torchda.numerics.settings import Part, as_float, checked, whole
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -135,3 +135,14 @@ class Located(Part):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x)
+
+
+class Jump(Part):
+    """The elementwise test function `u ** power` from `threshold` up, and its negative below, for `Pointwise`."""
+
+    def __init__(self, power: int = 2, threshold: float = 0.5) -> None:
+        super().__init__()
+        self.power, self.threshold = whole("power", power), float(checked("threshold", threshold))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return torch.where(u >= self.threshold, u**self.power, -(u**self.power))

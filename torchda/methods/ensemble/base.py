@@ -70,10 +70,13 @@ class EnsembleFilter(Method):
         return prior
 
     def _members(self, prior: ObservedEnsemble) -> Tensor:
-        members = self.update(prior)
+        members = self._relaxed(self.update(prior), prior)
+        return self._rotated(members, prior) if self.rotate else members
+
+    def _relaxed(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
         for part in self.inflation:
             members = part.after(members, prior)
-        return self._rotated(members, prior) if self.rotate else members
+        return members
 
     def _rotated(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
         *batch, size, _ = prior.predicted.shape

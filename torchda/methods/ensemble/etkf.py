@@ -14,12 +14,16 @@ from torchda.system import System
 _NEWTON_STEPS = 60
 
 
-def transformed(anomalies: Tensor, S: Tensor, d: Tensor) -> Tensor:
-    """The ETKF's analysis members less the forecast mean."""
+def transform_matrix(S: Tensor, d: Tensor) -> Tensor:
+    """What takes the ETKF's forecast anomalies to its analysis members less the forecast mean, `(..., N, N)`."""
     if (fused := calls.global_transform(S, d)) is not None:
-        return fused @ anomalies
+        return fused
     transform, weights = ensemble_transform(S, d)
-    return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5) @ anomalies
+    return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5)
+
+
+def transformed(anomalies: Tensor, S: Tensor, d: Tensor) -> Tensor:
+    return transform_matrix(S, d) @ anomalies
 
 
 class ETKF(EnsembleFilter):
@@ -30,6 +34,8 @@ class ETKF(EnsembleFilter):
 
     :math:`S` and :math:`d` are as in `ObservedEnsemble`. The arguments are those of `EnsembleFilter`.
     """
+
+    _localizes = False
 
     def __init__(
         self, system: System, *, inflation: Inflations = None, rotate: bool = False, likelihood: bool = True

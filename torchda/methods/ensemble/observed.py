@@ -73,10 +73,12 @@ class ObservedEnsemble:
         vars(copy).pop("whitened", None)
         return copy
 
-    def _updating(self, members: Tensor) -> "ObservedEnsemble":
-        """The same observed quantities, to update other members with."""
+    def _updating(self, members: Tensor, obs: Observation, predicted: Tensor) -> "ObservedEnsemble":
+        """For a smoother: `members` to update with observations that were `predicted` from other times."""
         mean = members.mean(-2, keepdim=True)
-        return self._copy(predicted=self.predicted, members=members, mean=mean, anomalies=members - mean)
+        copy = self._copy(obs=obs, predicted=predicted, members=members, mean=mean, anomalies=members - mean)
+        vars(copy).pop("whitened", None)
+        return copy
 
     def _copy(self, **changes: Any) -> "ObservedEnsemble":
         copy = object.__new__(ObservedEnsemble)

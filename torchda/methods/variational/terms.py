@@ -112,6 +112,10 @@ class GaussianTerm(Part):
         """`r` `(..., p)`, for the term `|r|² / 2`."""
         return obs.whiten(self.misfit(obs, x))
 
+    def perturbed(self, y: Tensor, noise: Tensor) -> Tensor:
+        """`y` with a further error, given a draw from N(0, R)."""
+        return y + noise
+
 
 class HuberTerm(GaussianTerm):
     """An observation term that grows only linearly past `threshold` standard deviations, to resist outliers."""
@@ -137,6 +141,9 @@ class LognormalTerm(GaussianTerm):
     def __init__(self, *, mode: bool = False) -> None:
         super().__init__()
         self.mode = bool(mode)
+
+    def perturbed(self, y: Tensor, noise: Tensor) -> Tensor:
+        return y * noise.exp()
 
     def misfit(self, obs: Observation, x: Tensor) -> Tensor:
         y, predicted = obs.y, obs.predict(x)

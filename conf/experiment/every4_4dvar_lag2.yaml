@@ -1,0 +1,23 @@
+# @package _global_
+# 4D-Var with a sliding window of 2 intervals, observed every 4 steps (Bocquet and Sakov 2013).
+defaults:
+  - override /method: 4dvar
+  - override /model: lorenz96
+
+method:
+  window: 3
+  shift: 1
+background:
+  scale: 0.1
+obs:
+  interval: 4
+
+cycles: 1000
+burn_in: 100
+repeats: 8
+initial:
+  std: 0.03162277660168379  # variance 0.001
+
+expected:
+  listed: 0.39
+  rerun: null

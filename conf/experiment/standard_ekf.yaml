@@ -1,0 +1,17 @@
+# @package _global_
+# The EKF on the standard Lorenz-96 set-up of Sakov and Oke (2008).
+defaults:
+  - override /method: ekf
+  - override /model: lorenz96
+
+inflation: 1.059
+
+cycles: 5000
+burn_in: 400
+repeats: 8
+initial:
+  std: 0.03162277660168379  # variance 0.001
+
+expected:
+  listed: 0.24
+  rerun: 0.241  # DAPPER 1.8.1, one seed

@@ -1,0 +1,7 @@
+# @package _global_
+# Extended Kalman filter.
+method:
+  _target_: torchda.EKF
+  inflation: ${inflation}
+
+inflation: 1.06

@@ -1,0 +1,8 @@
+# @package _global_
+# Reduced-rank extended Kalman filter.
+method:
+  _target_: torchda.SEEK
+  inflation: ${inflation}
+  rank: "${torchda.if_lorenz96:30,null}"
+
+inflation: 1.06

@@ -1,0 +1,7 @@
+# @package _global_
+# Square-root Kalman filter, extended if the model is nonlinear.
+method:
+  _target_: torchda.SquareRootKalmanFilter
+  inflation: ${inflation}
+
+inflation: 1.06

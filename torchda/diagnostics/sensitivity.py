@@ -1,0 +1,112 @@
+"""How a forecast depends on the state, and on each observation."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Belief, Ensemble
+from torchda.errors import InputError
+from torchda.localization.weights import Localization
+from torchda.methods.base import Method
+from torchda.numerics import linalg
+from torchda.numerics.linearize import Linearization
+from torchda.numerics.settings import Setting, whole
+from torchda.observations.observation import Observation, on_rows
+from torchda.system import System
+
+
+def ensemble_sensitivity(members: Tensor, metric: Tensor) -> Tensor:
+    """The regression of a forecast `metric` `(..., N)` on each variable of `members` `(..., N, n)` alone.
+
+    This is the ensemble sensitivity of Ancell and Hakim (2007), `(..., n)`. It is zero where there is no spread.
+    """
+    if members.ndim < 2 or metric.shape[-1:] != members.shape[-2:-1]:
+        raise InputError(f"metric has shape {tuple(metric.shape)}: give one value per member")
+    anomalies = members - members.mean(-2, keepdim=True)
+    return (anomalies * metric.unsqueeze(-1)).sum(-2) / linalg.nonzero(anomalies.square().sum(-2))
+
+
+@torch.no_grad()
+def ensemble_impact(
+    system: System,
+    forecast: Ensemble,
+    analysis: Ensemble,
+    y: Tensor,
+    verification: Tensor,
+    *,
+    lead: int,
+    radius: Setting | None = None,
+) -> Tensor:
+    r"""Each observation's share of the change in squared forecast error, by the ensemble (Kalnay et al. 2012).
+
+    .. math:: \Delta e_j = d_j \left[ R^{-1} (\rho \circ H X^{aT} X^f) (e^a + e^b) \right]_j / (N - 1)
+
+    Negative values are improvements. For a linear ETKF they sum to :math:`|e^a|^2 - |e^b|^2`.
+
+    Args:
+        system: The model and the observations.
+        forecast: The ensemble before the analysis.
+        analysis: And after it.
+        y: What it took in, `(..., p)`.
+        verification: The truth or a later analysis, `lead` cycles on, `(..., n)`.
+        lead: In cycles.
+        radius: Of a taper between each observation and the verified variables. It does not move with the flow.
+
+    Returns:
+        `(..., p)`, zero at the gaps.
+    """
+    obs, run = system.observation(y, analysis.cycle), _run(system, analysis.cycle, lead)
+    ahead, predicted = on_rows(run, analysis.members), on_rows(obs.predict, analysis.members)
+    errors = ahead.mean(-2) + on_rows(run, forecast.members).mean(-2) - 2 * verification
+    pulls = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
+    if radius is None:
+        pulls = pulls.sum(-1, keepdim=True)
+    else:
+        taper = Localization(system.geometry, radius, "gaspari_cohn")
+        sites = taper._geometry._coordinates
+        pulls = taper.between("impact", obs._locations, sites, pulls).sum(pulls.mT).mT
+    covariance = ((predicted - predicted.mean(-2, keepdim=True)) * pulls).sum(-2)
+    gradient = Linearization(obs.whiten, covariance).adjoint(obs.whiten(covariance))
+    return _shares(obs, on_rows(obs.predict, forecast.members).mean(-2), gradient)
+
+
+def adjoint_impact(
+    method: Method, forecast: Belief | Tensor, y: Tensor, verification: Tensor, *, lead: int
+) -> Tensor:
+    r"""The same by the adjoints of the model and of any filter's analysis (Langland and Baker 2004).
+
+    .. math:: \Delta e_j = d_j \left[ K^T (M_a^T e^a + M_b^T e^b) \right]_j
+
+    The arguments and the result are as for `ensemble_impact`.
+    """
+    before = method._prepare(forecast, y, 1)[0]
+    run, y = _run(method.system, before.cycle, lead), y.expand(*before.batch_shape, -1)
+
+    def analyse(y: Tensor) -> Tensor:
+        after = method.finish(method.analyse(before, y))
+        return after.mean
+
+    analysis = Linearization(analyse, y)
+    pull = sum(
+        path.adjoint(path.value - verification)
+        for path in (Linearization(run, x) for x in (analysis.value, before.mean))
+    )
+    obs = method.system.observation(y, before.cycle)
+    with torch.no_grad():
+        members = before.members if isinstance(before, Ensemble) else before.mean.unsqueeze(-2)
+        return _shares(obs, on_rows(obs.predict, members).mean(-2), analysis.adjoint(pull))  # type: ignore[arg-type]
+
+
+def _shares(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
+    shares = (obs.y - predicted) * gradient
+    return shares if obs.mask is None else shares.where(obs.mask, 0)
+
+
+def _run(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
+    def run(x: Tensor) -> Tensor:
+        for cycle in range(start, start + whole("lead", lead, 0)):
+            x = system._moving(cycle)._advance(x)
+        return x
+
+    return run

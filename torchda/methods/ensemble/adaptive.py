@@ -1,0 +1,69 @@
+"""An ETKF that corrects its own spread, as the source of a hybrid method's perturbations."""
+
+import torch
+from torch import Tensor
+
+from torchda.methods.ensemble.etkf import ETKF
+from torchda.methods.ensemble.inflation import Inflations, record
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.numerics import linalg
+from torchda.numerics.settings import checked
+from torchda.numerics.transform import ensemble_transform
+from torchda.system import System
+
+_RIDGE = 1e-3
+
+
+class AdaptiveETKF(ETKF):
+    r"""The ETKF with the two adaptive factors of Wang et al. (2007).
+
+    .. math:: X^a = \Pi (I + \rho S S^T)^{-1/2} X
+
+    A small ensemble spans only the share :math:`\rho` of the forecast error's variance, and :math:`\Pi` makes its
+    spread match the innovations. With :math:`E` a basis of the span of :math:`S`, and bars for running means:
+
+    .. math:: \rho = \overline{|E^T d|^2 - \mathrm{rank}\, S} \,/\, \overline{|d|^2 - p}, \quad
+        \Pi = \left( \overline{\Pi^2 (|d|^2 - p)} \,/\, \overline{\mathrm{tr}\, S S^T} \right)^{1/2}
+
+    Args:
+        system: The model and the observations.
+        rate: The weight of the newest cycle in the running means.
+        inflation: As for `EnsembleFilter`, like the rest.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        rate: float = 0.02,
+        inflation: Inflations = None,
+        rotate: bool = False,
+        likelihood: bool = True,
+    ) -> None:
+        super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
+        self.rate = float(checked("rate", rate, "fraction"))
+
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        (S, d), X = prior.whitened, prior.anomalies
+        gram, pull, spread = S @ S.mT, S @ d.unsqueeze(-1), S.square().sum((-2, -1))
+        # A projection on the span of S, with a soft edge so that its rank need not be decided.
+        ridge = linalg.nonzero(_RIDGE * spread / S.shape[-2])[..., None, None] * linalg.eye(S.shape[-2], S)
+        solved = linalg.solve(gram + ridge, torch.cat([gram, pull], dim=-1))
+        within = (pull * solved[..., -1:]).sum((-2, -1)) - solved.diagonal(dim1=-2, dim2=-1).sum(-1)
+        excess = d.square().sum(-1) - prior.obs._present.sum(-1)
+
+        one = torch.ones_like(spread)
+        means, factor = prior.memory.get("factors", (torch.stack([spread] * 4, dim=-1), one))
+        newest = torch.stack([within, excess, factor.square() * excess, spread], dim=-1)
+        means = prior.obs._where_observed(means.lerp(newest, self.rate), means, 1)
+        within, excess, needed, spread = means.unbind(-1)
+        floor = 0.1 * linalg.nonzero(spread)
+        share = (within / torch.maximum(excess, floor)).clamp(0.1, 1)
+        factor = (needed / linalg.nonzero(spread)).clamp(1, 4).sqrt()
+        prior.memory["factors"] = means, factor
+        prior.diagnostics["share"] = share
+        record(prior, factor)
+
+        weights = ensemble_transform(S, d)[1].unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5
+        transform = ensemble_transform(S * share.sqrt()[..., None, None], d)[0]
+        return prior.mean + (weights + factor[..., None, None] * transform) @ X

@@ -1,0 +1,176 @@
+"""Ensemble smoothers that run the model through the window again after each update."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Ensemble
+from torchda.errors import InputError
+from torchda.methods.ensemble.etkf import FiniteSize, hyperprior, transform_matrix
+from torchda.methods.ensemble.gain import EnKF
+from torchda.methods.ensemble.inflation import Inflations, Multiplicative, inflations
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.methods.ensemble.smoothers import Filters, as_filter
+from torchda.methods.window import Window, WindowMethod
+from torchda.numerics import linalg, transform
+from torchda.numerics.random import draw
+from torchda.numerics.settings import checked, like, whole
+from torchda.observations.observation import Observation, joined, on_rows
+from torchda.system import System
+
+
+class _Reruns:
+    """A window's ensemble as a function of its causes: the first members, and each step's model noise."""
+
+    def __init__(self, window: Window) -> None:
+        self.window, members = window, [belief.members for belief in window.beliefs]
+        causes = members[:1]
+        if window.systems and window.systems[0].model_noise is not None:
+            steps = zip(window.systems, members, members[1:], strict=False)
+            causes += [after - on_rows(system._advance, before) for system, before, after in steps]
+        self.causes = torch.stack(causes)
+        self.obs = joined(window.observations)
+
+    def path(self, causes: Tensor) -> list[Tensor]:
+        members, *noise = causes.unbind()
+        path = [members]
+        for time, system in enumerate(self.window.systems):
+            moved = on_rows(system._advance, path[-1])
+            path.append(moved + noise[time] if noise else moved)
+        return path
+
+    def predicted(self, causes: Tensor) -> Tensor:
+        pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
+        return torch.cat([on_rows(obs.predict, members) for obs, members in pairs], dim=-1)
+
+    def beliefs(self, causes: Tensor, belief: Ensemble) -> list[Ensemble]:
+        pairs = zip([*self.window.beliefs[:-1], belief], self.path(causes), strict=True)
+        return [old.replace(members=self.obs._where_observed(new, old.members, 2)) for old, new in pairs]
+
+
+class IEnKS(WindowMethod):
+    r"""Iterative ensemble Kalman smoother (Bocquet and Sakov 2014). With `lag=1` it is the IEnKF.
+
+    It minimises the 4D-Var cost in the span of the ensemble at the window's start, by Gauss–Newton steps whose
+    sensitivities :math:`S` come from running the ensemble, so it needs no gradient:
+
+    .. math:: w \leftarrow (I + S S^T)^{-1} S (d + S^T w)
+
+    Args:
+        system: The model and the observations.
+        lag: Intervals from the window's start to its end.
+        shift: Cycles between analyses.
+        iterations: The most Gauss–Newton steps.
+        tolerance: An experiment stops once a step is shorter than this, in units of the ensemble's spread.
+        inflation: Of the ensemble at the window's start: a factor, `FiniteSize()`, or a list of both.
+        rotate: As for `EnsembleFilter`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        lag: int = 1,
+        shift: int = 1,
+        iterations: int = 10,
+        tolerance: float = 1e-3,
+        inflation: Inflations = None,
+        rotate: bool = False,
+    ) -> None:
+        super().__init__(system, whole("lag", lag, 0) + 1, shift)
+        self.iterations, self.rotate = whole("iterations", iterations), bool(rotate)
+        self.tolerance = float(checked("tolerance", tolerance, "non-negative"))
+        self.inflation: Any = inflations(inflation)
+        if not all(isinstance(part, Multiplicative | FiniteSize) for part in self.inflation):
+            raise InputError(
+                "IEnKS inflates by a factor or by FiniteSize only: give inflation=1.02 or finite_size"
+            )
+
+    def _solve(self, window: Window, belief: Ensemble) -> list[Any]:
+        reruns = _Reruns(window)
+        mean, obs = reruns.causes.mean(-2, keepdim=True), reruns.obs
+        anomalies, factor = reruns.causes - mean, mean.new_ones(())
+        for part in self.inflation:
+            factor = factor * like(part.factor, mean) if isinstance(part, Multiplicative) else factor
+        anomalies, size = anomalies * like(factor, mean, 2), anomalies.shape[-2]
+
+        # The members are mean + mix @ anomalies. The mix is the transform, plus the weights in every row.
+        mix = linalg.eye(size, mean).expand(*mean.shape[1:-2], -1, -1)
+        weights, count = torch.zeros_like(mix[..., :1, :]), torch.zeros_like(mix[..., :1, :1])
+        active = torch.ones_like(count, dtype=torch.bool)
+        for iteration in range(self.iterations):
+            predicted = reruns.predicted(mean + mix @ anomalies)
+            centre = predicted.mean(-2, keepdim=True)
+            S, d = obs._whiten_rows(predicted - centre), obs.whiten(obs.y - centre.squeeze(-2))
+            if iteration:
+                S = linalg.solve(mix - weights, S)
+                d = d + (weights @ S).squeeze(-2)
+            new, scale = self._mix(S * (size - 1) ** -0.5, d, weights)
+            mix, before, count = new.where(active, mix), weights, count + active
+            weights = mix.mean(-2, keepdim=True) - 1 / size
+            active = active & (
+                linalg.dot(weights - before, weights - before) * (size - 1) > self.tolerance**2
+            )
+            if not active.any():
+                break
+        if self.rotate:
+            noise = draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
+            mix = weights + transform.rotate(mix - weights, noise)
+        factor = factor if scale is None else factor * scale[..., 0, 0]
+        diagnostics = {"inflation": obs._where_observed(factor, 1.0, 0), "iterations": count[..., 0, 0]}
+        return reruns.beliefs(mean + mix @ anomalies, belief.replace(diagnostics=diagnostics))
+
+    def _mix(self, S: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        """One Gauss–Newton step, and the finite-size inflation within it."""
+        if not any(isinstance(part, FiniteSize) for part in self.inflation):
+            return transform_matrix(S, d), None
+        size = S.shape[-2]
+        inverse = torch.linalg.inv_ex(linalg.plus_identity(S @ S.mT))[0]
+        epsilon, c = hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None])
+        scale = ((epsilon + linalg.dot(weights, weights)) / c).sqrt()
+        # The constant part of a mix has no effect on anomalies, and must not be scaled.
+        return scale * (transform_matrix(S * scale, d) - 1 / size) + 1 / size, scale
+
+
+class ESMDA(WindowMethod):
+    """Ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
+
+    It takes in all observations `iterations` times, with their error covariance multiplied by that number, and
+    reruns the model in between. It is meant for parameters (see `AugmentedSystem`) and for windows over which
+    the model is not chaotic.
+
+    Args:
+        system: The model and the observations.
+        iterations: The number of passes.
+        window: Observation times per analysis; the whole series by default.
+        filter: The update of each pass, or its class; `EnKF` by default.
+        options: For the filter. Its inflation acts on the first members, in the first pass.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        iterations: int = 4,
+        window: int | None = None,
+        filter: Filters = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(system, window, None)
+        self.iterations = whole("iterations", iterations)
+        self.filter = as_filter(system, filter, EnKF, **options)
+
+    def _solve(self, window: Window, belief: Ensemble) -> list[Any]:
+        reruns, filter = _Reruns(window), self.filter
+        prior: ObservedEnsemble = filter._inflated(
+            belief.replace(members=reruns.causes[0]), window.observations[0]
+        )
+        causes = torch.cat([prior.members.unsqueeze(0), reruns.causes[1:]])
+        weakened: Observation = reruns.obs._with_errors_times(self.iterations**0.5)
+        for _ in range(self.iterations):
+            joint = prior._updating(causes, weakened, reruns.predicted(causes))
+            causes = filter.update(joint)
+        causes = torch.cat([filter._relaxed(causes[0], prior).unsqueeze(0), causes[1:]])
+        causes = filter._rotated(causes, joint) if filter.rotate else causes
+        return reruns.beliefs(causes, belief.replace(memory=prior.memory))

@@ -1,0 +1,1 @@
+"""Methods that join an ensemble with a variational analysis."""

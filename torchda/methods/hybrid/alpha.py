@@ -1,0 +1,54 @@
+"""The hybrid covariance as a control-variable transform (Lorenc 2003)."""
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.base import Covariance
+from torchda.localization.geometry import Geometry
+from torchda.methods.variational.cost import Static
+from torchda.numerics.linalg import safe_sqrt
+from torchda.observations.observation import on_rows
+
+
+class Alpha:
+    """δx = √(1 − w) U v + √w Σₖ (C^½ vₖ) ∘ xₖ, which has the covariance (1 − w) B + w C ∘ X Xᵀ.
+
+    Args:
+        static: U, if there is a static part.
+        anomalies: `(T, ..., N, n)`, at each time or at one. The same α serves all times.
+        weight: w, `(...)`.
+        taper: C over the sites of `geometry`; None for no localization.
+    """
+
+    def __init__(
+        self,
+        static: Static | None,
+        anomalies: Tensor,
+        weight: Tensor,
+        taper: Covariance | None,
+        geometry: Geometry | None,
+    ) -> None:
+        self.static, self.taper, self.members = static, taper, anomalies.shape[-2]
+        self.static_scale = safe_sqrt(1 - weight)[..., None, None]
+        self.X = (anomalies * safe_sqrt(weight / (self.members - 1))[..., None, None]).movedim(0, -3)
+        self.sizes = [0 if static is None else static.size, 0, self.members]
+        if taper is not None:
+            assert geometry is not None
+            located, sites = len(geometry._coordinates), len(geometry._sites)
+            self.fields, self.X = self.X[..., :located].unflatten(-1, (-1, sites)), self.X[..., located:]
+            self.sizes[1:] = (
+                self.members * taper.control_size(sites),
+                self.members if geometry._unlocated else 0,
+            )
+        self.size = sum(self.sizes)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        own, local, everywhere = v.split(self.sizes, dim=-1)
+        parts = []
+        if self.taper is not None:
+            alpha = on_rows(self.taper.sqrt, local.unflatten(-1, (self.members, -1)))
+            parts.append((alpha[..., None, :, None, :] * self.fields).sum(-3).flatten(-2))
+        if self.sizes[2]:
+            parts.append((everywhere[..., None, None, :] @ self.X).squeeze(-2))
+        increments = torch.cat(parts, dim=-1) if parts[1:] else parts[0]
+        return increments if self.static is None else increments.addcmul(self.static_scale, self.static(own))

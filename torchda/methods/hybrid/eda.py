@@ -1,0 +1,57 @@
+"""An ensemble of variational analyses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Ensemble, State
+from torchda.covariance.base import Covariance
+from torchda.errors import InputError
+from torchda.methods.hybrid.base import Hybrid
+from torchda.methods.window import Window
+from torchda.observations.observation import Observation, joined
+from torchda.system import System
+
+
+class EDA(Hybrid):
+    """Ensemble of data assimilations (Isaksen et al. 2010), run as one batch.
+
+    Each member gets its own 3D-Var or, with a `window`, 4D-Var, from its own background and from observations
+    with centred perturbations. The members share the hybrid covariance. The arguments are those of `Hybrid`,
+    without `filter` and `rotate`.
+    """
+
+    def __init__(self, system: System, background: Covariance | None, **options: Any) -> None:
+        if options.get("filter") is not None or options.get("rotate"):
+            raise InputError("EDA makes its own perturbations: leave out filter and rotate")
+        super().__init__(system, background, **options)
+
+    def _solve(self, window: Window, belief: Ensemble) -> list[Any]:
+        first = self.filter._inflated(
+            belief.replace(members=window.beliefs[0].members), window.observations[0]
+        )
+        starts = first.members.movedim(-2, 0)
+        y = [self._perturbed(*pair, belief) for pair in zip(window.y, window.observations, strict=True)]
+        own = Window(self, [State(starts, cycle=old.cycle) for old in window.beliefs], y)
+        cost, v, found = self._minimise(own, self._transform(first.anomalies.unsqueeze(0)), [starts])
+
+        members = list(cost.states(v).movedim(0, -2).unbind(-3))
+        members[-1], obs = self.filter._relaxed(members[-1], first), joined(window.observations)
+        diagnostics = {name: value.mean(0) for name, value in found.items()} | {
+            "converged": found["converged"].amin(0)
+        }
+        diagnostics["inflation"] = obs._where_observed(
+            first.diagnostics.get("inflation", starts.new_ones(())), 1.0, 0
+        )
+        beliefs = [*window.beliefs[:-1], belief.replace(memory=first.memory, diagnostics=diagnostics)]
+        pairs = zip(beliefs, members, strict=True)
+        return [old.replace(members=obs._where_observed(new, old.members, 2)) for old, new in pairs]
+
+    def _perturbed(self, y: Tensor, obs: Observation, belief: Ensemble) -> Tensor:
+        noise = (
+            obs._colour(obs._perturbations(belief.members, belief.generator).movedim(-2, 0)) * obs._errors.std
+        )
+        return self.observation_term.perturbed(
+            y, torch.nn.functional.pad(noise, (0, y.shape[-1] - noise.shape[-1]))
+        )

@@ -1,0 +1,217 @@
+"""The maximum likelihood ensemble filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Belief, ControlEnsemble
+from torchda.errors import InputError
+from torchda.localization.weights import Localization
+from torchda.methods.base import Method
+from torchda.methods.ensemble.etkf import transformed
+from torchda.methods.ensemble.letkf import locally_transformed
+from torchda.methods.variational.terms import GaussianTerm, HuberTerm
+from torchda.numerics import linalg
+from torchda.numerics.implicit import differentiable_minimum
+from torchda.numerics.linearize import tangent
+from torchda.numerics.minimizers import GaussNewton, Minimizers, as_minimizer
+from torchda.numerics.settings import Setting, checked, like, whole
+from torchda.numerics.transform import ensemble_transform
+from torchda.observations.observation import Observation, on_rows
+from torchda.system import System
+
+_HALVINGS = 8
+Function = Callable[[Tensor], Tensor]
+
+
+class MLEF(Method):
+    r"""Maximum likelihood ensemble filter (Zupanski 2005).
+
+    It carries a control state and the columns :math:`b_i` of a square root of its covariance, forecast as
+    :math:`M(x + b_i) - M(x)`. The analysis minimises the nonlinear cost in their span, preconditioned by the
+    Hessian, and transforms the columns by the Hessian at the optimum:
+
+    .. math:: x = x^b + P^{1/2} (I + Z Z^T)^{-1/2} \xi, \quad z_i = R^{-1/2} H b_i
+
+    Given an `Ensemble`, the control is its mean and the columns are its anomalies over :math:`\sqrt{N - 1}`.
+
+    Args:
+        system: The model and the observations.
+        radius: Localize, for a small ensemble: each Gauss–Newton step is then an `LETKF` analysis.
+        taper: As for `EnsembleFilter`.
+        inflation: A factor on the forecast columns.
+        derivative_free: Take :math:`z_i = R^{-1/2} (H(x + b_i) - H(x))` and Gauss–Newton steps with a line
+            search (Zupanski et al. 2008), for an operator that jumps or has no gradient.
+        observation_term: As for `Variational`, such as `LognormalTerm()`.
+        minimizer: For the form with gradients and no radius; `LBFGS()` by default.
+        iterations: The most Gauss–Newton steps of the other forms.
+        tolerance: They stop at a step this short, in units of the forecast's spread.
+        hold_covariance: Keep the prior's columns for ever, which makes it 3D-Var.
+    """
+
+    belief_type = ControlEnsemble
+    inflation: Tensor | None
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        radius: Setting | None = None,
+        taper: str = "gaspari_cohn",
+        inflation: Setting | None = None,
+        derivative_free: bool = False,
+        observation_term: GaussianTerm | None = None,
+        minimizer: Minimizers = None,
+        iterations: int = 10,
+        tolerance: float = 1e-3,
+        hold_covariance: bool = False,
+    ) -> None:
+        super().__init__(system)
+        self.localization = None if radius is None else Localization(system.geometry, radius, taper)
+        self._set("inflation", inflation, "positive")
+        self.derivative_free, self.hold_covariance = bool(derivative_free), bool(hold_covariance)
+        self.observation_term = GaussianTerm() if observation_term is None else observation_term
+        self.minimizer = as_minimizer(minimizer)
+        self.iterations, self.tolerance = (
+            whole("iterations", iterations),
+            float(checked("tolerance", tolerance, "non-negative")),
+        )
+        if isinstance(self.minimizer, GaussNewton):
+            raise InputError(
+                "the MLEF preconditions its own cost: give minimizer=LBFGS() or a torch.optim class"
+            )
+        if radius is not None and isinstance(observation_term, HuberTerm):
+            raise InputError(
+                "the MLEF with a radius has no Huber term: leave one of them out, or use HybridVar3D"
+            )
+
+    def _propagate(self, belief: ControlEnsemble, system: System) -> Belief:
+        control, columns = system._advance(belief.control), belief._columns
+        if not self.hold_covariance:
+            columns = on_rows(system._advance, belief.control.unsqueeze(-2) + columns) - control.unsqueeze(-2)
+            if system.model_noise is not None:
+                noise = system._model_noise(control)._noise(columns, belief.generator, members=True)
+                columns = columns + noise * columns.shape[-2] ** -0.5
+        return belief._made_of(control, columns)
+
+    def _assimilate(self, belief: ControlEnsemble, obs: Observation) -> Belief:
+        factor = (
+            obs.y.new_ones(())
+            if self.inflation is None
+            else obs._where_observed(like(self.inflation, obs.y), 1.0, 0)
+        )
+        columns = belief._columns * like(factor, factor, 2)
+        analyse = (
+            self._local
+            if self.localization
+            else self._by_differences
+            if self.derivative_free
+            else self._by_gradient
+        )
+        control, columns, diagnostics = analyse(obs, belief.control, columns)
+        after = belief._made_of(control, belief._columns if self.hold_covariance else columns)
+        return after.replace(diagnostics=diagnostics | {"inflation": factor})
+
+    def _sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The misfit at `x`, and how much each column lowers it."""
+        if not self.derivative_free:
+            value, images = tangent(misfit, x, columns)
+            return value, -images
+        value = misfit(x)
+        return value, value.unsqueeze(-2) - on_rows(misfit, x.unsqueeze(-2) + columns)
+
+    def _by_gradient(
+        self, obs: Observation, background: Tensor, columns: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        def misfit(x: Tensor) -> Tensor:
+            return self.observation_term(obs, x)
+
+        with torch.no_grad():
+            d, Z = self._sensitivities(misfit, background, columns)
+            preconditioner = ensemble_transform(Z, d)[0]
+
+        def cost(xi: Tensor) -> Tensor:
+            return _cost(misfit, background, columns, xi.unsqueeze(-2) @ preconditioner)[..., 0, 0]
+
+        minimum = self.minimizer(cost, torch.zeros_like(columns[..., 0]))
+        x = _state(
+            background, columns, differentiable_minimum(cost, minimum.control).unsqueeze(-2) @ preconditioner
+        )
+        d, Z = self._sensitivities(misfit, x, columns)
+        return x, ensemble_transform(Z, d)[0] @ columns, minimum.diagnostics()
+
+    def _by_differences(
+        self, obs: Observation, background: Tensor, columns: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        def misfit(x: Tensor) -> Tensor:
+            return self.observation_term(obs, x)
+
+        w = torch.zeros_like(columns[..., :1].mT)
+        cost = _cost(misfit, background, columns, w)
+        active, count = cost.isfinite(), torch.zeros_like(cost)
+        for iteration in range(self.iterations + 1):
+            x = _state(background, columns, w)
+            d, Z = self._sensitivities(misfit, x, columns)
+            transform, goal = ensemble_transform(Z, d + (w @ Z).squeeze(-2))
+            step = goal.unsqueeze(-2) - w
+            active = active & (linalg.dot(step, step) > self.tolerance**2)
+            if iteration == self.iterations or not active.any():
+                break
+            searching, count = active, count + active
+            for halving in range(_HALVINGS):
+                trial = w + step / 2**halving
+                value = _cost(misfit, background, columns, trial)
+                better = searching & (value < cost)
+                w, cost, searching = trial.where(better, w), value.where(better, cost), searching & ~better
+                if not searching.any():
+                    break
+            active = active & ~searching
+        x = x.where(cost[..., 0].isfinite(), torch.nan)
+        return x, transform @ columns, {"cost": cost[..., 0, 0], "iterations": count[..., 0, 0]}
+
+    def _local(
+        self, obs: Observation, background: Tensor, columns: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        assert self.localization is not None
+        weights, root = self.localization.to_state(obs._locations, columns), (columns.shape[-2] - 1) ** 0.5
+        located, correlation = len(weights.slots), obs._errors.correlation
+
+        def misfit(x: Tensor) -> Tensor:
+            return obs._standardise(self.observation_term.misfit(obs, x))
+
+        def analysed(Z: Tensor, d: Tensor) -> Tensor:
+            local = locally_transformed(columns[..., :located], Z, d, weights, correlation)
+            if located == columns.shape[-1]:
+                return local
+            Z, d = obs._whiten_rows(Z * obs._errors.std[..., None, :]), obs.whiten(d * obs._errors.std)
+            return torch.cat([local, transformed(columns[..., located:], Z, d)], dim=-1)
+
+        x, spread = background, linalg.nonzero(torch.linalg.vector_norm(columns, dim=-2))
+        active, count = torch.ones_like(x[..., :1], dtype=torch.bool), torch.zeros_like(x[..., :1])
+        for iteration in range(self.iterations + 1):
+            d, Z = self._sensitivities(misfit, x, columns)
+            updated = analysed(Z, torch.zeros_like(d))
+            if iteration == self.iterations or not active.any():
+                break
+            # The innovation about the background, along the operator's tangent or secant at x.
+            d = (
+                misfit(background)
+                if self.derivative_free
+                else d - tangent(misfit, x, (x - background).unsqueeze(-2))[1][..., 0, :]
+            )
+            goal = background + root * (analysed(Z, d) - updated)[..., 0, :]
+            change, x, count = (goal - x) / spread, goal.where(active, x), count + active
+            active = active & (change.abs().amax(-1, keepdim=True) > self.tolerance)
+        return x, updated, {"iterations": count[..., 0]}
+
+
+def _state(background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
+    return background + (w @ columns).squeeze(-2)
+
+
+def _cost(misfit: Function, background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
+    """Of weights `(..., 1, N)`, as `(..., 1, 1)`."""
+    r = misfit(_state(background, columns, w)).unsqueeze(-2)
+    return (linalg.dot(w, w) + linalg.dot(r, r)) / 2

@@ -1,0 +1,116 @@
+"""The bootstrap particle filter, and resampling."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Belief, Particles
+from torchda.methods.base import Method
+from torchda.numerics import linalg
+from torchda.numerics.random import Generators, draw
+from torchda.numerics.settings import Setting, chosen, like
+from torchda.observations.observation import Observation
+from torchda.system import System
+
+SCHEMES = ("systematic", "residual", "multinomial")
+
+
+def ancestors(weights: Tensor, scheme: str, generator: Generators) -> Tensor:
+    """For `weights` `(..., N)`, the particle that each new one copies, in ascending order."""
+    *batch, size = weights.shape
+    slots = torch.arange(size, dtype=weights.dtype, device=weights.device)
+
+    def pick(shares: Tensor, points: Tensor) -> Tensor:
+        total = shares.cumsum(-1)
+        return torch.searchsorted(total, (points * total[..., -1:]).contiguous(), right=True).clamp(
+            max=size - 1
+        )
+
+    if scheme == "systematic":
+        return pick(weights, (slots + draw(generator, weights, batch, 1, sampler=torch.rand)) / size)
+    points = draw(generator, weights, batch, size, sampler=torch.rand)
+    if scheme == "multinomial":
+        return pick(weights, points).sort(-1)[0]
+    copies = (size * weights * (1 + 8 * torch.finfo(weights.dtype).eps)).floor()
+    sure = torch.searchsorted(copies.cumsum(-1), slots.expand_as(weights).contiguous(), right=True)
+    return sure.where(sure < size, pick((size * weights - copies).clamp(min=0), points)).sort(-1)[0]
+
+
+class ParticleFilter(Method):
+    """Bootstrap particle filter (Gordon et al. 1993), optionally regularised (Musso et al. 2001).
+
+    An analysis only reweights, in logarithms. Resampling follows as the first part of the forecast. The number
+    of particles needed grows exponentially with that of the observations: beyond a few, use `LocalParticleFilter`.
+    Gradients hold the choice of ancestors fixed.
+
+    Args:
+        system: The model and the observations.
+        resampling: `systematic`, `residual` or `multinomial`.
+        threshold: Resample once the effective size is at most this share of N.
+        bandwidth: Jitter the duplicates, with the particles' covariance times the square of this times Scott's
+            factor `N^(-1 / (n + 4))`. A model without noise needs it.
+    """
+
+    belief_type = Particles
+    bandwidth: Tensor | None
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        resampling: str = "systematic",
+        threshold: Setting = 0.5,
+        bandwidth: Setting | None = None,
+    ) -> None:
+        super().__init__(system)
+        self.resampling = chosen("resampling", resampling, SCHEMES)
+        self._set("threshold", threshold, "fraction")
+        self._set("bandwidth", bandwidth, "non-negative")
+
+    def _assimilate(self, belief: Particles, obs: Observation) -> Belief:
+        logs = belief.log_weights + obs.log_likelihood(belief.members.movedim(-2, 0).contiguous()).movedim(
+            0, -1
+        )
+        evidence = logs.logsumexp(-1)
+        logs = obs._where_observed(logs.log_softmax(-1), belief.log_weights, 1)
+        diagnostics = {
+            "log_likelihood": obs._where_observed(evidence, 0.0, 0),
+            "effective_size": _effective_size(logs),
+        }
+        return belief.replace(log_weights=logs, diagnostics=diagnostics)
+
+    def resample(self, belief: Particles) -> Particles:
+        """Equally weighted particles, for the experiments whose effective size has reached the threshold."""
+        members, logs = belief.members, belief.log_weights
+        size, weights = logs.shape[-1], logs.exp()
+        uneven = logs.amax(-1) > logs.amin(-1)
+        needed = (uneven & (_effective_size(logs) <= like(self.threshold, logs) * size)).unsqueeze(-1)
+        parents = ancestors(weights.detach().nan_to_num(1 / size), self.resampling, belief.generator)
+        fresh = members.gather(-2, parents.unsqueeze(-1).expand_as(members))
+        if self.bandwidth is not None:
+            duplicate = torch.nn.functional.pad(parents.diff(dim=-1) == 0, (1, 0)).unsqueeze(-1)
+            fresh = fresh + duplicate * self._jitter(members, weights, belief.generator)
+        return belief.replace(
+            members=fresh.where(needed.unsqueeze(-1), members),
+            log_weights=logs.masked_fill(needed, -math.log(size)),
+        )
+
+    def _jitter(self, members: Tensor, weights: Tensor, generator: Generators) -> Tensor:
+        *batch, size, variables = members.shape
+        # One particle with all the weight has no covariance, so one more particle's worth is spread evenly.
+        weights = ((size * weights + 1 / size) / (size + 1)).unsqueeze(-1)
+        rows = (members - weights.mT @ members) * (
+            weights / (1 - weights.square().sum(-2, keepdim=True))
+        ).sqrt()
+        if variables < size:
+            rows = linalg.root(rows.mT @ rows).mT
+        noise = draw(generator, members, batch, size, rows.shape[-2]) @ rows
+        return noise * like(self.bandwidth, noise, 2) * size ** (-1 / (variables + 4))
+
+    def _propagate(self, belief: Particles, system: System) -> Belief:
+        return super()._propagate(self.resample(belief), system)
+
+
+def _effective_size(log_weights: Tensor) -> Tensor:
+    return 1 / (2 * log_weights).exp().sum(-1)

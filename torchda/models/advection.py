@@ -1,0 +1,39 @@
+"""Linear transport around a ring."""
+
+import torch
+from torch import Tensor
+
+from torchda.localization.geometry import Ring
+from torchda.models.base import Model
+from torchda.numerics.settings import Setting, like, whole
+
+
+class Advection(Model):
+    r"""One unit of time of a linear equation on a ring of `size` points, as a map solved exactly by FFT.
+
+    .. math:: \partial_t u = -c \, \partial_x u + \kappa \, \partial_x^2 u - r u
+
+    Args:
+        size: Points, one unit apart.
+        speed: :math:`c`.
+        diffusion: :math:`\kappa`.
+        damping: :math:`r`.
+    """
+
+    def __init__(
+        self, size: int = 40, speed: Setting = 0.5, diffusion: Setting = 0.05, damping: Setting = 0.02
+    ) -> None:
+        super().__init__(whole("size", size, 2), Ring(size))
+        self._set("speed", speed)
+        self._set("diffusion", diffusion, "non-negative")
+        self._set("damping", damping)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check(x)
+        k = 2 * torch.pi * torch.fft.rfftfreq(self.size, dtype=x.dtype, device=x.device)
+        rate = (
+            like(self.damping, x, 1)
+            + like(self.diffusion, x, 1) * k.square()
+            + 1j * like(self.speed, x, 1) * k
+        )
+        return torch.fft.irfft(torch.fft.rfft(x) * torch.exp(-rate), self.size)
