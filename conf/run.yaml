@@ -17,11 +17,13 @@ additive:
 radius: null  # Gaspari-Cohn half-width
 taper: null
 rotate: null
+weights: null  # a file that `torchda train` wrote
+max_size: null  # the most variables that the method suits
 
 background:  # the static covariance B
   scale: null  # a factor, or auto to fit it to the innovations of a pilot run
   file: null  # a saved covariance; by default B is the covariance of a free run
-  form: null  # as in estimate_covariance; null picks one that suits the model
+  form: null  # identity, learned, or as in estimate_covariance; null picks one that suits the model
   radius: null  # tapers a dense estimate
   nmc: 0  # rounds of re-estimating B from the pilot run's forecast differences
   long: 2  # their leads, in observation intervals
@@ -52,6 +54,7 @@ obs:
   outliers: 0.0  # the share of simulated observations with a gross error
   outlier_size: 10.0  # in standard deviations
 initial:
+  source: truth  # of the prior: the truth plus noise, or `model` for independent states of the forecast model
   std: 1.0  # error of the prior's mean, and spread of the prior
   spin_up: 400  # cycles that carry the truth to the attractor
 
@@ -60,6 +63,30 @@ device: cpu
 threads: null  # null: one thread for small problems, torch's own count for large ones
 progress: true
 figures: true
+
+resume: null  # a run folder to continue
+
+train:  # for `torchda train`
+  settings: []  # numbers of this config to train, such as inflation or model.forcing
+  loss: mse  # mse, rmse, crps, energy, or likelihood, which needs no truth
+  steps: 200
+  learning_rate: 0.05
+  batch_size: 8
+  chunk: 20  # cycles per update
+  trajectories: 8  # simulated afresh for each epoch
+  cycles: 1000  # their length
+  gaps: 0.0  # the largest share of observations to drop at random
+  ensembles: []  # sizes to draw from for each batch
+  regressions: 0  # above 0, alternate: assimilate a chunk, then take this many regression steps
+trainer:  # arguments of Lightning's Trainer; add others with +trainer.name=value
+  accelerator: ${torchda.accelerator:${device}}
+  devices: 1
+  strategy: auto
+  max_epochs: -1
+  gradient_clip_val: 1.0
+  log_every_n_steps: 10
+  num_sanity_val_steps: 0
+  enable_model_summary: false
 
 expected: null  # a named experiment's published score
 
@@ -74,13 +101,14 @@ hydra:
     subdir: ${hydra.job.num}_${torchda.folder_name:${hydra.job.override_dirname}}
   help:
     app_name: torchda run
-    template: |
+    header: |
       Run a twin experiment: simulate a truth, observe it, assimilate and score.
 
         torchda run method=letkf ensemble=40
-        torchda run experiment=standard_etkf
+        torchda run experiment=standard_letkf
         torchda run -m inflation=1.01,1.02,1.04
-
+    template: |
+      ${hydra.help.header}
       == Groups (group=option) ==
       $APP_CONFIG_GROUPS
       == Settings (key=value) ==

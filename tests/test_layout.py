@@ -13,6 +13,7 @@ LAYERS = [
     {"system", "beliefs", "result"},
     {"models", "observations", "covariance", "localization"},
     {"numerics"},
+    {"storage"},
     {"errors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

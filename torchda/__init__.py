@@ -15,7 +15,7 @@ from torchda.covariance.estimation import estimate_covariance
 from torchda.covariance.explicit import Dense, Diagonal, LowRank
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
-from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
+from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError, SetupWarning
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
 from torchda.methods.augmentation import AugmentedSystem
 from torchda.methods.background import climatology, forecast_differences
@@ -46,6 +46,10 @@ from torchda.methods.kalman.filters import EKF, KalmanFilter
 from torchda.methods.kalman.smoothers import RTSSmoother, TwoFilterSmoother
 from torchda.methods.kalman.square_root import SEEK, UKF, SquareRootKalmanFilter
 from torchda.methods.kalman.static import Climatology, OptimalInterpolation
+from torchda.methods.learned.analysis import LearnedAnalysis
+from torchda.methods.learned.ensemble import LearnedEnsembleFilter
+from torchda.methods.learned.solver import LearnedSolver
+from torchda.methods.learned.weights import load_weights, save_weights
 from torchda.methods.particle.bootstrap import ParticleFilter
 from torchda.methods.particle.local import LocalParticleFilter
 from torchda.methods.variational.base import Variational
@@ -61,6 +65,7 @@ from torchda.methods.variational.terms import (
 from torchda.methods.variational.var import IncrementalVar4D, Var3D, Var4D, WeakVar4D
 from torchda.models.advection import Advection
 from torchda.models.burgers import Burgers
+from torchda.models.closure import Corrected
 from torchda.models.coarse import Coarsened
 from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torchda.models.linear import Linear
@@ -70,7 +75,7 @@ from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
 from torchda.numerics.kernels.choice import kernels
 from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, TorchOptimizer
-from torchda.numerics.settings import PerCycle, Positive
+from torchda.numerics.settings import Bounded, PerCycle, Positive
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Jump, Located, Pointwise, Subsample
 from torchda.result import Estimates, Result
@@ -87,12 +92,14 @@ __all__ = [
     "Balanced",
     "Belief",
     "BlockDiagonal",
+    "Bounded",
     "Burgers",
     "Climatology",
     "Coarsened",
     "ControlEnsemble",
     "ConvergenceWarning",
     "Convolution",
+    "Corrected",
     "Covariance",
     "DEnKF",
     "Dense",
@@ -140,6 +147,9 @@ __all__ = [
     "LBFGS",
     "LETKF",
     "LETKF4D",
+    "LearnedAnalysis",
+    "LearnedEnsembleFilter",
+    "LearnedSolver",
     "Linear",
     "LocalParticleFilter",
     "Located",
@@ -169,6 +179,7 @@ __all__ = [
     "Ring",
     "SEEK",
     "Scaled",
+    "SetupWarning",
     "ShallowWater",
     "SpatialInflation",
     "Spectral",
@@ -193,5 +204,7 @@ __all__ = [
     "fit_background",
     "forecast_differences",
     "kernels",
+    "load_weights",
+    "save_weights",
     "diagnostics",
 ]

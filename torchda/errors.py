@@ -11,3 +11,7 @@ class DivergenceWarning(RuntimeWarning):
 
 class ConvergenceWarning(RuntimeWarning):
     """A minimisation stopped short of its tolerance. `Result.diagnostics["converged"]` says where."""
+
+
+class SetupWarning(UserWarning):
+    """Trained weights are used far from the set-up that they were trained on."""

@@ -32,6 +32,9 @@ class Estimates:
     def _times(self, first: int, stop: int) -> "Estimates":
         return self._map(lambda value, axis: value.narrow(axis, first, stop - first))
 
+    def _variables(self, count: int) -> "Estimates":
+        return self._map(lambda value, _: value if value is self.log_weights else value[..., :count])
+
     def _map(self, function: Callable[[Tensor, int], Tensor]) -> "Estimates":
         present = {name: value for name, value in vars(self).items() if value is not None}
         return Estimates(**{name: function(value, _TIME_AXES[name]) for name, value in present.items()})

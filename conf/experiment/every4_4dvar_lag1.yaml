@@ -8,6 +8,7 @@ method:
   window: 2
   shift: 1
 background:
+  form: identity  # the listed score is that of B = scale * I; see docs/scoreboard.md
   scale: 0.2
 obs:
   interval: 4

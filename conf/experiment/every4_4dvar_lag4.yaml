@@ -8,6 +8,7 @@ method:
   window: 5
   shift: 1
 background:
+  form: identity  # the listed score is that of B = scale * I; see docs/scoreboard.md
   scale: 0.02
 obs:
   interval: 4

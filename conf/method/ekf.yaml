@@ -5,3 +5,4 @@ method:
   inflation: ${inflation}
 
 inflation: 1.06
+max_size: 5000

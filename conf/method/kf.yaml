@@ -3,3 +3,5 @@
 method:
   _target_: torchda.KalmanFilter
   inflation: ${inflation}
+
+max_size: 5000

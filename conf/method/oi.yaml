@@ -7,3 +7,4 @@ method:
 
 background:
   scale: 1.0
+max_size: 5000

@@ -8,3 +8,4 @@ method:
   kappa: 0.0
 
 inflation: 1.02
+max_size: 5000

@@ -49,6 +49,15 @@ class Background:
         options = {} if settings.radius is None else {"radius": settings.radius}
         if settings.file is not None:
             B = load_covariance(settings.file).to(self.config.device)
+        elif form == "learned":
+            if not isinstance(geometry, da.Grid):
+                raise da.InputError(
+                    "background.form=learned needs a model on a periodic grid: choose another form"
+                )
+            white = torch.ones(geometry.variables, *geometry.shape, dtype=torch.float64)
+            B = da.Spectral(geometry, spectrum=da.Positive(white)).to(self.config.device)
+        elif form == "identity":
+            B = da.Diagonal(std=1.0)
         else:
             B = da.estimate_covariance(self.samples, form, geometry=geometry, **options)
         if settings.scale != "auto" and not settings.nmc:

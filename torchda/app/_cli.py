@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 from torchda import InputError
 from torchda.app._config import CONFIG_DIR, first_line, flatten, load_config
 from torchda.app._run import run
+from torchda.app._train import train
+from torchda.app._tune import tune
 
 _USAGE = """\
 usage: torchda COMMAND [key=value ...]
@@ -46,18 +48,21 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit(130) from None
 
 
-def _run_job(config: DictConfig) -> float:
-    job = HydraConfig.get()
-    folder = Path(job.runtime.output_dir)
-    logdir = Path(job.sweep.dir) if job.mode == RunMode.MULTIRUN else folder
-    try:
-        return run(config, folder, overrides=list(job.overrides.task), logdir=logdir)
-    except (InputError, OmegaConfBaseException) as error:
-        # Hydra adds lines of its own to any other exception.
-        raise _exit(error) from error
+def _job(function: Callable[..., float]) -> Callable[[DictConfig], float]:
+    def job(config: DictConfig) -> float:
+        hydra_config = HydraConfig.get()
+        folder = Path(hydra_config.runtime.output_dir)
+        logdir = Path(hydra_config.sweep.dir) if hydra_config.mode == RunMode.MULTIRUN else folder
+        try:
+            return function(config, folder, overrides=list(hydra_config.overrides.task), logdir=logdir)
+        except (InputError, OmegaConfBaseException) as error:
+            # Hydra adds lines of its own to any other exception.
+            raise _exit(error) from error
+
+    return job
 
 
-_COMMANDS = {"run": _run_job}
+_COMMANDS = {"run": _job(run), "tune": _job(tune), "train": _job(train)}
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import pkgutil
 import re
 from collections.abc import Container, Mapping, Sequence
@@ -109,4 +110,8 @@ OmegaConf.register_new_resolver("torchda.by_ensemble", _by_ensemble, replace=Tru
 OmegaConf.register_new_resolver("torchda.if_lorenz96", _if_lorenz96, replace=True)
 OmegaConf.register_new_resolver("torchda.if_takes", _if_takes, replace=True)
 OmegaConf.register_new_resolver("torchda.first", _first, replace=True)
+OmegaConf.register_new_resolver("torchda.times", operator.mul, replace=True)
+OmegaConf.register_new_resolver(
+    "torchda.accelerator", lambda device: str(device).partition(":")[0], replace=True
+)
 OmegaConf.register_new_resolver("torchda.folder_name", _folder_name, replace=True)

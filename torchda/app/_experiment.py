@@ -12,10 +12,13 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app._background import Background
+from torchda.app._config import target
+from torchda.app._learned import trainable
 from torchda.app._method import method_of
-from torchda.app._setup import forecast_model, normal, stream, system_of
+from torchda.app._setup import forecast_model, normal, spun_up, stream, system_of
 from torchda.app._twin import Twin
 from torchda.app._validation import validated
+from torchda.methods.learned.weights import read_weights
 
 _PILOT_CYCLES = 300
 
@@ -24,13 +27,14 @@ class Experiment:
     """Everything that a run needs. Its data depend on the seed, and never on the method.
 
     Attributes:
+        raw: The config as it was given.
         config: Checked, with every value resolved.
         source: Gives the observations, and the truth if there is one.
         system: The system that the method assumes.
     """
 
     def __init__(self, config: DictConfig) -> None:
-        self._raw, self.config = config, validated(config)
+        self.raw, self.config = config, validated(config)
         self.model = forecast_model(self.config)
         self.source: Any = Twin(self.config, self.model.size)
         plain = self._plain_system(self.config, self.model)
@@ -39,11 +43,17 @@ class Experiment:
 
     @cached_property
     def method(self) -> Any:
-        return method_of(self.config, self.system, self._background)
+        if self.config.weights is None:
+            return method_of(self.config, self.system, self._background)
+        method = self.method_with(
+            trainable(self, read_weights(self.config.weights)["notes"].get("settings", ()))
+        )
+        da.load_weights(method, self.config.weights)
+        return method
 
     def method_with(self, values: Mapping[str, Any]) -> Any:
         """The method with these settings replaced, by tensors over a new batch axis or by trainable values."""
-        config = copy.deepcopy(self._raw)
+        config = copy.deepcopy(self.raw)
         config._set_flag("allow_objects", True)
         for key, value in values.items():
             OmegaConf.update(config, key, value, merge=False)
@@ -69,15 +79,31 @@ class Experiment:
     def generator(self, name: str) -> torch.Generator:
         return stream(self.config, name)
 
-    def prior(self, source: Any = None, generator: torch.Generator | None = None) -> Any:
-        """A belief whose centre is off the truth by `initial.std`, and whose spread says so."""
-        config, generator = self.config, generator or self.generator("prior")
-        std, kind, system = config.initial.std, self.method.belief_type, self.system
-        mean = (source or self.source).first_guess(generator)
+    def prior(self) -> Any:
+        """A belief whose centre is off the truth by `initial.std` and whose spread says so, or the model's climate."""
+        generator = self.generator("prior")
+        config = self.config
+        if config.initial.source == "truth":
+            return self.prior_about(self.source.first_guess(generator), generator)
+        count = config.repeats * (config.ensemble or 1)
+        states = spun_up(config, self.model, self._background.system, count, generator).unflatten(
+            0, (config.repeats, -1)
+        )
+        if config.ensemble is None:
+            return self.prior_about(states[:, 0], generator)
+        return (
+            self.system.ensemble(states, generator=generator)
+            if isinstance(self.system, da.AugmentedSystem)
+            else da.Ensemble(states)
+        )
+
+    def prior_about(self, mean: Tensor, generator: torch.Generator, ensemble: int | None = None) -> Any:
+        config, system = self.config, self.system
+        std, kind = config.initial.std, getattr(target("method", config.method), "belief_type", da.Ensemble)
         augmented = system if isinstance(system, da.AugmentedSystem) else None
         if issubclass(kind, da.Ensemble):
             members = mean.unsqueeze(-2) + std * normal(
-                (len(mean), config.ensemble, mean.shape[-1]), mean, generator
+                (len(mean), ensemble or config.ensemble, mean.shape[-1]), mean, generator
             )
             return augmented.ensemble(members, generator=generator) if augmented else da.Ensemble(members)
         covariance: da.Covariance = da.Diagonal(std=std)
@@ -95,11 +121,10 @@ class Experiment:
             diagnostics |= {
                 f"parameter/{name}{f'_{k}' if columns[1:] else ''}": v for k, v in enumerate(columns)
             }
-        stages: dict[str, Any] = {}
-        for stage in ("forecast", "analysis", "smoothed", "revised"):
-            if (estimates := getattr(result, stage)) is not None:
-                cut = estimates._map(lambda value, _: value[..., :size])
-                stages[stage] = dataclasses.replace(cut, log_weights=estimates.log_weights)
+        found = {stage: getattr(result, stage) for stage in ("forecast", "analysis", "smoothed", "revised")}
+        stages = {
+            stage: estimates._variables(size) for stage, estimates in found.items() if estimates is not None
+        }
         return dataclasses.replace(result, diagnostics=diagnostics, **stages)
 
     def _pilot(self) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -14,20 +14,59 @@ from torch import Tensor
 
 from torchda.app._record import Record
 
+if TYPE_CHECKING:
+    from torchda.app._search import Scores
+
 _CURVE_POINTS = 500
 
 
 def save_figures(record: Record, title: str, folder: Path) -> dict[str, NDArray[Any]]:
     """Write each figure as a PNG, and return their pixels by name."""
-    folder.mkdir(exist_ok=True)
-    images = {}
-    for name, figure in _figures(record):
-        figure.suptitle(title)
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        images[name] = np.asarray(canvas.buffer_rgba())[..., :3].copy()
-        imsave(folder / f"{name}.png", images[name])
-    return images
+    return {name: save(figure, title, folder / f"{name}.png") for name, figure in _figures(record)}
+
+
+def save(figure: Figure, title: str, path: Path) -> NDArray[Any]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.suptitle(title, wrap=True)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3].copy()
+    imsave(path, pixels)
+    return pixels
+
+
+def tuning_map(grid: dict[str, list[Any]], scores: "Scores", objective: str) -> Figure:
+    """The objective over the first two settings, at the best values of any others."""
+    shape = [len(values) for values in grid.values()]
+    best = np.unravel_index(scores.best, shape)
+    values, failed = (
+        table.numpy().reshape(shape)[(slice(None),) * min(2, len(shape)) + best[2:]].reshape(shape[0], -1).T
+        for table in (scores.objective.mean(-1), scores.diverged.any(-1))
+    )
+    label = {"rmse": "Analysis RMSE", "crps": "Analysis CRPS"}.get(
+        objective, "Negative log-likelihood per variable"
+    )
+    figure = Figure(figsize=(8, 5.5), dpi=110, layout="constrained")
+    ax, (across, *others) = figure.subplots(), grid
+    ax.set_xticks(range(shape[0]), [str(value) for value in grid[across]], rotation=45)
+    ax.set_xlabel(across)
+    if others:
+        sound = values[~failed] if not failed.all() else np.nan_to_num(values)
+        image = ax.imshow(
+            values, origin="lower", aspect="auto", cmap="viridis_r", vmin=sound.min(), vmax=sound.max()
+        )
+        figure.colorbar(image, label=label, extend="max")
+        ax.set_yticks(range(shape[1]), [str(value) for value in grid[others[0]]])
+        ax.set_ylabel(others[0])
+        marks, winner = np.nonzero(failed)[::-1], best[:2]
+    else:
+        ax.plot(values[0], marker="o")
+        ax.set_ylabel(label)
+        marks, winner = (np.nonzero(failed[0])[0], values[failed]), (best[0], values[0, best[0]])
+    ax.plot(*marks, "x", color="red", label="A repeat diverged")
+    ax.plot(*winner, "*", color="white", markeredgecolor="black", markersize=16, label="Best")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
 
 
 def _figures(record: Record) -> Iterator[tuple[str, Figure]]:

@@ -21,7 +21,7 @@ class Log:
     """The log of one run. With an empty config it writes nothing."""
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
-        self._logger = build("logger", config, save_dir=str(folder)) if config else None
+        self._logger: Any = build("logger", config, save_dir=str(folder)) if config else None
         writer = getattr(self._logger, "experiment", None)
         self._tensorboard: Any = writer if hasattr(writer, "add_image") else None
 
@@ -36,19 +36,23 @@ class Log:
             self._write(record, [_SMOOTHED], range(record.cycles))
 
     def scores(self, settings: dict[str, Any], metrics: dict[str, Any]) -> None:
-        if self._logger is None:
-            return
         # The HParams table takes its columns from one run, so a run that blew up must name them all too.
         names = [name for name in SCORES if name != "rmse_smoothed" or metrics[name] is not None]
-        final = {
-            f"final/{name}": math.nan if metrics[name] is None else metrics[name]
-            for name in (*names, "diverged", "seconds_per_cycle")
-        }
+        names += ["diverged", "seconds_per_cycle"]
+        self.row(
+            settings,
+            {name: math.nan if metrics[name] is None else metrics[name] for name in names},
+            metrics["cycles"],
+        )
+
+    def row(self, settings: dict[str, Any], scores: dict[str, float], step: int) -> None:
+        """One row of the HParams table."""
+        final = {f"final/{name}": value for name, value in scores.items()}
         if self.uses_tensorboard:
-            self._logger.log_hyperparams(settings, final, step=metrics["cycles"])
-        else:
+            self._logger.log_hyperparams(settings, final, step=step)
+        elif self._logger is not None:
             self._logger.log_hyperparams(settings)
-            self._logger.log_metrics(final, step=metrics["cycles"])
+            self._logger.log_metrics(final, step=step)
 
     def image(self, name: str, pixels: "NDArray[Any]", step: int) -> None:
         if self.uses_tensorboard:

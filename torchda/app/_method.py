@@ -18,6 +18,11 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
     if config.radius is not None and system.geometry is None:
         raise da.InputError(f"radius={config.radius} needs a model with a geometry: set radius=null")
     kind = target("method", config.method)
+    if config.max_size is not None and background.model.size > config.max_size:
+        raise da.InputError(
+            f"{kind.__name__} does not suit {background.model.size} variables, as its cost grows too fast with them: "
+            "use a localized method such as letkf or lpf, or insist with max_size=null"
+        )
     takes_members = issubclass(getattr(kind, "belief_type", da.Ensemble), da.Ensemble)
     if takes_members and config.ensemble is None:
         raise da.InputError(f"ensemble=null is not valid for {kind.__name__}: give at least 2 members")

@@ -35,21 +35,21 @@ def summarize(record: Record) -> dict[str, Any]:
     curves = {name.replace("/", "_"): curve[:, scored] for name, curve in record.curves.items()}
     error = curves["rmse_analysis"]
     blown_up = record.blown_up | ~error.isfinite().all(-1)
-    lost = _lost(error, curves.get("spread_analysis"), record.climatology) & ~blown_up
+    lost = lost_the_truth(error, curves.get("spread_analysis"), record.climatology) & ~blown_up
     diverged = blown_up | lost
 
     metrics: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name in SCORES:
         means = curves[name].mean(-1) if name in curves else torch.full((record.repeats,), math.nan)
-        metrics[name] = _finite(means.mean())
-        metrics[f"{name}_stderr"] = _finite(means.std() / len(means) ** 0.5) if len(means) > 1 else None
+        metrics[name] = finite(means.mean())
+        metrics[f"{name}_stderr"] = finite(means.std() / len(means) ** 0.5) if len(means) > 1 else None
     return metrics | {
-        "rmse_analysis_per_repeat": [_finite(value) for value in error.mean(-1)],
-        "rmse_analysis_without_diverged": _finite(error[~diverged].mean()),
+        "rmse_analysis_per_repeat": [finite(value) for value in error.mean(-1)],
+        "rmse_analysis_without_diverged": finite(error[~diverged].mean()),
         "diverged": int(diverged.sum()),
         "blown_up": int(blown_up.sum()),
         "lost": int(lost.sum()),
-        "diagnostics": {name: _finite(curve.mean()) for name, curve in curves.items() if name not in SCORES},
+        "diagnostics": {name: finite(curve.mean()) for name, curve in curves.items() if name not in SCORES},
         "repeats": record.repeats,
         "cycles": record.cycles,
         "burn_in": record.burn_in,
@@ -78,7 +78,7 @@ def compare(
     return {"listed": listed, "rerun": rerun, "verdict": verdict}
 
 
-def _lost(error: Tensor, spread: Tensor | None, climatology: float) -> Tensor:
+def lost_the_truth(error: Tensor, spread: Tensor | None, climatology: float) -> Tensor:
     def stretches(curve: Tensor) -> Tensor:
         return curve.unfold(-1, min(_STRETCH, curve.shape[-1]), 1).mean(-1)
 
@@ -88,5 +88,5 @@ def _lost(error: Tensor, spread: Tensor | None, climatology: float) -> Tensor:
     return ((error > _LOST_SHARE * climatology) & (error > _LOST_SPREADS * stretches(spread))).any(-1)
 
 
-def _finite(value: Tensor) -> float | None:
+def finite(value: Tensor) -> float | None:
     return float(value) if value.isfinite() else None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchda as da
-from torchda.diagnostics import ensemble_crps, gaussian_crps, rank_histogram, rmse, spread
+from torchda.diagnostics import crps, rank_histogram, rmse, spread
 
 _EXCERPT_CYCLES = 200
 _EXCERPT_VARIABLES = 400
@@ -53,7 +53,7 @@ class Record:
         analysed = result.analysed.cpu()
         self.analysed[cycles.start : cycles.stop] = analysed
         self.blown_up |= result.diverged.cpu()
-        scores = {"crps/analysis": _crps(result.analysis, truth)}
+        scores = {"crps/analysis": crps(result.analysis, truth)}
         for stage, estimates in (("analysis", result.analysis), ("forecast", result.forecast)):
             scores[f"rmse/{stage}"] = rmse(estimates.mean, truth)
             if estimates.std is not None:
@@ -108,12 +108,3 @@ class Record:
         departures = states - self._truth_origin
         self._truth_moments[0] += departures.sum(0)
         self._truth_moments[1] += departures.square().sum(0)
-
-
-def _crps(estimates: da.Estimates, truth: Tensor) -> Tensor:
-    if estimates.members is not None:
-        weights = None if estimates.log_weights is None else estimates.log_weights.softmax(-1)
-        return ensemble_crps(estimates.members, truth, weights=weights)
-    if estimates.std is not None:
-        return gaussian_crps(estimates.mean, truth, std=estimates.std)
-    return (estimates.mean - truth).abs().mean(-1)

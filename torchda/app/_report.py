@@ -4,6 +4,7 @@ import os
 import shlex
 import shutil
 import sys
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +21,36 @@ _ROWS = {
 }
 
 
-def title(experiment: Experiment) -> str:
+def title(experiment: Experiment, without: Container[str] = ()) -> str:
     config = experiment.config
-    keys = ("ensemble", "inflation", "rtps", "rtpp", "additive.std", "radius")
-    settings = [f"{key}={value}" for key in keys if (value := OmegaConf.select(config, key)) is not None]
-    name = f"{type(experiment.method).__name__} on {model_name(config)}"
+    keys = (
+        "ensemble",
+        "inflation",
+        "rtps",
+        "rtpp",
+        "additive.std",
+        "radius",
+        "method.weight",
+        "background.scale",
+    )
+    values = {
+        key: OmegaConf.select(config, key)
+        for key in (*keys, "method.window", "method.lag")
+        if key not in without
+    }
+    settings = [
+        f"{key.removeprefix('method.')}={_name(value)}" for key, value in values.items() if value is not None
+    ]
+    name = f"{_name(config.method)} on {model_name(config)}"
     return ", ".join([name, *settings, *(["rotate"] if config.rotate else [])])
 
 
+def _name(setting: Any) -> Any:
+    return str(setting.get("_target_")).rpartition(".")[2] if isinstance(setting, DictConfig) else setting
+
+
 def model_name(config: DictConfig) -> str:
-    return str(config.model._target_).rpartition(".")[2]
+    return _name(config.model)
 
 
 def report(config: DictConfig, metrics: dict[str, Any], folder: Path, logdir: Path | None) -> str:
@@ -52,9 +73,9 @@ def report(config: DictConfig, metrics: dict[str, Any], folder: Path, logdir: Pa
         references = [f"{expected[key]} ({key})" for key in ("listed", "rerun") if expected[key] is not None]
         rows["published RMSE"] = f"{', '.join(references)}: {expected['verdict']}"
     rows["speed"] = f"{1e3 * metrics['seconds_per_cycle']:.2f} ms per cycle, all repeats together"
-    rows["results"] = _short(folder)
+    rows["results"] = short_path(folder)
     if logdir is not None:
-        rows["TensorBoard"] = f"{_tensorboard()} --logdir {shlex.quote(_short(logdir))}"
+        rows["TensorBoard"] = tensorboard_command(logdir)
     table = [f"  {label:<17}{text}" for label, text in rows.items()]
     return "\n".join([*table, *_warnings(config, metrics)])
 
@@ -83,9 +104,13 @@ def _warnings(config: DictConfig, metrics: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _short(path: Path) -> str:
+def short_path(path: Path) -> str:
     path = path.absolute()
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def tensorboard_command(logdir: Path) -> str:
+    return f"{_tensorboard()} --logdir {shlex.quote(short_path(logdir))}"
 
 
 def _tensorboard() -> str:
@@ -93,4 +118,4 @@ def _tensorboard() -> str:
     beside_python = shutil.which("tensorboard", path=os.path.dirname(sys.executable))
     if beside_python is None or beside_python == shutil.which("tensorboard"):
         return "tensorboard"
-    return shlex.quote(_short(Path(beside_python)))
+    return shlex.quote(short_path(Path(beside_python)))

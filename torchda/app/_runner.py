@@ -31,14 +31,11 @@ def assimilate(
         on_block: Called with the record and the cycles just scored, outside the timed part.
     """
     config, method = experiment.config, experiment.method
-    if method.lag is None:
-        block = config.cycles
-    elif block is None:
-        block = max(1, min(_BLOCK_CYCLES, _BLOCK_VALUES // experiment.values_per_cycle))
+    block = block or block_length(experiment, method)
     record = Record(config.repeats, config.cycles, config.burn_in, method.lag)
     belief, generator, done = experiment.prior(), experiment.generator("method"), 0
 
-    with torch.no_grad(), _threads(experiment), warnings.catch_warnings():
+    with torch.no_grad(), threads(thread_count(experiment)), warnings.catch_warnings():
         warnings.simplefilter("ignore", da.DivergenceWarning)  # The record counts both.
         warnings.simplefilter("ignore", da.ConvergenceWarning)
         source = experiment.source.restarted()
@@ -63,11 +60,21 @@ def assimilate(
     return record
 
 
+def block_length(experiment: Experiment, method: da.Method, copies: int = 1) -> int:
+    if method.lag is None:  # It revises everything at the end, so nothing can be let go.
+        return experiment.config.cycles
+    return max(1, min(_BLOCK_CYCLES, _BLOCK_VALUES // (copies * experiment.values_per_cycle)))
+
+
+def thread_count(experiment: Experiment, copies: int = 1) -> int:
+    small = experiment.values_per_cycle * copies < _THREADED_VALUES
+    return experiment.config.threads or (1 if small else torch.get_num_threads())
+
+
 @contextmanager
-def _threads(experiment: Experiment) -> Iterator[None]:
+def threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
-    small = experiment.values_per_cycle < _THREADED_VALUES
-    torch.set_num_threads(experiment.config.threads or (1 if small else before))
+    torch.set_num_threads(count)
     try:
         yield
     finally:

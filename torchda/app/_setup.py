@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import torchda as da
 from torchda.app._config import build
+from torchda.numerics.settings import Part
 
 # A stream's position is part of its seed: add new ones at the end.
 _STREAMS = ("start", "truth", "observations", "prior", "method", "background", "outliers", "withheld")
@@ -38,7 +39,14 @@ def _model(config: DictConfig, key: str, settings: Mapping[Any, Any]) -> Any:
     model = build(key, settings)
     if not callable(model) or not isinstance(getattr(model, "size", None), int):
         raise da.InputError(f"{key} cannot be run: make it a callable with an integer attribute `size`")
-    return model.to(config.device, getattr(torch, config.dtype)) if isinstance(model, nn.Module) else model
+    if not isinstance(model, nn.Module):
+        return model
+    # A built-in model casts its own settings. A user's module is converted to the run's dtype.
+    return (
+        model.to(config.device)
+        if isinstance(model, Part)
+        else model.to(config.device, getattr(torch, config.dtype))
+    )
 
 
 def system_of(config: DictConfig, model: Any, size: int, *, truth: bool = False) -> da.System:

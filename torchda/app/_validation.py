@@ -61,6 +61,7 @@ def validated(config: DictConfig) -> DictConfig:
     for key in ("progress", "figures"):
         _choice(config, key, (True, False))
     _choice(config, "rotate", (True, False, None))
+    _choice(config, "initial.source", ("truth", "model"))
     _choice(config, "dtype", ("float64", "float32"))
     _device(config.device)
 

@@ -2,7 +2,15 @@
 
 from torchda.diagnostics.derivatives import AdjointTest, TangentTest, adjoint_test, tangent_test
 from torchda.diagnostics.instability import Instabilities, bred_vectors, lyapunov
-from torchda.diagnostics.scores import ensemble_crps, gaussian_crps, rank_histogram, rmse, spread
+from torchda.diagnostics.scores import (
+    crps,
+    energy_score,
+    ensemble_crps,
+    gaussian_crps,
+    rank_histogram,
+    rmse,
+    spread,
+)
 from torchda.diagnostics.sensitivity import adjoint_impact, ensemble_impact, ensemble_sensitivity
 
 __all__ = [
@@ -12,6 +20,8 @@ __all__ = [
     "adjoint_impact",
     "adjoint_test",
     "bred_vectors",
+    "crps",
+    "energy_score",
     "ensemble_crps",
     "ensemble_impact",
     "ensemble_sensitivity",

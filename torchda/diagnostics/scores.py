@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-
-__all__ = ["ensemble_crps", "gaussian_crps", "rank_histogram", "rmse", "spread"]
+from torchda.result import Estimates
 
 
 def rmse(mean: Tensor, truth: Tensor) -> Tensor:
@@ -66,6 +65,25 @@ def gaussian_crps(mean: Tensor, truth: Tensor, *, std: Tensor) -> Tensor:
     density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
     score = error * torch.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))
     return torch.where(certain, error.abs(), score).mean(-1)
+
+
+def crps(estimates: Estimates, truth: Tensor) -> Tensor:
+    """The CRPS of a result's estimates `(..., T)`: from its members, else its std, else its mean alone."""
+    if estimates.members is not None:
+        weights = None if estimates.log_weights is None else estimates.log_weights.softmax(-1)
+        return ensemble_crps(estimates.members, truth, weights=weights)
+    if estimates.std is not None:
+        return gaussian_crps(estimates.mean, truth, std=estimates.std)
+    return (estimates.mean - truth).abs().mean(-1)
+
+
+def energy_score(members: Tensor, truth: Tensor) -> Tensor:
+    """The CRPS with the root mean square over the state as its distance: `(..., N, n), (..., n) -> (...)`."""
+    _check_members(members, truth)
+    apart = torch.cdist(members, members, compute_mode="donot_use_mm_for_euclid_dist") / math.sqrt(
+        members.shape[-1]
+    )
+    return _root_mean_square(members - truth.unsqueeze(-2)).mean(-1) - apart.mean((-2, -1)) / 2
 
 
 def rank_histogram(members: Tensor, truth: Tensor) -> Tensor:

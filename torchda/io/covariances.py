@@ -16,7 +16,7 @@ from torchda.covariance.explicit import Dense, Diagonal, LowRank
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
 from torchda.errors import InputError
-from torchda.io import storage
+import torchda.storage as storage
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
 from torchda.numerics.settings import PerCycle, Positive
 

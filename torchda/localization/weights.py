@@ -89,7 +89,7 @@ class Localization(Part):
             self._cache.pop((use, x.dtype, x.device), None)
 
         def compute() -> tuple[_Search, Weights]:
-            needed = reach * float(current(self.radius).detach().max())
+            needed = reach * float(current(self.radius).detach().nan_to_num(0).max())
             if not needed <= known.reach <= 1.5 * needed:
                 # A radius that is being trained gets room to grow.
                 known.reach = needed * (1.2 if current(self.radius).requires_grad else 1)

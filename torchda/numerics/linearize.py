@@ -87,3 +87,14 @@ def tangent(
             return value, _pull(outputs, copies, axes.expand_as(outputs), graph).movedim(0, -1)
         u = torch.zeros_like(outputs, requires_grad=True)
         return value, _pull(_pull(outputs, copies, u, graph=True), u, rows, graph).movedim(0, -2)
+
+
+def adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = None) -> Tensor:
+    """The transposed Jacobian at `x` `(..., n)` times each of `rows` `(K, ..., m)`. It is differentiable."""
+    if hasattr(source, "_adjoint"):
+        return source._adjoint(x, rows)
+    graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        copies = x.expand(len(rows), *x.shape).clone()
+        copies = copies if graph and copies.requires_grad else copies.detach().requires_grad_()
+        return _pull(traced(function, copies), copies, rows, graph)

@@ -58,6 +58,8 @@ class Minimizer(Part):
             dtype's precision.
     """
 
+    _unrolled = False  # Whether the result carries the gradient of the steps that led to it.
+
     def __init__(self, *, iterations: int, tolerance: float | None) -> None:
         super().__init__()
         self.iterations = whole("iterations", iterations)

@@ -33,6 +33,24 @@ class Positive(nn.Module):
         return _show(self())
 
 
+class Bounded(Positive):
+    """A trainable setting that stays above `low` and, if given, below `high`: `inflation=Bounded(1.05, 1.0)`."""
+
+    def __init__(
+        self, value: float | Sequence[float] | Tensor, low: float, high: float | None = None
+    ) -> None:
+        start = checked("value", value)
+        if (start <= low).any() or (high is not None and (start >= high).any()):
+            raise InputError(f"value={_show(start)} is not strictly within its bounds: move it inside")
+        super().__init__(start - low if high is None else (start - low) / (high - start))
+        self.low, self.high = low, high
+
+    def forward(self) -> Tensor:
+        if self.high is None:
+            return self.low + self.log_value.exp()
+        return self.low + (self.high - self.low) * self.log_value.sigmoid()
+
+
 class PerCycle(nn.Module):
     """Declares that a setting, or a part of a system, changes from cycle to cycle.
 

@@ -129,6 +129,12 @@ class Observation:
             return self._errors.log_constant
         return -self._errors.log_root - self._present.sum(-1) * (math.log(2 * math.pi) / 2)
 
+    def _precision_times(self, v: Tensor) -> Tensor:
+        v = self.whiten(v)
+        return self._standardise(
+            v if self._errors.correlation is None else linalg.apply(self._errors.whitening.mT, v)
+        )
+
     def _with_errors_times(self, factor: float) -> "Observation":
         errors = ErrorModel(self._errors.std * factor, self._errors.correlation)
         return Observation(self.y, self.mask, errors, self._operator, self._locate, self._source)

@@ -39,6 +39,9 @@ class Identity(_LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return x
 
+    def _adjoint(self, x: Tensor, rows: Tensor) -> Tensor:
+        return rows
+
     def locate(self, geometry: Geometry) -> Tensor:
         return self._cached(geometry, lambda: geometry.locations)
 

@@ -8,6 +8,7 @@ from torchda.methods.ensemble.inflation import Inflation, Inflations, record
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
 from torchda.numerics.kernels import calls
+from torchda.numerics.settings import checked
 from torchda.numerics.transform import ensemble_transform
 from torchda.system import System
 
@@ -62,7 +63,21 @@ class FiniteSize(Inflation):
     The covariance factor :math:`t` minimises the dual cost
 
     .. math:: d^T (I + t S^T S)^{-1} d / (N - 1) + \epsilon / t + c \log t.
+
+    Args:
+        confidence: Multiplies :math:`\epsilon` and :math:`c`. Above one it trusts the ensemble's covariance more, and
+            so inflates less, which suits weak nonlinearity.
     """
+
+    def __init__(self, confidence: float = 1.0) -> None:
+        super().__init__()
+        self.confidence = float(checked("confidence", confidence, "positive"))
+
+    def _hyperprior(self, size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
+        """ε and c, moved towards no inflation as the share of variance `kept` by the analysis nears one."""
+        epsilon, c = (size + 1) / size, size / (size - 1)
+        correction = (epsilon / c) ** (kept / 2)
+        return self.confidence * epsilon / correction, self.confidence * c * correction
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         S, d = prior.whitened
@@ -70,25 +85,18 @@ class FiniteSize(Inflation):
         with torch.no_grad():
             values, basis = linalg.eigh(gram)
             values = values.clamp(min=0)
-            epsilon, c = hyperprior(size, (1 / (1 + values)).mean(-1))
+            epsilon, c = self._hyperprior(size, (1 / (1 + values)).mean(-1))
             t, curvature = _dual_minimum(values, (basis.mT @ pull)[..., 0].square() / (size - 1), epsilon, c)
         if gram.requires_grad or pull.requires_grad:
             # A Newton step from the minimum moves nothing, and has the minimum's gradient.
             inverse = torch.linalg.inv_ex(linalg.plus_identity(gram))[0]
-            epsilon, c = hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1))
+            epsilon, c = self._hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1))
             weights = linalg.solve(linalg.plus_identity(t[..., None, None] * gram), pull)
             slope = c - epsilon / t - t * weights.square().sum((-2, -1)) / (size - 1)
             t = t * torch.exp((slope.detach() - slope) / curvature)
         factor = t.sqrt()
         record(prior, factor)
         return prior.with_anomalies(prior.anomalies * factor[..., None, None])
-
-
-def hyperprior(size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
-    """ε and c, moved towards no inflation as the share of variance `kept` by the analysis nears one."""
-    epsilon, c = (size + 1) / size, size / (size - 1)
-    correction = (epsilon / c) ** (kept / 2)
-    return epsilon / correction, c * correction
 
 
 def _dual_minimum(values: Tensor, pulls: Tensor, epsilon: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchda.localization.weights import Localization
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
@@ -14,34 +15,37 @@ from torchda.observations.observation import on_rows
 _CHUNK_PAIRS = 2**20
 
 
-class _GainFilter(EnsembleFilter):
-    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
-        """Each member's whitened innovation, `(..., N, p)`."""
-        raise NotImplementedError
+def kalman_increments(
+    prior: ObservedEnsemble, innovations: Tensor, localization: Localization | None
+) -> Tensor:
+    """The gain times each member's whitened innovation, `(..., N, p) -> (..., N, n)`."""
+    X = prior.anomalies
+    innovations = innovations * (X.shape[-2] - 1) ** -0.5
+    if localization is None:
+        return gain_weights(prior.whitened[0], innovations) @ X
 
-    def update(self, prior: ObservedEnsemble) -> Tensor:
-        innovations, X = self._innovations(prior), prior.anomalies
-        scale = (X.shape[-2] - 1) ** -0.5
-        if self.localization is None:
-            return prior.members.add(gain_weights(prior.whitened[0], innovations) @ X, alpha=scale)
-
-        obs, S = prior.obs, prior._standardised[0]
-        where, count = obs._locations, S.shape[-1]
-        taper = self.localization.between("observations", where, where, S).dense(count)
-        errors = linalg.eye(count, S) if obs._errors.correlation is None else obs._errors.correlation
-        # A taper wider than half a ring is not positive definite, so this is no Cholesky solve.
-        solved = linalg.solve(taper * (S.mT @ S) + errors, on_rows(obs._colour, innovations).mT)
-        weights = self.localization.to_state(where, S)
-        parts = [
-            (tiles.weights * (X.mT[..., tiles.targets, :] @ S.mT[..., tiles.sources, :].mT))
-            @ solved[..., tiles.sources, :]
-            for tiles in weights.chunks(_CHUNK_PAIRS // math.prod(X.shape[:-2]))
-        ]
-        unlocated = X.mT[..., len(weights.slots) :, :] @ S @ solved
-        return prior.members.add(torch.cat([weights.assemble(parts), unlocated], dim=-2).mT, alpha=scale)
+    obs, S = prior.obs, prior._standardised[0]
+    where, count = obs._locations, S.shape[-1]
+    taper = localization.between("observations", where, where, S).dense(count)
+    errors = linalg.eye(count, S) if obs._errors.correlation is None else obs._errors.correlation
+    # A taper wider than half a ring is not positive definite, so this is no Cholesky solve.
+    solved = linalg.solve(taper * (S.mT @ S) + errors, on_rows(obs._colour, innovations).mT)
+    weights = localization.to_state(where, S)
+    parts = [
+        (tiles.weights * (X.mT[..., tiles.targets, :] @ S.mT[..., tiles.sources, :].mT))
+        @ solved[..., tiles.sources, :]
+        for tiles in weights.chunks(_CHUNK_PAIRS // math.prod(X.shape[:-2]))
+    ]
+    unlocated = X.mT[..., len(weights.slots) :, :] @ S @ solved
+    return torch.cat([weights.assemble(parts), unlocated], dim=-2).mT
 
 
-class EnKF(_GainFilter):
+def half_innovations(prior: ObservedEnsemble) -> Tensor:
+    S, d = prior.whitened
+    return d.unsqueeze(-2).sub(S, alpha=(S.shape[-2] - 1) ** 0.5 / 2)
+
+
+class EnKF(EnsembleFilter):
     r"""Ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
 
     .. math:: x_i^a = x_i + K (y + \epsilon_i - H(x_i)), \quad
@@ -52,13 +56,14 @@ class EnKF(_GainFilter):
     `EnsembleFilter`.
     """
 
-    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
+    def update(self, prior: ObservedEnsemble) -> Tensor:
         S, d = prior.whitened
         perturbed = d.unsqueeze(-2) + prior.obs._perturbations(S, prior.generator)
-        return perturbed.sub(S, alpha=(S.shape[-2] - 1) ** 0.5)
+        innovations = perturbed.sub(S, alpha=(S.shape[-2] - 1) ** 0.5)
+        return prior.members + kalman_increments(prior, innovations, self.localization)
 
 
-class DEnKF(_GainFilter):
+class DEnKF(EnsembleFilter):
     r"""Deterministic EnKF (Sakov and Oke 2008): the gain of `EnKF` for the mean, half of it for the anomalies.
 
     .. math:: \bar x^a = \bar x + K d, \quad X^a = X - \tfrac{1}{2} K H X
@@ -66,6 +71,5 @@ class DEnKF(_GainFilter):
     It overestimates the analysis covariance by :math:`K H P H^T K^T / 4`.
     """
 
-    def _innovations(self, prior: ObservedEnsemble) -> Tensor:
-        S, d = prior.whitened
-        return d.unsqueeze(-2).sub(S, alpha=(S.shape[-2] - 1) ** 0.5 / 2)
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        return prior.members + kalman_increments(prior, half_innovations(prior), self.localization)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
-from torchda.methods.ensemble.etkf import FiniteSize, hyperprior, transform_matrix
+from torchda.methods.ensemble.etkf import FiniteSize, transform_matrix
 from torchda.methods.ensemble.gain import EnKF
 from torchda.methods.ensemble.inflation import Inflations, Multiplicative, inflations
 from torchda.methods.ensemble.observed import ObservedEnsemble
@@ -123,11 +123,12 @@ class IEnKS(WindowMethod):
 
     def _mix(self, S: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         """One Gauss–Newton step, and the finite-size inflation within it."""
-        if not any(isinstance(part, FiniteSize) for part in self.inflation):
+        finite = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
+        if finite is None:
             return transform_matrix(S, d), None
         size = S.shape[-2]
         inverse = torch.linalg.inv_ex(linalg.plus_identity(S @ S.mT))[0]
-        epsilon, c = hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None])
+        epsilon, c = finite._hyperprior(size, inverse.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None])
         scale = ((epsilon + linalg.dot(weights, weights)) / c).sqrt()
         # The constant part of a mix has no effect on anomalies, and must not be scaled.
         return scale * (transform_matrix(S * scale, d) - 1 / size) + 1 / size, scale

@@ -9,6 +9,9 @@ from torchda.methods.variational.cost import Static
 from torchda.numerics.linalg import safe_sqrt
 from torchda.observations.observation import on_rows
 
+# Up to here a matrix product is faster than many short FFTs.
+_DENSE_SITES = 128
+
 
 class Alpha:
     """δx = √(1 − w) U v + √w Σₖ (C^½ vₖ) ∘ xₖ, which has the covariance (1 − w) B + w C ∘ X Xᵀ.
@@ -31,6 +34,7 @@ class Alpha:
         self.static, self.taper, self.members = static, taper, anomalies.shape[-2]
         self.static_scale = safe_sqrt(1 - weight)[..., None, None]
         self.X = (anomalies * safe_sqrt(weight / (self.members - 1))[..., None, None]).movedim(0, -3)
+        self.root: Tensor | None = None
         self.sizes = [0 if static is None else static.size, 0, self.members]
         if taper is not None:
             assert geometry is not None
@@ -40,13 +44,16 @@ class Alpha:
                 self.members * taper.control_size(sites),
                 self.members if geometry._unlocated else 0,
             )
+            if sites <= _DENSE_SITES:
+                self.root = taper._rows(anomalies.new_empty(sites))
         self.size = sum(self.sizes)
 
     def __call__(self, v: Tensor) -> Tensor:
         own, local, everywhere = v.split(self.sizes, dim=-1)
         parts = []
         if self.taper is not None:
-            alpha = on_rows(self.taper.sqrt, local.unflatten(-1, (self.members, -1)))
+            local = local.unflatten(-1, (self.members, -1))
+            alpha = on_rows(self.taper.sqrt, local) if self.root is None else local @ self.root
             parts.append((alpha[..., None, :, None, :] * self.fields).sum(-3).flatten(-2))
         if self.sizes[2]:
             parts.append((everywhere[..., None, None, :] @ self.X).squeeze(-2))

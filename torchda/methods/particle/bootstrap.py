@@ -98,8 +98,9 @@ class ParticleFilter(Method):
 
     def _jitter(self, members: Tensor, weights: Tensor, generator: Generators) -> Tensor:
         *batch, size, variables = members.shape
-        # One particle with all the weight has no covariance, so one more particle's worth is spread evenly.
-        weights = ((size * weights + 1 / size) / (size + 1)).unsqueeze(-1)
+        # One particle with all the weight has no covariance, so a collapse spreads a little weight evenly.
+        collapse = (2 - 1 / weights.square().sum(-1, keepdim=True)).clamp(min=0) / size
+        weights = (weights + collapse * (1 / size - weights)).unsqueeze(-1)
         rows = (members - weights.mT @ members) * (
             weights / (1 - weights.square().sum(-2, keepdim=True))
         ).sqrt()

@@ -100,4 +100,5 @@ class Variational(WindowMethod):
             minimum = self.minimizer(cost, cost.zero() if v is None else v)
             v, iterations = minimum.control, iterations + minimum.iterations
         diagnostics = minimum.diagnostics() | {"iterations": iterations}
-        return cost, differentiable_minimum(cost, minimum.control), diagnostics
+        v = minimum.control
+        return cost, v if self.minimizer._unrolled else differentiable_minimum(cost, v), diagnostics

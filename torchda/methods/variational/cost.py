@@ -125,6 +125,9 @@ class Cost:
     def zero(self) -> Tensor:
         return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
 
+    def start(self, v: Tensor) -> Tensor:
+        return self.carrier.first + self.transform(v[..., : self.transform.size])[..., 0, :]
+
     def states(self, v: Tensor, inner: bool = False) -> Tensor:
         own, rest = (
             (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)

@@ -7,7 +7,7 @@ import torch
 
 from tests.support import normal
 from torchda import InputError
-from torchda.io import storage
+from torchda import storage
 
 
 @pytest.fixture

@@ -1,0 +1,14 @@
+# @package _global_
+# Iterative ensemble Kalman smoother.
+method:
+  _target_: torchda.IEnKS
+  lag: 4
+  shift: 1
+  iterations: 10
+  tolerance: 0.01
+  inflation: ${inflation}
+  rotate: ${rotate}
+
+ensemble: 30
+inflation: 1.02
+rotate: false

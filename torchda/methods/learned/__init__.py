@@ -1,0 +1,1 @@
+"""Methods and parts that hold a trained network."""

@@ -1,0 +1,112 @@
+"""Files of trained weights, which remember the set-up that they were trained on."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+import torchda.storage as storage
+from torchda.errors import InputError, SetupWarning
+from torchda.localization.geometry import Grid
+from torchda.numerics.settings import current
+from torchda.system import System
+
+SHIPPED = Path(__file__).with_name("shipped")
+_KIND, _VERSION = "weights", 1
+_FAR = 1.25
+File = str | os.PathLike[str]
+
+
+def save_weights(method: nn.Module, path: File, *, notes: dict[str, Any] | None = None) -> None:
+    """Write a method's parameters, its set-up, and `notes` such as the command and seed that trained it."""
+    parameters = {name: value.detach().cpu().clone() for name, value in method.named_parameters()}
+    if not parameters:
+        raise InputError(f"{type(method).__name__} has no parameters to save: train a method that has some")
+    system = getattr(method, "system", None)
+    payload = {"parameters": parameters, "setup": setup_of(system) if system else {}, "notes": notes or {}}
+    storage.write(path, _KIND, _VERSION, payload)
+
+
+def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
+    """Fill the parameters of a method built as the saved one was, and return the file's notes.
+
+    No code is run from the file. A `SetupWarning` tells if the system is far from the one trained on.
+    """
+    stored = read_weights(path)
+    own, saved = dict(method.named_parameters()), stored["parameters"]
+    for name, value in saved.items():
+        if name not in own or own[name].shape != value.shape:
+            raise InputError(
+                f"{path} holds {name} of shape {tuple(value.shape)}, which this {type(method).__name__} lacks: "
+                "build it with the settings that it was trained with"
+            )
+    # The system may have parameters of its own that were not trained with the method.
+    if missing := [name for name in own.keys() - saved.keys() if not name.startswith("system.")]:
+        raise InputError(
+            f"{path} has no {min(missing)}: build the method with the settings that it was trained with"
+        )
+    with torch.no_grad():
+        for name, value in saved.items():
+            own[name].copy_(value)
+    if isinstance(system := getattr(method, "system", None), System):
+        _compare(stored["setup"], setup_of(system), Path(path).name)
+    return stored["notes"]
+
+
+def read_weights(path: File) -> dict[str, Any]:
+    return storage.read(path, _KIND, _VERSION)
+
+
+@torch.no_grad()
+def setup_of(system: System) -> dict[str, Any]:
+    """What a network's skill depends on. The grid's size is not part of it."""
+    system = system._observing(0)._moving(0)
+    model = getattr(system.dynamics, "tendency", system.dynamics)
+    setup: dict[str, Any] = {"model": type(model).__name__}
+    for name in getattr(model, "_settings", ()):
+        setup[name] = float(current(getattr(model, name)).mean())
+    if hasattr(system.dynamics, "dt"):
+        setup["cycle length"] = system.dynamics.dt * getattr(system.dynamics, "steps", 1)
+    if system.geometry is not None:
+        weight = (
+            next((p for p in system.observe.parameters()), None)
+            if isinstance(system.observe, nn.Module)
+            else None
+        )
+        x = torch.ones(system.geometry.size, dtype=torch.float64, device="cpu")
+        y = system._observe(x if weight is None else x.to(weight))
+        setup["observations per variable"] = y.shape[-1] / len(x)
+        setup["observation std"] = float(system.obs_noise._diagonal(y).mean().sqrt())
+    return setup
+
+
+def _compare(trained: dict[str, Any], used: dict[str, Any], name: str) -> None:
+    def far(a: Any, b: Any) -> bool:
+        return a != b if isinstance(a, str) else abs(a - b) > (_FAR - 1) * min(abs(a), abs(b))
+
+    def spelled(value: Any) -> str:
+        return value if isinstance(value, str) else f"{value:.3g}"
+
+    changes = [
+        f"{key} {spelled(a)}, here {spelled(used[key])}"
+        for key, a in trained.items()
+        if key in used and far(a, used[key])
+    ]
+    if changes:
+        warnings.warn(
+            f"{name} was trained with {'; '.join(changes)}: expect less skill, or train again",
+            SetupWarning,
+            stacklevel=4,
+        )
+
+
+def periodic_grid(system: System, name: str) -> Grid:
+    grid = system.geometry
+    if not isinstance(grid, Grid) or not all(grid.periodic) or len(grid.shape) > 3 or grid._unlocated:
+        raise InputError(
+            f"{name} needs a state on a Ring or a periodic Grid: give one, or use another method"
+        )
+    return grid

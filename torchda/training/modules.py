@@ -1,0 +1,195 @@
+"""Train the parameters that a method holds, wherever in it they are."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from torchda.beliefs import Belief
+from torchda.diagnostics.scores import rmse
+from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
+from torchda.methods.base import Method
+from torchda.numerics.settings import checked, chosen, whole
+from torchda.result import Result
+from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
+
+FORMAT_VERSION = 1
+_MOST_FAILURES = 50
+
+
+class FilterTraining(LightningModule):
+    """Backpropagates through the cycles of each chunk of a `TrajectoryData`, and carries the belief on.
+
+    It logs `train/loss`, `train/diverged`, `val/loss` and, with a truth, `val/rmse`. A chunk in which an experiment
+    blows up gives no update, and its trajectories go on from a fresh prior.
+
+    Args:
+        method: Any method with parameters: in its system, its covariances, its settings or a network.
+        loss: As for `loss`.
+        prior: Makes the belief from first guesses `(B, n)` and a generator. By default they are the belief.
+        learning_rate: Adam's. With the Trainer's `max_steps` it warms up, and then falls to zero along a cosine.
+        burn_in: Cycles at the start of the validation that are not scored.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        *,
+        loss: str = "mse",
+        prior: Callable[[Tensor, torch.Generator], Belief] | None = None,
+        learning_rate: float = 1e-3,
+        burn_in: int = 0,
+    ) -> None:
+        super().__init__()
+        if not any(parameter.requires_grad for parameter in method.parameters()):
+            raise InputError(
+                f"{type(method).__name__} has nothing to train: give it an nn.Parameter or a Positive"
+            )
+        self.method, self.loss, self.prior = method, chosen("loss", loss, LOSSES), prior
+        self.learning_rate, self.burn_in = (
+            float(checked("learning_rate", learning_rate, "positive")),
+            whole("burn_in", burn_in, 0),
+        )
+        self._belief: Belief | None = None
+        self._restart: Tensor | None = None
+        self._failures = 0
+
+    def training_step(self, batch: dict[str, Any], index: int) -> Tensor | None:
+        result = self._continue(batch)
+        if result is None or not result.analysed.any():
+            # Under DDP every rank must still take part in the step.
+            return sum(parameter.sum() for parameter in self.parameters()) * 0  # type: ignore[return-value]
+        value = loss(self.loss, result, batch["truth"])[..., result.analysed].mean()
+        self.log("train/loss", value, prog_bar=True)
+        return value
+
+    def validation_step(self, batch: dict[str, Any], index: int) -> None:
+        result, truth = (
+            self._assimilate(self._prior(batch, batch["first_guess"]), batch["y"], finish=True),
+            batch["truth"],
+        )
+        scored = result.analysed & (torch.arange(len(result.analysed), device=self.device) >= self.burn_in)
+        scores = {"val/loss": loss(self.loss, result, truth)}
+        if truth is not None:
+            scores["val/rmse"] = rmse(result.analysis.mean[..., : truth.shape[-1]], truth)
+        means = {
+            name: curve[..., scored].mean().nan_to_num(math.inf, math.inf) for name, curve in scores.items()
+        }
+        self.log_dict(means, prog_bar=True, batch_size=len(batch["y"]), sync_dist=True)
+
+    def _continue(self, batch: dict[str, Any]) -> Result | None:
+        if batch["first"] == 0 or self._belief is None:
+            guess = batch["first_guess"] if batch["first"] == 0 or self._restart is None else self._restart
+            belief = self._prior(batch, guess).replace(cycle=batch["first"])
+        else:
+            belief = self.method.forecast(self._belief)
+        result = self._assimilate(belief, batch["y"], finish=False)
+        self.log("train/diverged", result.diverged.to(batch["y"].dtype).mean())
+        if not result.diverged.any():
+            self._belief, self._failures = result.final.detach(), 0
+            return result
+        last = result.final.mean.detach()[..., : batch["first_guess"].shape[-1]]
+        self._belief, self._restart = (
+            None,
+            torch.where(result.diverged.unsqueeze(-1), batch["first_guess"], last),
+        )
+        self._failures += 1
+        if self._failures > _MOST_FAILURES:
+            raise InputError(
+                "the method blows up in every chunk: lower the learning rate, or start from safer settings"
+            )
+        return None
+
+    def _prior(self, batch: dict[str, Any], guess: Tensor) -> Belief:
+        generator = torch.Generator(guess.device).manual_seed(batch["seed"])
+        prior = guess if self.prior is None else self.prior(guess, generator)
+        return self.method.belief_type._from(prior, type(self.method).__name__).replace(generator=generator)
+
+    def _assimilate(self, belief: Belief, y: Tensor, *, finish: bool) -> Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DivergenceWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return self.method(belief, y, keep_members=self.loss in NEEDS_MEMBERS, finish=finish)
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
+        if (
+            gradients
+            and not torch.stack([gradient.sum().double() for gradient in gradients]).isfinite().all()
+        ):
+            self.log("train/diverged", 1.0)
+            self.zero_grad()
+
+    def configure_optimizers(self) -> Any:
+        optimizer, steps = (
+            torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99)),
+            self.trainer.max_steps,
+        )
+        if steps < 1:
+            return optimizer
+
+        def share(step: int) -> float:
+            return min(1, (step + 1) / (0.02 * steps)) * (1 + math.cos(math.pi * min(1, step / steps))) / 2
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchda_format_version"] = FORMAT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (version := checkpoint.get("torchda_format_version", 0)) > FORMAT_VERSION:
+            raise InputError(f"the checkpoint has the newer format {version}: upgrade torchda")
+
+
+class AlternatingTraining(FilterTraining):
+    """Learns the dynamics by turns (Brajard et al. 2020): assimilate a chunk, then regress on its analyses.
+
+    Nothing is differentiated through the method, and no truth is used. A smoother's estimates are used if it
+    gives any. The loss only serves the validation.
+
+    Args:
+        method: With the parameters in its system's dynamics.
+        regressions: Optimiser steps for each chunk, which should be long.
+        pairs: Of consecutive analyses, per step.
+        options: As for `FilterTraining`.
+    """
+
+    def __init__(self, method: Method, *, regressions: int = 50, pairs: int = 256, **options: Any) -> None:
+        super().__init__(method, **options)
+        self.regressions, self.pairs = whole("regressions", regressions), whole("pairs", pairs)
+        self.automatic_optimization = False
+
+    def training_step(self, batch: dict[str, Any], index: int) -> None:
+        system = self.method.system
+        if system._moving(0) is not system or batch["y"].shape[1] < 2:
+            raise InputError(
+                "AlternatingTraining needs chunks of several cycles and dynamics that do not change with time"
+            )
+        with torch.no_grad():
+            result = self._continue(batch)
+        optimizer: Any = self.optimizers()
+        schedule: Any = self.lr_schedulers()
+        generator = torch.Generator().manual_seed(batch["seed"] + batch["first"])
+        for _ in range(self.regressions):
+            value: Any = sum(parameter.sum() for parameter in self.parameters()) * 0
+            if result is not None:
+                states = (result.smoothed or result.analysis).mean
+                rows, times = (
+                    torch.randint(top, (self.pairs,), generator=generator)
+                    for top in (len(states), states.shape[1] - 1)
+                )
+                value = (
+                    value
+                    + torch.square(system._advance(states[rows, times]) - states[rows, times + 1]).mean()
+                )
+            optimizer.zero_grad()
+            self.manual_backward(value)
+            optimizer.step()
+            if schedule is not None:
+                schedule.step()
+        self.log("train/loss", value, prog_bar=True)
