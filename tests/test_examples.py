@@ -1,0 +1,76 @@
+"""Each example runs, draws its pictures, and returns the figures that its docstring promises."""
+
+import runpy
+
+import matplotlib
+import pytest
+import torch
+
+from tests.support import ROOT
+
+matplotlib.use("Agg")
+pytestmark = [
+    pytest.mark.filterwarnings(f"error::torchda.{name}Warning") for name in ("Convergence", "Divergence")
+]
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(name, *args, pictures=None, **options):
+        output = tmp_path / "new" / (name if pictures else f"{name}.png")
+        with torch.random.fork_rng(devices=[]):
+            figures = runpy.run_path(ROOT / "examples" / f"{name}.py")["main"](
+                *args, output=output, **options
+            )
+        for picture in [output / picture for picture in pictures] if pictures else [output]:
+            assert picture.read_bytes().startswith(b"\x89PNG")
+        printed = capsys.readouterr().out
+        assert all(f"{key}: " in printed for key in figures)
+        return figures
+
+    return run
+
+
+def test_own_model(run):
+    figures = run("own_model", cycles=100)
+    for name in ("model", "sensors"):
+        assert figures[f"{name}_tangent_order"] == pytest.approx(2, abs=0.1)
+        assert figures[f"{name}_adjoint_error"] < 1e-12
+    assert figures["rmse_letkf"] < 0.05 and figures["rmse_free_run"] > 1
+
+
+def test_filter_layer(run):
+    figures = run("filter_layer", steps=30)
+    assert figures["forcing"] == pytest.approx(8, abs=0.5)
+    assert figures["obs_std"] == pytest.approx(0.5, abs=0.06)
+    assert figures["rmse_after"] < 0.6 * figures["rmse_before"]
+
+
+def test_latent_space(run):
+    figures = run("latent_space")
+    assert figures["rmse_reconstruction"] < 0.02
+    assert figures["rmse_latent"] < 0.5 * figures["rmse_physical"] < 0.5 * figures["rmse_free_run"]
+
+
+def test_new_filter(run):
+    figures = run("new_filter", cycles=150)
+    assert figures["largest_difference"] < 1e-9
+    assert figures["rmse_half_gain"] < 0.25
+
+
+def test_shallow_water(run):
+    figures = run("shallow_water", pictures=["balanced_increment.png", "digital_filter.png"])
+    assert figures["height_increment"] == pytest.approx(1 / (1 + 0.5**2))
+    assert figures["wind_increment"] == pytest.approx(10 / 5 * 0.8 / 2.5 * 0.6065, rel=0.02)  # g/f max|∇h|
+    assert figures["ageostrophic_share"] < 1e-9 and figures["acceleration_share"] < 0.05
+    assert figures["noise_with_jc"] < 0.6 * figures["noise_without_jc"]
+    assert figures["rmse_with_jc"] < figures["rmse_without_jc"] < figures["rmse_background"]
+
+
+def test_nile(run):
+    pytest.importorskip("statsmodels")
+    figures = run("nile")
+    # The maximum-likelihood values of Durbin and Koopman.
+    assert [figures["R"], figures["Q"]] == pytest.approx([15099, 1469.1], rel=2e-3)
+    assert figures["log_likelihood"] == pytest.approx(-641.5856, abs=1e-4)
+    assert figures["gap_std_smoother"] < 0.6 * figures["gap_std_filter"]
