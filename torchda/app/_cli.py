@@ -1,12 +1,15 @@
 """The command line: hand the arguments to Hydra, and turn bad input into one line."""
 
 import difflib
+import importlib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -17,17 +20,24 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchda import InputError
 from torchda.app._config import CONFIG_DIR, first_line, flatten, load_config
-from torchda.app._run import run
-from torchda.app._train import train
-from torchda.app._tune import tune
 
-_USAGE = """\
-usage: torchda COMMAND [key=value ...]
-
-commands:
-  run    run a twin experiment, for example `torchda run method=letkf ensemble=40`
-
-`torchda COMMAND --help` lists a command's settings."""
+# Each command's module, its function, the folder of its config within conf/, and what it does.
+_COMMANDS = {
+    "run": ("_run", "run", "", "assimilate a simulated truth or a file of observations"),
+    "tune": ("_tune", "tune", "", "find a method's best settings"),
+    "train": ("_train", "train", "", "train what a method holds"),
+    "compare": ("_compare", "compare", "", "score several methods on the same data"),
+    "scoreboard": ("_scoreboard", "scoreboard", "", "run the named experiments beside their published scores"),
+    "analyse": ("_analyse", "analyse", "files", "make one analysis of netCDF files, for an outside model"),
+    "estimate": ("_estimate", "estimate", "files", "estimate B from netCDF forecasts"),
+}
+_USAGE = "\n".join(
+    [
+        "usage: torchda COMMAND [key=value ...]\n\ncommands:",
+        *(f"  {name:<12}{entry[-1]}" for name, entry in _COMMANDS.items()),
+        "\nFor example `torchda run method=letkf ensemble=40`. `torchda COMMAND --help` lists its settings.",
+    ]
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -37,32 +47,50 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(_USAGE)
         return
     if command not in _COMMANDS:
-        raise SystemExit(f"error: {command!r} is not a command: use `torchda run key=value ...`")
+        raise SystemExit(f"error: {command!r} is not a command: choose from {', '.join(_COMMANDS)}")
     try:
         with _hydra_arguments(arguments):
-            hydra.main(str(CONFIG_DIR), command, version_base="1.3")(_COMMANDS[command])()
+            hydra.main(str(CONFIG_DIR / _COMMANDS[command][2]), command, version_base="1.3")(_job(command))()
     except (HydraException, OmegaConfBaseException, InputError, OSError) as error:
-        raise _exit(error) from error
+        raise _exit(error, command) from error
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         raise SystemExit(130) from None
 
 
-def _job(function: Callable[..., float]) -> Callable[[DictConfig], float]:
+def _job(command: str) -> Callable[[DictConfig], float]:
     def job(config: DictConfig) -> float:
+        # A launcher may call this in another process, where the import registers the resolvers.
+        module, name, *_ = _COMMANDS[command]
+        function = getattr(importlib.import_module(f"torchda.app.{module}"), name)
         hydra_config = HydraConfig.get()
         folder = Path(hydra_config.runtime.output_dir)
         logdir = Path(hydra_config.sweep.dir) if hydra_config.mode == RunMode.MULTIRUN else folder
         try:
-            return function(config, folder, overrides=list(hydra_config.overrides.task), logdir=logdir)
+            with _plain_warnings():
+                return function(config, folder, overrides=list(hydra_config.overrides.task), logdir=logdir)
         except (InputError, OmegaConfBaseException) as error:
+            with suppress(OSError):
+                folder.rmdir()  # Hydra made it; it goes only if it is still empty.
             # Hydra adds lines of its own to any other exception.
-            raise _exit(error) from error
+            raise _exit(error, command) from error
 
     return job
 
 
-_COMMANDS = {"run": _job(run), "tune": _job(tune), "train": _job(train)}
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def plain(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+            if category.__module__.startswith("torchda"):
+                print(f"warning: {message}", file=sys.stderr)
+            else:
+                show(message, category, *place, **options)
+
+        warnings.showwarning = plain
+        yield
 
 
 @contextmanager
@@ -82,11 +110,11 @@ def _hydra_arguments(arguments: list[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def _exit(error: Exception) -> SystemExit:
-    return SystemExit("error: " + " ".join(_explain(error).split()))
+def _exit(error: Exception, command: str) -> SystemExit:
+    return SystemExit("error: " + " ".join(_explain(error, command).split()))
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, command: str) -> str:
     text = str(error)
     if isinstance(error, InputError):
         return text
@@ -95,7 +123,7 @@ def _explain(error: Exception) -> str:
         return f"{group}={name} is unknown: choose from {', '.join(error.options)}"
     if match := re.match(r"Could not override '([^']+)'", text):
         key = match[1]
-        known = [*flatten(OmegaConf.to_container(load_config())), "method", "model", "experiment", "logger"]
+        known = [*flatten(OmegaConf.to_container(load_config(name=command, folder=_COMMANDS[command][2]))), "method", "model", "experiment", "logger"]
         close = difflib.get_close_matches(key, [name for name in known if name != key], n=1)
         guess = f"did you mean {close[0]}? " if close else ""
         return f"{key} is not a setting of this run: {guess}--help lists them, and +{key}=... adds a new one"

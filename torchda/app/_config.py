@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torchda import InputError
@@ -19,9 +20,11 @@ _PACKAGED = Path(__file__).resolve().parent / "_conf"
 CONFIG_DIR = _PACKAGED if _PACKAGED.is_dir() else _PACKAGED.parents[2] / "conf"
 
 
-def load_config(overrides: Sequence[str] = (), name: str = "run") -> DictConfig:
+def load_config(overrides: Sequence[str] = (), name: str = "run", folder: str = "") -> DictConfig:
     """The config that the command line would make of these `key=value` settings."""
-    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+    if GlobalHydra.instance().is_initialized():  # Within a command, whose search path may hold the user's folder.
+        return compose(name, list(overrides))
+    with initialize_config_dir(str(CONFIG_DIR / folder), version_base="1.3"):
         return compose(name, list(overrides))
 
 
