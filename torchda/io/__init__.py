@@ -1,5 +1,40 @@
-"""Reading and writing files."""
+"""Reading and writing files. The readers of observations load pandas, and so are imported on first use."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from torchda.io.covariances import load_covariance, save_covariance
+from torchda.io.optional import require
 
-__all__ = ["load_covariance", "save_covariance"]
+if TYPE_CHECKING:
+    from torchda.io.cycles import CycledObservations
+    from torchda.io.quality import quality_control
+    from torchda.io.reading import read_observations
+    from torchda.io.table import ObservationTable
+
+__all__ = [
+    "CycledObservations",
+    "ObservationTable",
+    "load_covariance",
+    "quality_control",
+    "read_observations",
+    "save_covariance",
+]
+
+_MODULES = {
+    "CycledObservations": "cycles",
+    "ObservationTable": "table",
+    "quality_control": "quality",
+    "read_observations": "reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require("pandas")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

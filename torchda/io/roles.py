@@ -1,0 +1,237 @@
+"""Which column of a table holds what."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from torchda.io import headers
+from torchda.io.cells import MISSING, is_number, spellings
+from torchda.io.dates import looks_like_dates
+from torchda.io.source import Source, listed, some
+
+ERRORS = ("std", "variance", "error")
+PLACES = (*headers.CARTESIAN, *headers.SPHERICAL)
+
+
+@dataclasses.dataclass
+class Roles:
+    """Names of columns.
+
+    Attributes:
+        time: The columns of the time, by their part in it.
+        shared: The columns that describe a whole row, by role.
+        values: The columns of values, each with its own column of errors by role, if it has one.
+        unused: The rest.
+    """
+
+    time: dict[str, str]
+    shared: dict[str, str]
+    values: dict[str, dict[str, str]]
+    unused: list[str]
+
+    @property
+    def wide(self) -> bool:
+        return not {"value", "station", "variable", "index", *PLACES} & set(self.shared)
+
+
+def find(names: list[str], wanted: Any, option: str, source: Source) -> str:
+    """The column that an option names, whatever its letter case."""
+    for form in (str, headers.folded, headers.bare):
+        for name in names:
+            if form(name) == form(wanted):
+                return name
+    source.fail(f"{option}={wanted!r} names no column: use one of {some(names)}")
+
+
+def assign(frame: pd.DataFrame, source: Source) -> Roles:
+    options, names = source.options, list(frame.columns)
+    shared = {
+        role: find(names, getattr(options, role), role, source)
+        for role in ("station", "variable", "value", "std", "variance", "index", "truth")
+        if getattr(options, role) is not None
+    }
+    shared |= stated_coordinates(names, source)
+    chosen = [find(names, name, "columns", source) for name in listed(options.columns)]
+    taken = {
+        *shared.values(),
+        *chosen,
+        *(find(names, name, "ignore", source) for name in listed(options.ignore)),
+    }
+    time = _time(frame, [name for name in names if name not in taken], source)
+    free = [name for name in names if name not in {*taken, *time.values()}]
+
+    found: dict[str, list[str]] = {}
+    for name in sorted(free, key=lambda name: headers.bare(name) in headers.WEAK):
+        found.setdefault(headers.role(name) or "", []).append(name)
+    if "location" in found:
+        name = found.pop("location")[0]
+        numeric = all(is_number(cell) or not cell for cell in spellings(frame[name])[1])
+        located = {"x", "latitude"} & {*found, *shared} or options.stations is not None
+        found.setdefault("x" if numeric and not located else "station", []).append(name)
+
+    def strong(role: str) -> list[str]:
+        return [name for name in found.get(role, []) if headers.bare(name) not in headers.WEAK]
+
+    # In a wide table, x and VAL are series like any other.
+    long = bool(
+        {"value", "station", "variable", "index", *PLACES} & set(shared)
+        or any(map(strong, ("value", "station", "variable", "latitude")))
+        or any(_is_text(frame[name]) for role in ("station", "variable") for name in found.get(role, []))
+        or (not time and "x" in found and options.time is None)
+    )
+    roles = [*ERRORS] if not set(ERRORS) & set(shared) else []
+    roles += ["truth", "withheld"]
+    if long:
+        roles += ["station", "variable", "index"] + ([] if chosen else ["value"])
+        if options.coordinates is None:
+            sphere = {"latitude", "longitude"} & set(found)
+            roles += headers.SPHERICAL if sphere else ("x", "y", "z") if "x" in found else ()
+            valued = "value" in shared or strong("value") or chosen
+            roles += ["level"] if not sphere and "x" not in found and valued else []
+    for role in roles:
+        if role in shared or role not in found:
+            continue
+        if len(strong(role)) > 1 and role != "station":
+            option = "coordinates" if role in PLACES else "ignore" if role in ("error", "withheld") else role
+            source.fail(f"the columns {some(strong(role))} may each be the {role}: pass {option}=")
+        name = found[role][0]
+        if strong(role) or (role != "value" and _is_text(frame[name])):
+            shared[role] = name
+        elif role == "station" and not {"index", "x", "latitude"} & set(found):
+            shared[role] = name
+    if sum(role in shared for role in ERRORS) > 1:
+        source.fail("several columns give the error: pass std= or variance= with the one to use")
+
+    rest = [name for name in free if name not in shared.values()]
+    if "value" in shared:
+        return Roles(time, shared, {shared["value"]: {}}, rest)
+    values: dict[str, dict[str, str]] = {
+        name: {}
+        for name in chosen or rest
+        if chosen
+        or not (
+            _is_unnamed(name)
+            and name == names[0]
+            or _repeats_time(name, time)
+            or (long and name in found.get("station", []))
+        )
+    }
+    by_name = {headers.folded(name): name for name in values}
+    for name in rest:
+        words = re.fullmatch(r"(.+)[ .-](\w+)", headers.folded(name))
+        for owner, suffix in (words.groups(), words.groups()[::-1]) if words else ():
+            if owner in by_name and (kind := headers.role(suffix)) in ERRORS:
+                values[by_name[owner]] = {str(kind): name}
+                values.pop(name, None)
+    if not values:
+        source.fail(f"none of the columns {some(names)} holds values: pass value= or columns=")
+    if "truth" in shared and len(values) > 1:
+        source.fail(f"{shared['truth']!r} may be the truth of any of {some(values)}: pass value= or ignore=")
+    paired = {name for errors in values.values() for name in errors.values()}
+    return Roles(time, shared, values, [name for name in rest if name not in values and name not in paired])
+
+
+def stated_coordinates(names: list[str], source: Source) -> dict[str, str]:
+    """The option `coordinates`: a mapping from coordinate to column, or a list of columns."""
+    stated = source.options.coordinates
+    if not isinstance(stated, Mapping):
+        columns = listed(stated)
+        roles = [headers.role(name) for name in columns]
+        if len(columns) > 3:
+            source.fail(
+                "coordinates= has more than three columns: give x, y, z or latitude, longitude, level"
+            )
+        stated = dict(zip(roles if set(roles) <= set(PLACES) else headers.CARTESIAN, columns, strict=False))
+    if not (set(stated) <= set(headers.CARTESIAN) or set(stated) <= set(headers.SPHERICAL)):
+        source.fail(f"coordinates= has {some(stated)}: use x, y, z or latitude, longitude, level")
+    return {role: find(names, name, "coordinates", source) for role, name in stated.items()}
+
+
+def _is_unnamed(name: str) -> bool:
+    return not name or name.startswith("Unnamed: ")
+
+
+def _is_text(column: pd.Series) -> bool:
+    return not any(map(is_number, cells := spellings(column[:100])[1])) and not MISSING >= {
+        c.lower() for c in cells
+    }
+
+
+def _repeats_time(name: str, time: dict[str, str]) -> bool:
+    return bool(time) and headers.bare(name) in (
+        "year",
+        "month",
+        "day",
+        "hour",
+        "doy",
+        "step",
+        "cycle",
+        "index",
+    )
+
+
+def _time(frame: pd.DataFrame, free: list[str], source: Source) -> dict[str, str]:
+    stated, names = listed(source.options.time), list(frame.columns)
+    if stated == ["row"] and "row" not in names:
+        return {}
+    if stated:
+        columns = [find(names, name, "time", source) for name in stated]
+        if len(columns) == 1:
+            return {"date": columns[0]}
+        roles = [headers.role(name) or "" for name in columns]
+        if len(set(roles)) == len(roles) and set(roles) <= set(headers.TIMES):
+            return dict(zip(roles, columns, strict=True))
+        order = ("date", "time") if looks_like_dates(frame[columns[0]]) else headers.CLOCK
+        if len(columns) > len(order):
+            source.fail(f"time= has too many columns: give at most {some(order)}")
+        return dict(zip(order, columns, strict=False))
+
+    found: dict[str, str] = {}
+    for name in free:
+        role = headers.role(name)
+        if role == "month" and "month" in found and "hour" in found:
+            role = "minute"  # YY MM DD hh mm
+        if role in ("date", "time") and role in found:
+            source.fail(f"the columns {found[role]} and {name} may each be the time: pass time=")
+        if role in headers.TIMES and (headers.bare(name) != "t" or name == "t" or name == free[0]):
+            found.setdefault(str(role), name)
+
+    def chain(*roles: str) -> dict[str, str]:
+        count = next((i for i, role in enumerate(roles) if role not in found), len(roles))
+        return {role: found[role] for role in roles[:count]}
+
+    if "time" in found and looks_like_dates(frame[found["time"]]):
+        return chain("time")
+    clock = chain("time") or chain("hour", "minute", "second")
+    for date in (chain("date"), chain("year", "month", "day"), chain("year", "day_of_year")):
+        if "date" in date and ":" in str(frame[date["date"]].iloc[0]):
+            return date
+        if {"date", "day", "day_of_year"} & set(date):
+            return date | clock
+    if "time" in found:
+        return chain("time")
+    if dated := [name for name in free if looks_like_dates(frame[name])][:1]:
+        return {"date": dated[0]} | clock
+    if "year" in found and "month" in found:
+        return chain("year", "month")
+    lone = [
+        role
+        for role in ("year", "count", "day_of_year", "day", "month", "hour", "minute", "second")
+        if role in found
+    ]
+    lone = [
+        role
+        for role in lone
+        if found[role] == free[0] or len(headers.bare(found[role])) > 3 or role in ("year", "count", "day")
+    ]
+    if len(parts := [found[role] for role in lone if role != "count"]) > 1:
+        source.fail(f"the columns {some(parts)} do not make a date: pass time= with those that give the time")
+    if lone:
+        return {lone[0]: found[lone[0]]}
+    valued = source.options.value is not None or any(
+        headers.role(name) in ("value", "station") and headers.bare(name) not in headers.WEAK for name in free
+    )
+    return {"date": free[0]} if free and _is_unnamed(free[0]) and not valued else {}

@@ -1,0 +1,99 @@
+"""One reading in progress: its options, what it has understood, and how it fails."""
+
+import dataclasses
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn
+
+from torchda.errors import InputError
+
+MAX_BYTES = 500_000_000
+MAX_CELLS = 100_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords of `read_observations`."""
+
+    time: Any = None
+    station: Any = None
+    variable: Any = None
+    value: Any = None
+    std: Any = None
+    variance: Any = None
+    error: str | None = None
+    index: Any = None
+    truth: Any = None
+    coordinates: Any = None
+    columns: Any = None
+    ignore: Any = None
+    names: Any = None
+    stations: Any = None
+    times: Any = None
+    fill_value: Any = None
+    day_first: bool | None = None
+    century: int | None = None
+    time_format: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    skip_footer: int = 0
+    copy: str | None = None
+    vertical: str | None = None
+    max_qc: float | None = None
+    max_bytes: float = MAX_BYTES
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in dataclasses.fields(cls)]
+        given = {name: value for name, value in given.items() if value is not None}
+        for name, value in given.items():
+            if name not in known:
+                close = difflib.get_close_matches(name, known) or known
+                raise InputError(f"{name} is not an option for reading observations: use {', '.join(close)}")
+            if name in _CHOICES and value not in _CHOICES[name]:
+                raise InputError(f"{name} is {value!r}: use {' or '.join(map(repr, _CHOICES[name]))}")
+            if name in _TYPES and not isinstance(value, _TYPES[name][0]):
+                raise InputError(f"{name} is {value!r}: give {_TYPES[name][1]}")
+        return cls(**given)
+
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "error": ("std", "variance"),
+    "decimal": (".", ","),
+    "day_first": (True, False),
+}
+_TYPES: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(("century", "header_line", "skip_footer"), (int, "a whole number")),
+    **dict.fromkeys(("max_qc", "max_bytes"), (int | float, "a number")),
+    **dict.fromkeys(("time_format", "encoding", "separator", "copy", "vertical"), (str, "text")),
+}
+
+
+@dataclasses.dataclass
+class Source:
+    """Where observations come from. `unit` is what its rows are called in messages."""
+
+    name: str
+    options: Options
+    unit: str = "row"
+    separator: str = ""
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def fail(self, problem: str, row: Any = None) -> NoReturn:
+        place = self.name if row is None else f"{self.name}, {self.unit} {row}"
+        raise InputError(f"{place}: {' '.join(problem.splitlines())}") from None
+
+
+def listed(option: Any) -> list[Any]:
+    """An option that takes one item or several, as a list."""
+    if option is None:
+        return []
+    return list(option) if isinstance(option, Iterable) and not isinstance(option, str) else [option]
+
+
+def some(names: Iterable[Any], limit: int = 12) -> str:
+    """The first few names, for a message."""
+    names = [str(name)[:40] for name in names]
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")

@@ -1,0 +1,144 @@
+"""Observations as one long table."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchda.io.headers import CARTESIAN, SPHERICAL
+from torchda.io.source import MAX_CELLS, Source, some
+
+if TYPE_CHECKING:
+    from torchda.io.cycles import CycledObservations
+
+NAMES = ("station", "variable", "index")
+_DEFAULTS = {
+    "time": 0.0,
+    "station": "",
+    "variable": "",
+    "value": np.nan,
+    "std": np.nan,
+    "index": -1,
+    "truth": np.nan,
+    "withheld": False,
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ObservationTable:
+    """Observations, one row per value, sorted by time.
+
+    Attributes:
+        frame: The columns `time` (numbers, or dates in UTC), `station` and `variable` ("" if none), `value`,
+            `std` and `truth` (NaN if not given), `index` (into the state, -1 if none), `withheld`, and the
+            coordinates.
+        coordinates: The names of the coordinate columns, out of x, y, z or latitude, longitude, level.
+        rejected: The number of values dropped so far, by reason.
+        notes: What the reader understood, by topic.
+        sites: The columns of a wide table in their order, including those with no value.
+        times: The distinct times of the source, including those with no value.
+    """
+
+    frame: pd.DataFrame
+    coordinates: tuple[str, ...] = ()
+    rejected: dict[str, int] = dataclasses.field(default_factory=dict)
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
+    sites: pd.DataFrame | None = None
+    times: Any = None
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __repr__(self) -> str:
+        return (
+            f"ObservationTable({len(self)} values, coordinates={self.coordinates}, rejected={self.rejected})"
+        )
+
+    @property
+    def site_columns(self) -> list[str]:
+        """The columns that together say what was observed, and where."""
+        return [*NAMES, *self.coordinates]
+
+    def describe(self) -> str:
+        """What was understood: format, columns, times, counts and gaps."""
+        frame, lines = self.frame, dict(self.notes)
+        times = np.unique(frame["time"].to_numpy())
+        sites = len(frame[self.site_columns].drop_duplicates())
+        lines["values"] = f"{len(frame)} at {sites} sites"
+        if len(frame):
+            dated = times.dtype.kind == "M"
+            ends = [str(pd.Timestamp(t)) if dated else f"{t:.12g}" for t in times[[0, -1]]]
+            lines["times"] = f"{len(times)}, from {ends[0]} to {ends[1]}"
+            if len(times) > 1:
+                steps = np.diff(times)
+                low, high = (
+                    str(pd.Timedelta(s)) if dated else f"{s:.6g}" for s in (steps.min(), steps.max())
+                )
+                lines["times"] += f", every {low}" if low == high else f", {low} to {high} apart"
+            filled = len(frame[["time", *self.site_columns]].drop_duplicates())
+            lines["gaps"] = f"{len(times) * sites - filled} of {len(times) * sites} pairs of time and site"
+            for name in ("station", "variable"):
+                if any(names := frame[name].unique()):
+                    lines[f"{name}s"] = some(names)
+            for name in self.coordinates:
+                lines[name] = f"{frame[name].min():g} to {frame[name].max():g}"
+            std = frame["std"].dropna()
+            lines["error std"] = (
+                f"{std.min():g} to {std.max():g}, for {len(std)} values" if len(std) else "not given"
+            )
+        counts = {"truth": frame["truth"].count(), "withheld": frame["withheld"].sum()}
+        lines |= {name: f"{count} values" for name, count in counts.items() if count}
+        if self.rejected:
+            lines["rejected"] = ", ".join(f"{count} {reason}" for reason, count in self.rejected.items())
+        width = max(map(len, lines))
+        return "\n".join(f"{topic:<{width}}  {text}" for topic, text in lines.items())
+
+    def to_cycles(
+        self, *, start: Any = None, step: Any = None, cycles: int | None = None, max_cells: float = MAX_CELLS
+    ) -> "CycledObservations":
+        """Puts each value at the nearest cycle, and at the later one if it is halfway.
+
+        Args:
+            start: The time of the first cycle; by default the first time.
+            step: The time between cycles: a number, or for dates a string such as "6h", "1d" or "1month".
+                It is inferred if the times are regular.
+            cycles: Their number; by default enough to reach the last time.
+            max_cells: The largest number of cycles times sites that is allowed.
+        """
+        from torchda.io.cycles import to_cycles
+
+        return to_cycles(self, start, step, cycles, max_cells)
+
+
+def count(rejected: dict[str, int], reason: str, number: Any) -> None:
+    if number:
+        rejected[reason] = rejected.get(reason, 0) + int(number)
+
+
+def build(
+    columns: Mapping[str, Any],
+    source: Source,
+    sites: pd.DataFrame | None = None,
+    rejected: dict[str, int] | None = None,
+) -> ObservationTable:
+    """A table from the columns that a reader found, with NaN for the missing values."""
+    coordinates = tuple(name for name in (*CARTESIAN, *SPHERICAL) if name in columns)
+    if ("latitude" in coordinates) != ("longitude" in coordinates):
+        source.fail("there is only one of latitude and longitude: pass coordinates= with both, or ignore=")
+    frame = pd.DataFrame({**_DEFAULTS, **columns})[[*_DEFAULTS, *coordinates]]
+    times, rejected = np.unique(frame["time"].to_numpy()), dict(rejected or {})
+    seen = frame["value"].notna()
+    lost = seen & frame[list(coordinates)].isna().any(axis=1) & (frame["index"] < 0)
+    count(rejected, "without a location", lost.sum())
+    if not seen.all():
+        source.notes["missing"] = f"{(~seen).sum()} values"
+    frame = frame[seen & ~lost].sort_values("time", kind="stable", ignore_index=True)
+    if frame.empty:
+        source.fail("every value is missing, rejected or without a location: check the file and the options")
+    if sites is not None:
+        sites = pd.DataFrame({**{name: _DEFAULTS[name] for name in NAMES}, **sites})[[*NAMES, *coordinates]]
+    return ObservationTable(
+        frame, coordinates, rejected, {"source": source.name, **source.notes}, sites, times
+    )

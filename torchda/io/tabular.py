@@ -1,0 +1,132 @@
+"""A long or wide table of cells to observations."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchda.io import headers
+from torchda.io.cells import Numbers, first_row, labels
+from torchda.io.dates import read_times
+from torchda.io.roles import ERRORS, PLACES, Roles, assign
+from torchda.io.source import Source, some
+from torchda.io.table import ObservationTable, build
+
+
+def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = False) -> ObservationTable:
+    """Observations from a frame whose index numbers the rows for messages."""
+    if frame.empty:
+        source.fail("there are no values: give a table with rows and columns")
+    frame = frame.set_axis(headers.distinct([" ".join(str(name).split()) for name in frame.columns]), axis=1)
+    roles = assign(frame, source)
+    shared, count = roles.shared, len(roles.values)
+    numeric = [name for role, name in shared.items() if role not in ("station", "variable", "withheld")]
+    numeric += [name for value, errors in roles.values.items() for name in (value, *errors.values())]
+    numbers = Numbers([frame[name] for name in dict.fromkeys([*numeric, *roles.time.values()])], source)
+
+    if roles.time:
+        times = read_times({role: frame[name] for role, name in roles.time.items()}, numbers, source)
+    elif source.options.time == "row" or (roles.wide and (rows_are_times or len(frame) == 1)):
+        times = np.arange(len(frame), dtype=np.float64)
+    elif roles.wide:
+        source.fail(f"found no time among {some(frame.columns)}: pass time= with its column, or time='row'")
+    else:
+        times = np.zeros(len(frame))
+
+    row: dict[str, Any] = {"time": times}
+    for role, name in shared.items():
+        if role in ("station", "variable"):
+            row[role] = labels(frame[name])
+        elif role in PLACES:
+            row[role] = coordinate(role, frame[name], numbers, source)
+        elif role == "index":
+            row[role] = _index(frame[name], numbers, source)
+        elif role == "truth":
+            row[role] = numbers(frame[name])
+        elif role == "withheld":
+            row[role] = _flags(frame[name], source)
+    if not roles.time and not roles.wide and source.options.time is None:
+        _refuse_hidden_time(row, roles, source)
+    columns = {role: np.repeat(cells, count) for role, cells in row.items()}
+    values = {name: numbers(frame[name]) for name in roles.values}
+    columns["value"] = np.stack(list(values.values()), 1).ravel()
+    common = {role: name for role, name in shared.items() if role in ERRORS}
+    stds = [
+        _std(frame, roles.values[name] or common, value, numbers, source) for name, value in values.items()
+    ]
+    columns["std"] = np.stack(stds, 1).ravel()
+
+    sites = None
+    if "value" not in shared and (count > 1 or "variable" not in shared):
+        role = "station" if roles.wide or "variable" in shared else "variable"
+        if role in shared:
+            source.fail(f"any of {some(roles.values)} may hold the values: pass value=")
+        columns[role] = np.tile(np.array(list(roles.values), dtype=object), len(frame))
+        sites = pd.DataFrame({"station": list(roles.values)}) if roles.wide else None
+
+    source.notes["layout"] = "wide, a column per station" if roles.wide else "long"
+    source.notes["columns"] = "; ".join(
+        [f"time = {some(roles.time.values()) or ('row number' if times.any() else 'none')}"]
+        + [f"value = {some(roles.values)}"]
+        + [f"{role} = {name}" for role, name in shared.items() if role != "value"]
+        + [f"errors = {some(own)}" for own in [[n for e in roles.values.values() for n in e.values()]] if own]
+    )
+    if roles.unused:
+        source.notes["not used"] = some(name or "(unnamed)" for name in roles.unused)
+    return build(columns, source, sites)
+
+
+def coordinate(role: str, column: pd.Series, numbers: Numbers, source: Source) -> Any:
+    values = numbers(column, measured=role in ("latitude", "longitude"), cure="give it as a decimal number")
+    limit = {"latitude": 90, "longitude": 720}.get(role, np.inf)
+    if (bad := abs(values) > limit).any():
+        source.fail(f"{values[bad][0]:g} is not a {role}: give it in degrees", first_row(column, bad))
+    return values
+
+
+def _index(column: pd.Series, numbers: Numbers, source: Source) -> Any:
+    values = np.nan_to_num(numbers(column, measured=False), nan=-1)
+    if (bad := (values % 1 != 0) | (values < -1) | (values > 2**53)).any():
+        source.fail(
+            f"{values[bad][0]:g} is not a state index: count from 0, or pass ignore={column.name!r}",
+            first_row(column, bad),
+        )
+    return values.astype(np.int64)
+
+
+def _flags(column: pd.Series, source: Source) -> Any:
+    words = pd.Series(labels(column)).str.lower()
+    flags = words.isin(["1", "true", "yes"]).to_numpy()
+    if (bad := ~flags & ~words.isin(["", "0", "false", "no"]).to_numpy()).any():
+        source.fail(f"{column.name!r} is neither true nor false: correct it", first_row(column, bad))
+    return flags
+
+
+def _std(frame: pd.DataFrame, errors: dict[str, str], values: Any, numbers: Numbers, source: Source) -> Any:
+    if not errors:
+        return np.full(len(frame), np.nan)
+    ((kind, name),) = errors.items()
+    if kind == "error":
+        if source.options.error is None:
+            source.fail(
+                f"column {name!r} may be a standard deviation or a variance: pass error='std' or error='variance'"
+            )
+        kind = source.options.error
+    size = np.where(np.isnan(values), np.nan, numbers(frame[name]))
+    if (bad := size <= 0).any():
+        source.fail(
+            f"the {kind} in column {name!r} is {size[bad][0]:g}: give a positive one, or leave it empty",
+            first_row(frame[name], bad),
+        )
+    return np.sqrt(size) if kind == "variance" else size
+
+
+def _refuse_hidden_time(row: dict[str, Any], roles: Roles, source: Source) -> None:
+    """Sites that repeat in a table with no time mean that its time has a name that is not known."""
+    others = roles.unused or (list(roles.values) if len(roles.values) > 1 else [])
+    sites = pd.DataFrame({role: cells for role, cells in row.items() if role not in ("truth", "withheld")})
+    if (others or sites.shape[1] == 1) and sites.duplicated().mean() >= 0.5:
+        among = f" among {some(others)}" if others else ""
+        source.fail(
+            f"found no time{among}: pass time= with its column, time='row', or time=[] if there is none"
+        )
