@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+import torchda.storage as storage
 from torchda.covariance.balanced import Balanced
 from torchda.covariance.base import Covariance, Scaled, Sum, require_covariance
 from torchda.covariance.block import BlockDiagonal
@@ -16,8 +17,9 @@ from torchda.covariance.explicit import Dense, Diagonal, LowRank
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
 from torchda.errors import InputError
-import torchda.storage as storage
+from torchda.io.field_covariance import FieldCovariance, Masked
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
+from torchda.localization.layered import Layered, PeriodicPoints
 from torchda.numerics.settings import PerCycle, Positive
 
 _KIND, _VERSION = "covariance", 1
@@ -36,10 +38,14 @@ _TYPES: dict[str, tuple[type, str]] = {
     "block_diagonal": (BlockDiagonal, "blocks sizes"),
     "kronecker": (Kronecker, "A B"),
     "balanced": (Balanced, "geometry horizontal vertical regression kernels balance"),
+    "masked": (Masked, "covariance std"),
+    "fields": (FieldCovariance, "covariance names sizes locations"),
     "ring": (Ring, "size spacing variables"),
     "grid": (Grid, "shape periodic spacing variables"),
     "points": (Points, "locations variables"),
     "sphere": (Sphere, "latitude longitude radius variables"),
+    "layered": (Layered, "horizontal levels scale variables"),
+    "periodic_points": (PeriodicPoints, "locations periods variables"),
     "per_cycle": (PerCycle, "values"),
     "positive": (Positive, "log_value"),
 }
@@ -51,6 +57,7 @@ _SOURCES: dict[tuple[type, str], Any] = {
     (Ring, "size"): lambda ring: ring.shape[0],
     (Ring, "spacing"): lambda ring: ring.spacing[0],
     (Points, "locations"): lambda points: points._sites,
+    (PeriodicPoints, "locations"): lambda points: points._sites,
     (Sphere, "latitude"): lambda sphere: sphere._sites[:, 0],
     (Sphere, "longitude"): lambda sphere: sphere._sites[:, 1],
 }
