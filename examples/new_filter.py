@@ -21,7 +21,7 @@ class HalfGain(da.Method):
         super().__init__(system)
         self.inflation = inflation
 
-    def analyse(self, belief: da.Ensemble, y: Tensor) -> da.Ensemble:
+    def analyse(self, belief: da.Ensemble, y: Tensor) -> da.Ensemble:  # type: ignore[override]
         obs = self.system.observation(y, belief.cycle)
         members = belief.members.movedim(-2, 0)  # `obs` takes members first: (N, ..., n).
         mean = members.mean(0)
@@ -33,7 +33,7 @@ class HalfGain(da.Method):
         X, size = anomalies.movedim(0, -2), len(members)
         precision = Y @ Y.mT + (size - 1) * torch.eye(size, dtype=X.dtype, device=X.device)
         gain = Y.mT @ torch.linalg.solve(precision, X)  # Transposed: (..., p, n).
-        return da.Ensemble(mean.unsqueeze(-2) + X + (d - Y / 2) @ gain)
+        return belief.replace(members=mean.unsqueeze(-2) + X + (d - Y / 2) @ gain)
 
 
 def main(output: str | Path = "outputs/new_filter.png", cycles: int = 500, seed: int = 0) -> dict[str, float]:

@@ -20,7 +20,7 @@ def rms(x: Tensor) -> float:
 
 def one_observation(output: Path) -> dict[str, float]:
     model = da.ShallowWater((24, 24))
-    grid, sites = model.geometry, 24 * 24
+    grid, sites = da.Grid(model.shape, periodic=True, variables=3), 24 * 24
     unbalanced = da.Spectral(grid, std=[1.0, 0.1, 0.1], length=2.5)
     B = da.Balanced(grid, unbalanced, balance=model.geostrophic_wind, homogeneous=True)
     system = da.System(da.RK4(model, dt=0.04), da.Interpolate(grid, [[12.0, 12.0]]), da.Diagonal(std=0.5))
@@ -52,22 +52,23 @@ def one_observation(output: Path) -> dict[str, float]:
     }
 
 
-def digital_filter(output: Path, seed: int) -> dict[str, float]:
+def digital_filter(output: Path, tolerance: float, seed: int) -> dict[str, float]:
     generator = torch.Generator().manual_seed(seed)
     model = da.ShallowWater((16, 16))
-    grid, heights = model.geometry, da.Subsample(range(0, 16 * 16, 3))
+    grid = da.Grid(model.shape, periodic=True, variables=3)
+    heights = da.Subsample(range(0, 16 * 16, 3))
     system = da.System(da.RK4(model, dt=0.04, steps=2), heights, da.Diagonal(std=0.1))
     x0 = da.RK4(model, dt=0.04, steps=300)(model.initial_state(generator=generator))
     truth, y = system.simulate(x0, 40, generator=generator)
 
     # The first guess has a balanced error, but B treats the three fields as independent.
-    error = da.Spectral(grid, std=0.3, length=2.0).sample(generator=generator).to(x0)[: 16 * 16]
+    error = da.Spectral(grid, std=0.3, length=2.0).sample(generator=generator)[: 16 * 16]
     guess = x0 + torch.cat([error, model.geostrophic_wind(error)])
     B = da.Spectral(grid, std=0.3, length=2.0)
 
     window, runs = 2, {"truth": truth, "background": system.simulate(guess, 40)[0]}
     for name, terms in {"without_jc": [], "with_jc": [da.DigitalFilter(steps=16, std=0.05)]}.items():
-        method = da.Var4D(system, B, window=window, terms=terms, minimizer=da.LBFGS(tolerance=1e-3))
+        method = da.Var4D(system, B, window=window, terms=terms, minimizer=da.LBFGS(tolerance=tolerance))
         start = method(guess, y[:window]).smoothed.mean[0]
         runs[name] = system.simulate(start, 40)[0]
 
@@ -89,9 +90,11 @@ def digital_filter(output: Path, seed: int) -> dict[str, float]:
     return figures
 
 
-def main(output: str | Path = "outputs/shallow_water", seed: int = 0) -> dict[str, float]:
+def main(
+    output: str | Path = "outputs/shallow_water", tolerance: float = 1e-3, seed: int = 0
+) -> dict[str, float]:
     Path(output).mkdir(parents=True, exist_ok=True)
-    figures = one_observation(Path(output)) | digital_filter(Path(output), seed)
+    figures = one_observation(Path(output)) | digital_filter(Path(output), tolerance, seed)
     for name, value in figures.items():
         print(f"{name}: {value:.4g}")
     return figures

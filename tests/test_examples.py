@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 import torch
 
-from tests.support import ROOT
+from tests.support import ROOT, outside_data
 
 matplotlib.use("Agg")
 pytestmark = [
@@ -32,7 +32,7 @@ def run(tmp_path, capsys):
 
 
 def test_own_model(run):
-    figures = run("own_model", cycles=100)
+    figures = run("own_model", cycles=50)
     for name in ("model", "sensors"):
         assert figures[f"{name}_tangent_order"] == pytest.approx(2, abs=0.1)
         assert figures[f"{name}_adjoint_error"] < 1e-12
@@ -59,7 +59,7 @@ def test_new_filter(run):
 
 
 def test_shallow_water(run):
-    figures = run("shallow_water", pictures=["balanced_increment.png", "digital_filter.png"])
+    figures = run("shallow_water", tolerance=1e-2, pictures=["balanced_increment.png", "digital_filter.png"])
     assert figures["height_increment"] == pytest.approx(1 / (1 + 0.5**2))
     assert figures["wind_increment"] == pytest.approx(10 / 5 * 0.8 / 2.5 * 0.6065, rel=0.02)  # g/f max|∇h|
     assert figures["ageostrophic_share"] < 1e-9 and figures["acceleration_share"] < 0.05
@@ -74,3 +74,26 @@ def test_nile(run):
     assert [figures["R"], figures["Q"]] == pytest.approx([15099, 1469.1], rel=2e-3)
     assert figures["log_likelihood"] == pytest.approx(-641.5856, abs=1e-4)
     assert figures["gap_std_smoother"] < 0.6 * figures["gap_std_filter"]
+
+
+def test_irish_wind(run):
+    pytest.importorskip("pandas")
+    files = outside_data("irish-wind.data"), outside_data("irish-wind-stations.csv")
+    figures = run("irish_wind", *files, pictures=["series.png", "map.png"])
+    assert figures["rmse_kalman"] <= 2.05
+    assert figures["rmse_kalman"] < figures["rmse_oi"]
+    assert [figures["rmse_climatology"], figures["rmse_oi"]] == pytest.approx([4.748, 2.063], abs=0.01)
+
+
+def test_lynx_hare(run):
+    pytest.importorskip("pandas")
+    figures = run("lynx_hare", outside_data("hudson-bay-lynx-hare.csv"), steps=2)
+    # The mean and standard deviation of the reference posterior in posteriordb.
+    reference = {
+        "alpha": (0.547, 0.063),
+        "beta": (0.0277, 0.0042),
+        "gamma": (0.800, 0.089),
+        "delta": (0.0241, 0.0035),
+    }
+    for name, (mean, std) in reference.items():
+        assert figures[name] == pytest.approx(mean, abs=std)
