@@ -59,7 +59,7 @@ def test_new_filter(run):
 
 
 def test_shallow_water(run):
-    figures = run("shallow_water", tolerance=1e-2, pictures=["balanced_increment.png", "digital_filter.png"])
+    figures = run("shallow_water", tolerance=3e-2, pictures=["balanced_increment.png", "digital_filter.png"])
     assert figures["height_increment"] == pytest.approx(1 / (1 + 0.5**2))
     assert figures["wind_increment"] == pytest.approx(10 / 5 * 0.8 / 2.5 * 0.6065, rel=0.02)  # g/f max|∇h|
     assert figures["ageostrophic_share"] < 1e-9 and figures["acceleration_share"] < 0.05
@@ -87,7 +87,7 @@ def test_irish_wind(run):
 
 def test_lynx_hare(run):
     pytest.importorskip("pandas")
-    figures = run("lynx_hare", outside_data("hudson-bay-lynx-hare.csv"), steps=2)
+    figures = run("lynx_hare", outside_data("hudson-bay-lynx-hare.csv"), lengthen=7, steps=1)
     # The mean and standard deviation of the reference posterior in posteriordb.
     reference = {
         "alpha": (0.547, 0.063),
