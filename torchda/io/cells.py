@@ -1,6 +1,7 @@
 """Cells to numbers and names. A cell is a number, a mark for a missing value, or an error."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -25,6 +26,8 @@ _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eEdD][-+]?\d+)
 
 def number(cell: str, decimal: str) -> float | None:
     """The number in a cell, which may have separators of thousands or a Fortran exponent."""
+    if not cell.isascii():
+        cell = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), cell)
     if not _PLAIN[decimal].fullmatch(cell):
         if not _GROUPED[decimal].fullmatch(cell):
             return None
@@ -53,10 +56,26 @@ def first_row(column: pd.Series, where: NDArray[np.bool_]) -> Any:
 
 
 def labels(column: pd.Series) -> NDArray[Any]:
+    """Names. Those that differ only in letter case, spacing or a final stop get their commonest spelling."""
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
         column = column.astype("Int64")
     codes, cells = spellings(column)
-    return np.array(cells, dtype=object)[codes]
+    cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
+    # In a symbol such as T or Co, the case has a meaning.
+    keys = [unicodedata.normalize("NFKC", c).casefold().rstrip(".") if len(c) > 2 else c for c in cells]
+    counts = np.bincount(codes, minlength=len(cells))
+    usual = {key: cell for _, cell, key in sorted(zip(counts.tolist(), cells, keys, strict=True))}
+    return np.array([usual[key] for key in keys], dtype=object)[codes]
+
+
+def is_prose(column: pd.Series) -> bool:
+    """Whether a column holds words, and nothing like a number."""
+    if column.dtype.kind != "O" or is_number(str(column.iloc[0]).strip()):
+        return False
+    cells = [cell for cell in spellings(column)[1] if cell.lower() not in MISSING]
+    return bool(cells) and all(
+        cell[0].isalpha() and cell.lower() not in ("inf", "infinity") for cell in cells
+    )
 
 
 class Numbers:
@@ -113,8 +132,8 @@ class Numbers:
         return np.array(values, dtype=np.float64)[codes]
 
     def _refuse_sentinels(self, column: pd.Series, values: NDArray[np.float64]) -> None:
-        suspect = np.isin(values.round(3), _SENTINELS) if np.nanmax(abs(values), initial=0) < 1e300 else None
-        if suspect is None or not suspect.any():
+        suspect = np.isin(values, np.append(_SENTINELS, np.array(_SENTINELS, dtype=np.float32)))
+        if not suspect.any():
             return
         fill = values[suspect][0]
         if not (values[~suspect] / fill > 0.5).any():

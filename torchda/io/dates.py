@@ -19,7 +19,8 @@ _MONTHS = "january february march april may june july august september october n
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?|\d{8}T\d+Z?")
 _CLOCK = re.compile(
-    r"(?:^|,? +|T|_)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? *([ap])?(?:\.?m\.?)? *(?:Z|UTC|GMT)? *([-+]\d\d(?::?\d\d)?)?$",
+    r"(?:^|,? +|T|_)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
+    r" *([ap])?(?:\.?m\.?)? *(?:Z|UTC|GMT)? *([-+]\d\d(?::?\d\d)?)?$",
     re.I,
 )
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -70,6 +71,10 @@ def read_times(parts: Mapping[str, pd.Series], numbers: Numbers, source: Source)
             f"a valid {role}",
             source,
         )
+        if role == "hour" and headers.bare(column.name) != "hour":
+            _require(
+                column, offset % 3600 == 0, "a whole hour", source, ", or pass time= without that column"
+            )
         times = times + (offset * 1e6).round().astype("timedelta64[us]")
     return times
 
@@ -170,6 +175,10 @@ def _single(column: pd.Series, numbers: Numbers, source: Source) -> NDArray[Any]
         times = _utc(column, None)
         _require(column, ~np.isnat(times), "a time", source)
         return times
+    if form == "excel":
+        milliseconds = (_part(column, numbers, source) * 86400e3).round()
+        _require(column, (milliseconds > 0) & (milliseconds < 3e14), "a spreadsheet date", source)
+        return np.datetime64("1899-12-30", "us") + milliseconds.astype("timedelta64[ms]")
     if form == "number" or (column.dtype.kind == "f" and not form):
         return _part(column, numbers, source)
     codes, cells = spellings(column)
@@ -193,7 +202,15 @@ def _single(column: pd.Series, numbers: Numbers, source: Source) -> NDArray[Any]
                 return times[codes]
             if dated and likely.mean() > 0.9:
                 _require(column, likely[codes], "a date", source, ", or pass time_format='number'")
-        return _part(column, numbers, source)
+        times = _part(column, numbers, source)
+        if not source.options.time_format and ((times > 15000) & (times < 70000)).all():
+            cure = "pass time_format='excel' if they are, or time_format='number'"
+            if dated:
+                source.fail(
+                    f"the numbers in {column.name!r} may be a spreadsheet's dates: {cure}", column.index[0]
+                )
+            source.notes["caution"] = f"the times may be a spreadsheet's dates: {cure}"
+        return times
     elif all(map(_ISO.fullmatch, cells)) and not np.isnat(times := _utc(cells, "ISO8601")).any():
         return times[codes]
     else:

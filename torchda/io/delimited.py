@@ -16,7 +16,7 @@ from torchda.io.source import Source, listed
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces", "  ": "spaces"}
 _COMMENT = re.compile(r'\s*"?(#(?![nN]/?[aA]\b)|%|//|!)+')
-_BLANK = re.compile(r'[\s,;|"]*$|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*$')
+_BLANK = re.compile(r'[\s,;|"]*$|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*$|```\w*\s*$')
 _DATE = re.compile(r"\d+[-/.:]\d+|\d+[-/ ][^\W\d]{3,}\.?[-/, ]+\d|[^\W\d]{3,}\.? \d+,? \d")
 _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?|\S+)')
 _SAMPLE = 500
@@ -31,7 +31,14 @@ def read_cells(lines: list[str], source: Source) -> pd.DataFrame:
     body = body[: max(len(body) - options.skip_footer, 0)]
     if not body:
         source.fail("the file is empty: give one with a header and rows of values")
+    # A spreadsheet that opened the table as one column quotes each line.
+    if all(line[0] == line[-1] == '"' and '"' not in line[1:-1] for _, line in body):
+        body = [(at, line[1:-1]) for at, line in body]
     separator, start, names = _layout(body, source)
+    if separator == " " and "," in names[-1]:
+        # It also sets off further columns with commas.
+        body = [(at, line.replace(",", " ")) for at, line in body]
+        separator, start, names = _layout(body, source)
     source.separator = separator
     source.notes["format"] = f"table separated by {_SEPARATORS.get(separator, repr(separator))}"
     body = [row for row in body if row[0] > start and not _COMMENT.match(row[1])]
@@ -40,7 +47,7 @@ def read_cells(lines: list[str], source: Source) -> pd.DataFrame:
 
     width, cells, numbers = len(names), list[str](), list[int]()
     for at, row in _split(body, separator, source):
-        if len(row) != width and separator == " ":
+        if len(row) > width and separator == " ":
             row = _words(lines[at - 1])
         if len(row) != width:
             if len(row) < width or "".join(row[width:]).strip():
@@ -99,20 +106,19 @@ def _is_data(cell: str) -> bool:
 
 
 def _is_units(row: list[str]) -> bool:
-    cells = [cell.strip() for cell in row]
-    return (
-        len(cells) > 1
-        and not any(map(_is_data, cells))
-        and any(c.lower() not in MISSING for c in cells[1:])
-        and not any(c[:1].isdigit() for c in cells)
-    )
+    cells = [cell.strip().lower() for cell in row]
+    if len(cells) < 2 or any(_is_data(cell) or cell[:1].isdigit() and "/" not in cell for cell in cells):
+        return False
+    return not cells[0] or not MISSING.issuperset(cells[1:])
 
 
 def _is_footnote(row: tuple[int, str], separator: str) -> bool:
     cells = [cell.strip() for _, cells in _split([row], separator) for cell in cells if cell.strip()]
     prose = bool(re.match(r"[^\W\d]+:|\W*[^\W\d]+ [^\W\d]+", row[1].strip(' "')))
-    return prose and (
-        len(cells) == 1 or not any(map(_is_data, cells)) and not MISSING & {c.lower() for c in cells}
+    return (
+        prose
+        and row[1].count('"') % 2 == 0
+        and (len(cells) == 1 or not any(map(_is_data, cells)) and not MISSING & {c.lower() for c in cells})
     )
 
 
@@ -164,7 +170,8 @@ def _layout(body: list[tuple[int, str]], source: Source) -> tuple[str, int, list
                     len(under), 1
                 )
                 known = any(map(headers.role, header[1]))
-                found.append(((whole > 0.5, known, width > 1), separator, header))
+                if whole or width > 1:
+                    found.append(((whole > 0.5, known, width > 1), separator, header))
     if not found:
         source.fail(
             "found no header that fits the rows: pass header_line=, separator=, or names= with a name for each column",

@@ -178,7 +178,8 @@ def _skip_metadata(lines: _Lines) -> None:
             return
         if line:
             rest.append(i)
-    if len(rest) > 2 and not re.fullmatch(r"\d+\s+\d+", lines.lines[rest[0]].strip()):
+    doubled = len(rest) == 3 and lines.lines[rest[0]] == lines.lines[lines.at - 1]
+    if len(rest) > 2 and not doubled and not re.fullmatch(r"\d+\s+\d+", lines.lines[rest[0]].strip()):
         lines.at = rest[-2]
 
 

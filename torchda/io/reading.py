@@ -11,8 +11,9 @@ import pandas as pd
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.io.arrays import from_array, from_pandas, from_xarray
+from torchda.io.arrays import from_array, from_pandas
 from torchda.io.delimited import read_cells
+from torchda.io.labelled import from_xarray
 from torchda.io.obs_seq import is_obs_seq, read_obs_seq
 from torchda.io.optional import require
 from torchda.io.source import Options, Source
@@ -95,7 +96,7 @@ def _content(source: Source, size: int | None = None) -> bytes:
 def _from_file(source: Source) -> ObservationTable:
     head, path = _content(source, 32), Path(source.name).expanduser().resolve()
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return _from_netcdf(path, source)
+        return _from_netcdf(path, head.startswith(b"CDF"), source)
     if head.startswith(b"\x93NUMPY"):
         try:
             array = np.load(path, mmap_mode="r")
@@ -115,16 +116,16 @@ def _from_file(source: Source) -> ObservationTable:
     return from_frame(cells, source)
 
 
-def _from_netcdf(path: Path, source: Source) -> ObservationTable:
+def _from_netcdf(path: Path, classic: bool, source: Source) -> ObservationTable:
     xarray, netcdf = require("xarray"), require("netCDF4")
     source.notes["format"] = "netCDF"
     try:
         with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
             if raw.nbytes > source.options.max_bytes:
                 source.fail(
-                    f"the variables take over {source.options.max_bytes:,.0f} bytes: split the file, or raise max_bytes="
+                    f"the data are over {source.options.max_bytes:,.0f} bytes: split the file, or raise max_bytes="
                 )
-            if path.read_bytes()[:3] == b"CDF" and path.stat().st_size < raw.nbytes:
+            if classic and (path.stat().st_size < raw.nbytes or _is_cut_short(path, netcdf)):
                 source.fail("the file is cut short: write or copy it again")
             for variable in raw.variables.values():
                 # What was never written holds the library's default fill value.
@@ -138,3 +139,14 @@ def _from_netcdf(path: Path, source: Source) -> ObservationTable:
         cure = "pass time_format='number'" if "decode time" in str(error) else "write or copy it again"
         source.fail(f"cannot be read as netCDF ({str(error).split('. ')[0][:200]}): {cure}")
     return from_xarray(data, source)
+
+
+def _is_cut_short(path: Path, netcdf: Any) -> bool:
+    """Classic netCDF reads zeros past the end of a file, so see if any value depends on what follows it."""
+    size, ends = path.stat().st_size, []
+    for padding in (b"\x00", b"\x01"):
+        with netcdf.Dataset("padded", memory=path.read_bytes() + padding * (size + 65536)) as file:
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+            ends.append([np.asarray(v[(-1,) * v.ndim]).tobytes() for v in file.variables.values() if v.size])
+    return ends[0] != ends[1]

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from torchda.io import headers
-from torchda.io.cells import MISSING, is_number, spellings
+from torchda.io.cells import MISSING, is_number, is_prose, spellings
 from torchda.io.dates import looks_like_dates
 from torchda.io.source import Source, listed, some
 
@@ -108,17 +108,14 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
     rest = [name for name in free if name not in shared.values()]
     if "value" in shared:
         return Roles(time, shared, {shared["value"]: {}}, rest)
-    values: dict[str, dict[str, str]] = {
-        name: {}
-        for name in chosen or rest
-        if chosen
-        or not (
-            _is_unnamed(name)
-            and name == names[0]
-            or _repeats_time(name, time)
-            or (long and name in found.get("station", []))
-        )
+    spare = {name for name in rest if _repeats_time(name, time) or (len(frame) > 1 and is_prose(frame[name]))}
+    spare |= {
+        name
+        for name in rest
+        if _is_unnamed(name) and (name == names[0] or not any(spellings(frame[name])[1]))
     }
+    spare |= set(found.get("station", []) if long else [])
+    values: dict[str, dict[str, str]] = {name: {} for name in chosen or rest if name not in spare}
     by_name = {headers.folded(name): name for name in values}
     for name in rest:
         words = re.fullmatch(r"(.+)[ .-](\w+)", headers.folded(name))
@@ -128,6 +125,14 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
                 values.pop(name, None)
     if not values:
         source.fail(f"none of the columns {some(names)} holds values: pass value= or columns=")
+    if (
+        not long
+        and not chosen
+        and len(values) > 1
+        and options.std is None
+        and headers.bare(shared.get("std")) == "sd"
+    ):
+        source.fail(f"{shared['std']!r} may be a station or the error of the others: pass columns= or std=")
     if "truth" in shared and len(values) > 1:
         source.fail(f"{shared['truth']!r} may be the truth of any of {some(values)}: pass value= or ignore=")
     paired = {name for errors in values.values() for name in errors.values()}

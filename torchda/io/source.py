@@ -79,6 +79,7 @@ class Source:
     options: Options
     unit: str = "row"
     separator: str = ""
+    guessed_encoding: bool = False
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def fail(self, problem: str, row: Any = None) -> NoReturn:

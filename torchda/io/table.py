@@ -66,7 +66,7 @@ class ObservationTable:
         frame, lines = self.frame, dict(self.notes)
         times = np.unique(frame["time"].to_numpy())
         sites = len(frame[self.site_columns].drop_duplicates())
-        lines["values"] = f"{len(frame)} at {sites} sites"
+        lines["values"] = f"{len(frame)} at {sites} site{'s' * (sites != 1)}"
         if len(frame):
             dated = times.dtype.kind == "M"
             ends = [str(pd.Timestamp(t)) if dated else f"{t:.12g}" for t in times[[0, -1]]]
@@ -80,7 +80,7 @@ class ObservationTable:
             filled = len(frame[["time", *self.site_columns]].drop_duplicates())
             lines["gaps"] = f"{len(times) * sites - filled} of {len(times) * sites} pairs of time and site"
             for name in ("station", "variable"):
-                if any(names := frame[name].unique()):
+                if any(names := (frame if self.sites is None else self.sites)[name].unique()):
                     lines[f"{name}s"] = some(names)
             for name in self.coordinates:
                 lines[name] = f"{frame[name].min():g} to {frame[name].max():g}"

@@ -1,23 +1,27 @@
 """A long or wide table of cells to observations."""
 
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from torchda.io import headers
-from torchda.io.cells import Numbers, first_row, labels
+from torchda.io.cells import Numbers, first_row, is_prose, labels
 from torchda.io.dates import read_times
 from torchda.io.roles import ERRORS, PLACES, Roles, assign
 from torchda.io.source import Source, some
 from torchda.io.table import ObservationTable, build
+from torchda.io.text import is_garbled
 
 
 def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = False) -> ObservationTable:
     """Observations from a frame whose index numbers the rows for messages."""
     if frame.empty:
         source.fail("there are no values: give a table with rows and columns")
-    frame = frame.set_axis(headers.distinct([" ".join(str(name).split()) for name in frame.columns]), axis=1)
+    frame = frame.set_axis(
+        headers.distinct([" ".join(normalize("NFC", str(name)).split()) for name in frame.columns]), axis=1
+    )
     roles = assign(frame, source)
     shared, count = roles.shared, len(roles.values)
     numeric = [name for role, name in shared.items() if role not in ("station", "variable", "withheld")]
@@ -47,6 +51,14 @@ def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = Fa
             row[role] = _flags(frame[name], source)
     if not roles.time and not roles.wide and source.options.time is None:
         _refuse_hidden_time(row, roles, source)
+    if roles.time and "value" not in shared:
+        _refuse_hidden_site(frame, row, roles, source)
+    if source.guessed_encoding:
+        names = [name for role in ("station", "variable") for name in pd.unique(row.get(role, np.array([])))]
+        if garbled := next(filter(is_garbled, [*names, *roles.values]), None):
+            source.fail(
+                f"the name {garbled!r} is in an unknown code page: pass encoding=, such as 'cp1251' or 'gbk'"
+            )
     columns = {role: np.repeat(cells, count) for role, cells in row.items()}
     values = {name: numbers(frame[name]) for name in roles.values}
     columns["value"] = np.stack(list(values.values()), 1).ravel()
@@ -129,4 +141,17 @@ def _refuse_hidden_time(row: dict[str, Any], roles: Roles, source: Source) -> No
         among = f" among {some(others)}" if others else ""
         source.fail(
             f"found no time{among}: pass time= with its column, time='row', or time=[] if there is none"
+        )
+
+
+def _refuse_hidden_site(frame: pd.DataFrame, row: dict[str, Any], roles: Roles, source: Source) -> None:
+    """Times that repeat beside a column of words, or beside x, mean that this column may tell sites apart."""
+    words = [name for name in roles.unused if is_prose(frame[name]) and frame[name].nunique() > 1]
+    places = [name for name in roles.values if headers.role(name) == "x"]
+    if source.options.columns is not None or source.options.ignore is not None or not (words or places):
+        return
+    if pd.DataFrame(row).duplicated().mean() > 0.25:
+        source.fail(
+            f"the times repeat, and {some(words + places)} may tell the rows apart: "
+            "pass station=, variable= or coordinates= if so, or else columns= with the series"
         )

@@ -1,0 +1,167 @@
+"""xarray objects, and so netCDF files, to observations."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchda.io import headers
+from torchda.io.cells import labels
+from torchda.io.roles import ERRORS, PLACES, find, stated_coordinates
+from torchda.io.source import Source, listed, some
+from torchda.io.table import NAMES, ObservationTable
+from torchda.io.tabular import from_frame
+
+_DESCRIPTIVE = (*NAMES, *ERRORS, *headers.SPHERICAL, "time", "date", "truth", "withheld", "location")
+_BOOKKEEPING = {"flag_values", "flag_masks", "instance_dimension", "sample_dimension"}
+
+
+def from_xarray(data: Any, source: Source) -> ObservationTable:
+    """Lists of points, or variables over time and station, flattened to a long table."""
+    options = source.options
+    source.notes.setdefault("format", "xarray")
+    if not hasattr(data, "data_vars"):
+        data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
+    data = data.reset_index([dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)])
+    data = data.rename({name: str(name) for name in data.variables if not isinstance(name, str)})
+    names = list(data.variables)
+    data = data.drop_vars([find(names, name, "ignore", source) for name in listed(options.ignore)])
+    stated = {name: role for role, name in stated_coordinates(names, source).items()}
+    role: Any
+    for role in ("time", *NAMES, "std", "variance", "truth"):
+        stated |= {
+            find(names, name, role, source): role for name in listed(getattr(options, role)) if name != "row"
+        }
+    roles = {
+        name: stated.get(name) or _role(name, variable.attrs) for name, variable in data.variables.items()
+    }
+    measured = _measured(data, roles, source)
+    sizes = dict(data[measured[0]].sizes)
+    if math.prod(sizes.values()) * len(measured) * 8 > options.max_bytes:
+        source.fail(f"the values are over {options.max_bytes:,.0f} bytes: select a part, or raise max_bytes=")
+    data = _unragged(data, tuple(sizes))
+
+    def flat(variable: Any) -> Any:
+        return variable.set_dims(sizes).transpose(*sizes).values.ravel()
+
+    columns, described = {}, set()
+    for name, role in roles.items():
+        variable = data.variables[name]
+        if not set(variable.dims) <= set(sizes) or (role is None and name not in measured):
+            continue
+        if name not in measured and role in (*NAMES, *PLACES, *headers.TIMES, "location"):
+            described |= set(variable.dims)
+        if role in ("time", "date") and hasattr(variable.values.flat[0], "calendar"):
+            variable = _days(variable, source)
+        keeps_name = name in stated or name in measured or role in names or role == headers.role(name)
+        columns[name if keeps_name else role] = flat(variable)
+    for axis, dim in enumerate(sizes):
+        if dim not in described and (sizes[dim] > 1 or len(sizes) == 1):
+            present = {stated.get(name) or headers.role(name) for name in columns if name not in measured}
+            columns[_dimension(dim, axis, sizes, present, source)] = flat(data[dim].variable)
+
+    frame = pd.DataFrame(columns)
+    # Padding has neither a value nor a time.
+    times = [name for name in frame if headers.role(name) in ("time", "date")]
+    frame = frame[frame[measured].notna().any(axis=1) | frame[times].notna().all(axis=1)]
+    plain = len(measured) == 1 and (options.value is not None or roles[measured[0]] == "value")
+    value, series = (measured[0], None) if plain else (None, measured)
+    source.unit, source.options = (
+        "element",
+        dataclasses.replace(options, ignore=None, value=value, columns=series),
+    )
+    return _in_file_order(from_frame(frame, source, rows_are_times=True), frame, len(sizes))
+
+
+def _measured(data: Any, roles: dict[str, str | None], source: Source) -> list[str]:
+    """The variables that hold the values."""
+    stated = [*listed(source.options.value), *listed(source.options.columns)]
+    names = [find(list(roles), name, "value", source) for name in stated]
+    names = names or [
+        n for n in data.data_vars if roles[n] == "value" and headers.bare(n) not in headers.WEAK
+    ]
+    if not names:
+        bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
+        ranks = {
+            name: variable.ndim
+            for name, variable in data.data_vars.items()
+            if variable.dtype.kind in "fiu" and variable.ndim and name not in bounds
+            if roles[name] not in _DESCRIPTIVE and not _BOOKKEEPING & set(variable.attrs)
+        }
+        names = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+        names = [name for name in names if roles[name] not in PLACES] or names
+    if not names or not data[names[0]].size or not data[names[0]].ndim:
+        source.fail(f"none of the variables {some(roles)} holds values: pass value=")
+    if any(set(data[name].dims) != set(data[names[0]].dims) for name in names):
+        source.fail(f"the variables {some(names)} have different dimensions: pass value= or columns=")
+    return names
+
+
+def _dimension(dim: str, axis: int, sizes: dict[str, int], present: set[Any], source: Source) -> str:
+    """What a dimension without known coordinates counts: the times if it is named so or first, else stations."""
+    named = [name for name in sizes if headers.role(name) in headers.TIMES]
+    first = axis == 0 and not named and headers.role(dim) != "station"
+    if not present & set(headers.TIMES) and (dim in named or first):
+        return "time"
+    if "station" in present:
+        source.fail(
+            f"nothing says what the dimension {dim!r} is: select one of its entries, or pass variable="
+        )
+    return "station"
+
+
+def _days(variable: Any, source: Source) -> Any:
+    """Times of a calendar that NumPy lacks, as days since the first."""
+    first = variable.values.min()
+    source.notes["calendar"] = f"{first.calendar}, times in days since {first}"
+    days = [(time - first).total_seconds() / 86400 for time in variable.values.flat]
+    return variable.to_base_variable().copy(data=np.reshape(days, variable.shape))
+
+
+def _role(name: str, attributes: Any) -> str | None:
+    """The role by the CF attributes, or else by the name."""
+    standard, units = str(attributes.get("standard_name", "")), str(attributes.get("units", ""))
+    if standard in ("time", "latitude", "longitude"):
+        return standard
+    if str(attributes.get("cf_role", "")).endswith("_id"):
+        return "station"
+    if str(attributes.get("axis", "")) == "Z" or "positive" in attributes:
+        return "z" if name == "z" else "level"
+    return {"degrees_north": "latitude", "degrees_east": "longitude"}.get(units) or headers.role(name)
+
+
+def _unragged(data: Any, dims: tuple[Any, ...]) -> Any:
+    """CF's ragged arrays, with what describes a station repeated for each of its values."""
+    for variable in list(data.variables.values()):
+        if variable.attrs.get("sample_dimension") in dims:
+            owner = np.repeat(np.arange(variable.size), variable.values.astype(int))
+            along = type(variable.to_base_variable())(variable.attrs["sample_dimension"], owner)
+            return data.isel({variable.dims[0]: along})
+        if variable.attrs.get("instance_dimension") in data.dims:
+            return data.isel({variable.attrs["instance_dimension"]: variable.astype(int)})
+    return data
+
+
+def _in_file_order(table: ObservationTable, frame: pd.DataFrame, rank: int) -> ObservationTable:
+    """An array over time and station is a wide table: its stations keep their order, even the empty ones."""
+    stations = [name for name in frame if headers.role(name) == "station"]
+    if rank != 2 or len(stations) != 1:
+        return table
+    sites = table.frame[table.site_columns].drop_duplicates()
+    order = pd.unique(labels(frame[stations[0]]))
+    if (
+        not sites["station"].is_unique
+        or sites["variable"].nunique() > 1
+        or not sites["station"].isin(order).all()
+    ):
+        return table
+    sites = sites.set_index("station").reindex(pd.Index(order, name="station")).reset_index()
+    for name in frame:
+        if (axis := headers.role(name)) in table.coordinates and frame[name].dtype.kind in "fiu":
+            places = frame[name].groupby(labels(frame[stations[0]])).first()
+            sites[axis] = sites[axis].fillna(sites["station"].map(places))
+    sites = sites.dropna(subset=list(table.coordinates))
+    sites = sites.fillna({"variable": table.frame["variable"][0], "index": -1})
+    return dataclasses.replace(table, sites=sites.astype({"index": np.int64}))
