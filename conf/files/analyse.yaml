@@ -46,6 +46,7 @@ static:  # or B from numbers, each for all variables or as {name:number,...}
   vertical_length: null  # one number; null: levels are independent
 scale: null  # a factor on B
 iterations: 500
+tolerance: null  # of the minimisation; it bounds the error in background standard deviations; null: 1.5e-8
 
 device: cpu
 

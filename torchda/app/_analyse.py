@@ -19,7 +19,7 @@ from torchda.app._files import plain_settings, read_states, require_number, vert
 from torchda.io.field_covariance import FieldCovariance, by_variable, prescribe_on_fields, require_fit
 from torchda.io.field_operator import Matched, observe_fields
 from torchda.io.fields import Fields, require_free, staged
-from torchda.numerics.settings import checked, chosen
+from torchda.numerics.settings import checked, chosen, whole
 
 _FORMAT_VERSION = 1
 _ENSEMBLE = ("radius", "vertical_radius", "inflation", "rtps")
@@ -55,16 +55,12 @@ def analyse(
     withheld = members.new_tensor(frame["withheld"].to_numpy(float)).bool()
     used = passed & ~withheld
     rejected["background check"] += int((~passed & ~withheld).sum())
-    reasons = ", ".join(f"{count} {reason}" for reason, count in (+rejected).items()) or "none"
+    if not used.any():
+        raise _none_left(inputs[0], rejected)
     print(
-        f"{int(used.sum())} observations used, {int(withheld.sum())} withheld; rejected: {reasons}",
+        f"{int(used.sum())} observations used, {int(withheld.sum())} withheld; rejected: {_counts(rejected)}",
         flush=True,
     )
-    if not used.any():
-        raise InputError(
-            f"no observation of {inputs[0]} can be used (rejected: {reasons}): "
-            "check its variables, coordinates and units against the model's"
-        )
 
     geometry = None if settings.radius is None else fields.geometry(vertical_scale(settings))
     system = da.System(da.Identity(), operator, da.Diagonal(std=std), geometry=geometry)
@@ -119,10 +115,14 @@ def _validate(settings: Any) -> None:
         if value is not None:
             require_number(key, value)
             checked(key, value, "positive")
-    if settings.weight is not None:
-        checked("weight", settings.weight, "fraction")
+    for key in ("weight", "rtps"):
+        if getattr(settings, key) is not None:
+            checked(key, getattr(settings, key), "fraction")
+    whole("seed", settings.seed, 0)
     if not isinstance(settings.obs["variables"], dict | None):
         raise InputError("obs.variables is not valid: give {observed:model,...}")
+    if not isinstance(settings.obs["read"], dict):
+        raise InputError("obs.read is a group of settings: give each as +obs.read.name=value")
     try:
         torch.zeros(1, dtype=torch.float64, device=settings.device).cpu()
     except (RuntimeError, AssertionError, TypeError):
@@ -146,12 +146,7 @@ def _background(settings: Any, fields: Fields, B: da.Covariance | None) -> da.Co
 
 def _observations(settings: Any, fields: Fields, path: Path) -> tuple[Matched, Counter[str]]:
     obs = settings.obs
-    try:
-        table = torchda.io.read_observations(path, **obs["read"])
-    except TypeError as error:
-        if not obs["read"]:
-            raise
-        raise InputError(f"obs.read is not valid ({error}): give options of read_observations") from error
+    table = torchda.io.read_observations(path, **obs["read"])
     print(table.describe(), flush=True)
     matched = observe_fields(fields, table.frame, variables=obs["variables"])
     frame, stds = matched.frame, by_variable("obs.std", obs["std"], fields.names)
@@ -169,9 +164,22 @@ def _observations(settings: Any, fields: Fields, path: Path) -> tuple[Matched, C
         matched = observe_fields(fields, table.frame)
         rejected.update(matched.rejected)
     rejected.update(table.rejected)
+    if matched.frame.empty:
+        raise _none_left(path, rejected)
     if obs["window"] is None and (times := matched.frame["time"].nunique()) > 1:
         print(f"note: all {times} times are taken as that of the background; obs.window=[first,last] selects")
     return matched, rejected
+
+
+def _counts(rejected: Counter[str]) -> str:
+    return ", ".join(f"{count} {reason}" for reason, count in (+rejected).items()) or "none"
+
+
+def _none_left(path: Path, rejected: Counter[str]) -> InputError:
+    return InputError(
+        f"no observation of {path} is left to assimilate (rejected: {_counts(rejected)}): "
+        "check its variables, coordinates and units against the model's"
+    )
 
 
 def _variance(settings: Any, operator: Any, members: Tensor, B: da.Covariance | None) -> Tensor:
@@ -188,7 +196,7 @@ def _variance(settings: Any, operator: Any, members: Tensor, B: da.Covariance | 
 def _solve(settings: Any, system: da.System, B: Any, members: Tensor, y: Tensor) -> tuple[Tensor, Any]:
     inflation = [settings.inflation, None if settings.rtps is None else da.RTPS(settings.rtps)]
     ensemble = {"radius": settings.radius, "inflation": [part for part in inflation if part is not None]}
-    minimizer = da.LBFGS(iterations=settings.iterations)
+    minimizer = da.LBFGS(iterations=settings.iterations, tolerance=settings.tolerance)
     with torch.no_grad():
         if settings.method == "3dvar":
             state = da.Var3D(system, B, minimizer=minimizer).analyse(members.mean(0), y)
@@ -223,5 +231,5 @@ def _report(summary: dict[str, Any], output: Path) -> str:
     lines.append(f"mean square of O-B over its expected value: {summary['chi_square']:.3g}")
     lines += [f"clipped {count} values of {name}" for name, count in summary["clipped"].items()]
     if not summary["converged"]:
-        lines.append("the minimisation stopped short of its tolerance: raise iterations")
+        lines.append("the minimisation stopped short of its tolerance: raise iterations or tolerance")
     return "\n".join([*lines, f"wrote {len(summary['files'])} file(s) and summary.json to {output}"])

@@ -10,7 +10,7 @@ from torchda import InputError
 from torchda.io.fields import Fields, read_fields
 from torchda.numerics.settings import checked
 
-_NUMBERS = ("radius", "vertical_radius", "inflation", "rtps", "weight", "scale", "surface")
+_NUMBERS = ("radius", "vertical_radius", "inflation", "rtps", "weight", "scale", "surface", "tolerance")
 
 
 def plain_settings(config: DictConfig) -> Any:
