@@ -5,6 +5,7 @@ defaults:
   - model: lorenz96
   - logger: tensorboard
   - experiment: null
+  - launcher: null
   - override hydra/job_logging: none
 
 # A method's config gives tuned values to the settings that it uses. The others must stay null.
@@ -33,10 +34,11 @@ estimate:  # model parameters to estimate with the state: +estimate.std.forcing=
   positive: []
   drift: 0.0
 
-cycles: 1000
+cycles: ${torchda.if_file:null,1000}  # null: as many as obs.file covers
 burn_in: null  # null: a fifth of the cycles
-repeats: 8
+repeats: ${torchda.if_file:1,8}
 seed: 0
+leads: ${torchda.if_file:5,0}  # score forecasts of up to this many cycles against the observations
 
 dt: null  # the time step; a model's config sets it
 truth:  # settings of the model that differ for the truth
@@ -53,23 +55,38 @@ obs:
   function: null  # an elementwise function of the observed variables, by _target_
   outliers: 0.0  # the share of simulated observations with a gross error
   outlier_size: 10.0  # in standard deviations
+  check: null  # reject what is this many standard deviations from the forecast
+  file: null  # real observations, in the place of a simulated truth
+  read: {}  # options of read_observations: +obs.read.day_first=true
+  qc: {}  # options of quality_control: +obs.qc.withhold=0.1
+  start: null  # the time of the first cycle
+  step: null  # the length of a cycle in the file's terms, such as 0.05 or 6h
+  sites: null  # the variable that each column or station observes, counted from 0
+  variables: null  # the names of the model's fields, in order
+  location_scale: 1.0  # from the file's locations to the geometry's
 initial:
-  source: truth  # of the prior: the truth plus noise, or `model` for independent states of the forecast model
+  source: ${torchda.if_file:model,truth}  # of the prior: the truth plus noise, or states of a free run
+  mean: null  # or, with obs.file, its mean
   std: 1.0  # error of the prior's mean, and spread of the prior
   spin_up: 400  # cycles that carry the truth to the attractor
 
 dtype: float64
 device: cpu
 threads: null  # null: one thread for small problems, torch's own count for large ones
+kernels: auto  # auto, numba or torch
 progress: true
 figures: true
+plot_members: 0  # also draw the members of this many variables
 
+save_states: null  # in results.nc; null: unless they are very large
+checkpoint_seconds: 60  # null: only when interrupted
 resume: null  # a run folder to continue
 
 train:  # for `torchda train`
   settings: []  # numbers of this config to train, such as inflation or model.forcing
   loss: mse  # mse, rmse, crps, energy, or likelihood, which needs no truth
   steps: 200
+  optimizer: adam  # or muon
   learning_rate: 0.05
   batch_size: 8
   chunk: 20  # cycles per update
@@ -94,8 +111,9 @@ hydra:
   job:
     name: run
     chdir: false
+  output_subdir: null
   run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: ${torchda.first:${resume},outputs/${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
     subdir: ${hydra.job.num}_${torchda.folder_name:${hydra.job.override_dirname}}

@@ -21,7 +21,7 @@ class HalfGain(da.Method):
         super().__init__(system)
         self.inflation = inflation
 
-    def analyse(self, belief: da.Ensemble, y: Tensor) -> da.Ensemble:  # type: ignore[override]
+    def analyse(self, belief: da.Ensemble, y: Tensor) -> da.Ensemble:
         obs = self.system.observation(y, belief.cycle)
         members = belief.members.movedim(-2, 0)  # `obs` takes members first: (N, ..., n).
         mean = members.mean(0)

@@ -20,7 +20,7 @@ def rms(x: Tensor) -> float:
 
 def one_observation(output: Path) -> dict[str, float]:
     model = da.ShallowWater((24, 24))
-    grid, sites = da.Grid(model.shape, periodic=True, variables=3), 24 * 24
+    grid, sites = model.geometry, 24 * 24
     unbalanced = da.Spectral(grid, std=[1.0, 0.1, 0.1], length=2.5)
     B = da.Balanced(grid, unbalanced, balance=model.geostrophic_wind, homogeneous=True)
     system = da.System(da.RK4(model, dt=0.04), da.Interpolate(grid, [[12.0, 12.0]]), da.Diagonal(std=0.5))
@@ -55,7 +55,7 @@ def one_observation(output: Path) -> dict[str, float]:
 def digital_filter(output: Path, tolerance: float, seed: int) -> dict[str, float]:
     generator = torch.Generator().manual_seed(seed)
     model = da.ShallowWater((16, 16))
-    grid = da.Grid(model.shape, periodic=True, variables=3)
+    grid = model.geometry
     heights = da.Subsample(range(0, 16 * 16, 3))
     system = da.System(da.RK4(model, dt=0.04, steps=2), heights, da.Diagonal(std=0.1))
     x0 = da.RK4(model, dt=0.04, steps=300)(model.initial_state(generator=generator))

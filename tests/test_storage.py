@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from tests.support import normal
-from torchda import InputError
-from torchda import storage
+from torchda import InputError, storage
 
 
 @pytest.fixture

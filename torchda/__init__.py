@@ -17,11 +17,13 @@ from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError, SetupWarning
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
+from torchda.localization.layered import Layered, PeriodicPoints
 from torchda.methods.augmentation import AugmentedSystem
 from torchda.methods.background import climatology, forecast_differences
 from torchda.methods.base import Method
 from torchda.methods.ensemble.adaptive import AdaptiveETKF
 from torchda.methods.ensemble.base import EnsembleFilter, FreeRun
+from torchda.methods.ensemble.distributed import DistributedLETKF, EnsembleShard
 from torchda.methods.ensemble.etkf import ETKF, EnKFN, FiniteSize
 from torchda.methods.ensemble.gain import DEnKF, EnKF
 from torchda.methods.ensemble.inflation import (
@@ -52,6 +54,7 @@ from torchda.methods.learned.solver import LearnedSolver
 from torchda.methods.learned.weights import load_weights, save_weights
 from torchda.methods.particle.bootstrap import ParticleFilter
 from torchda.methods.particle.local import LocalParticleFilter
+from torchda.methods.quality import BackgroundCheck
 from torchda.methods.variational.base import Variational
 from torchda.methods.variational.fitting import fit_background
 from torchda.methods.variational.terms import (
@@ -89,6 +92,7 @@ __all__ = [
     "Additive",
     "Advection",
     "AugmentedSystem",
+    "BackgroundCheck",
     "Balanced",
     "Belief",
     "BlockDiagonal",
@@ -106,6 +110,7 @@ __all__ = [
     "Diagonal",
     "Diffusion",
     "DigitalFilter",
+    "DistributedLETKF",
     "DivergenceWarning",
     "EAKF",
     "EDA",
@@ -119,6 +124,7 @@ __all__ = [
     "EnVar4D",
     "Ensemble",
     "EnsembleFilter",
+    "EnsembleShard",
     "Estimates",
     "Euler",
     "FiniteSize",
@@ -147,6 +153,7 @@ __all__ = [
     "LBFGS",
     "LETKF",
     "LETKF4D",
+    "Layered",
     "LearnedAnalysis",
     "LearnedEnsembleFilter",
     "LearnedSolver",
@@ -167,6 +174,7 @@ __all__ = [
     "ParticleFilter",
     "Particles",
     "PerCycle",
+    "PeriodicPoints",
     "Points",
     "Pointwise",
     "Positive",

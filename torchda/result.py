@@ -7,9 +7,20 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchda.errors import InputError
+
 if TYPE_CHECKING:
+    import xarray
+
     from torchda.beliefs import Belief
 
+FORMAT_VERSION = 1
+_DIMENSIONS = {
+    "mean": ("state",),
+    "std": ("state",),
+    "members": ("member", "state"),
+    "log_weights": ("member",),
+}
 _TIME_AXES = {"mean": -2, "std": -2, "members": -3, "log_weights": -2}
 
 
@@ -71,6 +82,7 @@ class Result:
         diverged: The experiments that became non-finite, `(...)`.
         final: The last belief. `method(method.forecast(result.final), later_y)` continues the run.
         revised: For a continued run, new smoothed estimates of the times just before this call's.
+        rejected: The observations that a `BackgroundCheck` left out, `(..., T, p)`.
     """
 
     forecast: Estimates
@@ -82,6 +94,54 @@ class Result:
     diverged: Tensor
     final: "Belief"
     revised: Estimates | None = None
+    rejected: Tensor | None = None
+
+    def to_xarray(self, *, batch_dims: Sequence[str] | None = None, time: Any = None) -> "xarray.Dataset":
+        """The result as a dataset with named dimensions. `to_netcdf` stores it.
+
+        Args:
+            batch_dims: Names of the leading dimensions; by default `experiment`, numbered if there are several.
+            time: The T times; by default the cycles' numbers.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise InputError("to_xarray needs xarray: pip install 'torchda[io]'") from None
+        count, times = self.diverged.ndim, len(self.analysed)
+        batch = tuple(
+            batch_dims or (["experiment"] if count == 1 else (f"experiment_{k}" for k in range(count)))
+        )
+        cycles = range(self.final.cycle + 1 - times, self.final.cycle + 1)
+        if len(batch) != count or (time is not None and len(time) != times):
+            raise InputError(
+                f"the result has {count} batch dimensions and {times} times: give a name and a time for each"
+            )
+        arrays = {name: ((*batch, "time", *dims), value) for name, (dims, value) in self._series().items()}
+        arrays |= {"analysed": (("time",), self.analysed), "diverged": (batch, self.diverged)}
+        return xarray.Dataset(
+            {name: (dims, value.detach().cpu().numpy()) for name, (dims, value) in arrays.items()},
+            {
+                "time": list(cycles) if time is None else time,
+                "cycle": ("time", list(cycles)),
+                "state": range(self.analysis.mean.shape[-1]),
+            },
+            {"format": "torchda results", "format_version": FORMAT_VERSION},
+        )
+
+    def _series(self) -> dict[str, tuple[tuple[str, ...], Tensor]]:
+        """What has a value at each time, by its name in a file, with its dimensions after time."""
+        series = {name.replace("/", "_"): ((), value) for name, value in self.diagnostics.items()}
+        found: dict[str, Any] = (
+            series if self.rejected is None else series | {"is_rejected": (("observation",), self.rejected)}
+        )
+        for stage in ("forecast", "analysis", "smoothed"):
+            estimates = vars(getattr(self, stage) or Estimates(None)).items()  # type: ignore[arg-type]
+            found |= {
+                f"{stage}_{name}": (_DIMENSIONS[name], value)
+                for name, value in estimates
+                if value is not None
+            }
+        return found
 
     def __repr__(self) -> str:
         shown: dict[str, Any] = {"analysis": self.analysis, "smoothed": self.smoothed}

@@ -18,7 +18,6 @@ _FORMAT = "torchda"
 
 def write(path: str | os.PathLike[str], kind: str, version: int, payload: Any) -> None:
     """Store tensors, numbers, strings and containers of them. A failure leaves any earlier file whole."""
-    target = Path(os.path.realpath(path))
     try:
         body = _dumped(payload)
         _loaded(body)
@@ -27,7 +26,12 @@ def write(path: str | os.PathLike[str], kind: str, version: int, payload: Any) -
             f"cannot write {path}: give only tensors, numbers, strings, lists and dicts"
         ) from error
     header = {"format": _FORMAT, "kind": kind, "version": version, "sha256": _checksum(kind, version, body)}
-    content = _dumped({**header, "body": torch.frombuffer(bytearray(body), dtype=torch.uint8)})
+    write_bytes(path, _dumped({**header, "body": torch.frombuffer(bytearray(body), dtype=torch.uint8)}))
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
+    """Replace a file in one step."""
+    target = Path(os.path.realpath(path))
     temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -38,7 +38,8 @@ class System(Part):
 
     Args:
         dynamics: :math:`M`, one cycle: any callable `(..., n) -> (..., n)`, or a matrix.
-        observe: :math:`H`: any callable `(..., n) -> (..., p)`, or a matrix.
+        observe: :math:`H`: any callable `(..., n) -> (..., p)`, or a matrix. For localization it also needs an
+            attribute `locations`, as the built-in operators have and `Located` adds.
         obs_noise: :math:`R`.
         model_noise: :math:`Q`, per cycle.
         geometry: Where the variables lie, for localization.

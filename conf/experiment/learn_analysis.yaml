@@ -9,10 +9,11 @@ method:
 dtype: float32
 train:
   loss: rmse
-  steps: 5000
+  steps: 8000
+  optimizer: muon
   learning_rate: 0.004
-  batch_size: 32
-  chunk: 10
+  batch_size: 16
+  chunk: 12
   trajectories: 512
-  cycles: 400
+  cycles: 480
   gaps: 0.3

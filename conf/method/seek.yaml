@@ -3,6 +3,6 @@
 method:
   _target_: torchda.SEEK
   inflation: ${inflation}
-  rank: "${torchda.if_lorenz96:30,null}"
+  rank: "${torchda.if_lorenz96:36,null}"
 
 inflation: 1.06

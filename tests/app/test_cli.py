@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import subprocess
 import sys
@@ -11,26 +10,12 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
-from torchda.app import main
+from tests.app.support import QUIET, command, read_metrics
 from torchda.app._config import CONFIG_DIR, load_config
 from torchda.app._run import run
 
 ROOT = CONFIG_DIR.parent
 SHORT = "cycles=30 repeats=2 ensemble=10 initial.spin_up=60 progress=false"
-QUIET = "figures=false logger=none"
-
-
-@pytest.fixture(autouse=True)
-def empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def command(settings):
-    main(["run", *settings.split()])
-
-
-def read_metrics(folder):
-    return json.loads((folder / "metrics.json").read_text(), parse_constant=pytest.fail)
 
 
 def test_a_run_writes_one_complete_folder(tmp_path, capsys):
@@ -193,6 +178,5 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
         check=True,
     )
     assert read_metrics(work / "out")["rmse_analysis"] < 1
-    sources = OmegaConf.load(work / "out" / ".hydra" / "hydra.yaml").hydra.runtime.config_sources
-    assert str(site / "torchda" / "app" / "_conf") in [source.path for source in sources]
+    assert (site / "torchda" / "methods" / "learned" / "shipped" / "analysis.pt").exists()
     assert (site / "torchda" / "py.typed").exists()

@@ -3,8 +3,9 @@ import torch
 
 import torchda as da
 from tests.support import ROOT, close, eye, tensor
+from torchda import storage
 from torchda.covariance.spectral import Spectral
-from torchda.io import load_covariance, save_covariance, storage
+from torchda.io import load_covariance, save_covariance
 from torchda.numerics.settings import at_cycle
 
 

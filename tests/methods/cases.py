@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torchda as da
-from tests.support import spd
+from tests.support import normal, spd
 
 SIZE = 6
 
@@ -43,6 +43,13 @@ def hybrid(kind, **options):
         minimizer=tight(),
         **options,
     )
+
+
+def awake(method):
+    """With no layer left at its initial zero."""
+    for index, parameter in enumerate(method.double().parameters()):
+        parameter.data += 0.1 * normal(*parameter.shape, seed=index)
+    return method
 
 
 CASES = {
@@ -128,5 +135,24 @@ CASES = {
             system, radius=1.3, inflation=[knob, da.Additive(da.Diagonal(std=0.3))]
         ),
         correlated=False,
+    ),
+    "checked": Case(
+        lambda system, knob: da.BackgroundCheck(da.LETKF4D(system, window=2, inflation=knob), 1.5)
+    ),
+    "learned": Case(
+        lambda system, knob: da.LearnedAnalysis(system, weights=None, channels=4, blocks=1).double()
+    ),
+    "learned_ensemble": Case(
+        lambda system, knob: awake(
+            da.LearnedEnsembleFilter(system, weights=None, channels=4, blocks=1, radius=knob)
+        )
+    ),
+    "learned_solver": Case(
+        lambda system, knob: da.Var4D(
+            system,
+            knob * da.Diagonal(std=0.3),
+            window=2,
+            minimizer=da.LearnedSolver(system.geometry, channels=4).double(),
+        )
     ),
 }

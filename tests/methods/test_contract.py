@@ -79,6 +79,7 @@ def test_every_method_is_a_case():
         da.EnsembleFilter,
         da.Variational,
         da.Hybrid,
+        da.DistributedLETKF,  # Equal to the LETKF, in a test of its own.
     }
 
 

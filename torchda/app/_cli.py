@@ -27,7 +27,12 @@ _COMMANDS = {
     "tune": ("_tune", "tune", "", "find a method's best settings"),
     "train": ("_train", "train", "", "train what a method holds"),
     "compare": ("_compare", "compare", "", "score several methods on the same data"),
-    "scoreboard": ("_scoreboard", "scoreboard", "", "run the named experiments beside their published scores"),
+    "scoreboard": (
+        "_scoreboard",
+        "scoreboard",
+        "",
+        "run the named experiments beside their published scores",
+    ),
     "analyse": ("_analyse", "analyse", "files", "make one analysis of netCDF files, for an outside model"),
     "estimate": ("_estimate", "estimate", "files", "estimate B from netCDF forecasts"),
 }
@@ -118,12 +123,20 @@ def _explain(error: Exception, command: str) -> str:
     text = str(error)
     if isinstance(error, InputError):
         return text
+    if isinstance(error, MissingConfigException) and "hydra/launcher" in text:
+        return "this launcher is not installed: pip install 'torchda[sweep]'"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return f"{group}={name} is unknown: choose from {', '.join(error.options)}"
     if match := re.match(r"Could not override '([^']+)'", text):
         key = match[1]
-        known = [*flatten(OmegaConf.to_container(load_config(name=command, folder=_COMMANDS[command][2]))), "method", "model", "experiment", "logger"]
+        known = [
+            *flatten(OmegaConf.to_container(load_config(name=command, folder=_COMMANDS[command][2]))),
+            "method",
+            "model",
+            "experiment",
+            "logger",
+        ]
         close = difflib.get_close_matches(key, [name for name in known if name != key], n=1)
         guess = f"did you mean {close[0]}? " if close else ""
         return f"{key} is not a setting of this run: {guess}--help lists them, and +{key}=... adds a new one"

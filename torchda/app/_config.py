@@ -22,7 +22,9 @@ CONFIG_DIR = _PACKAGED if _PACKAGED.is_dir() else _PACKAGED.parents[2] / "conf"
 
 def load_config(overrides: Sequence[str] = (), name: str = "run", folder: str = "") -> DictConfig:
     """The config that the command line would make of these `key=value` settings."""
-    if GlobalHydra.instance().is_initialized():  # Within a command, whose search path may hold the user's folder.
+    if (
+        GlobalHydra.instance().is_initialized()
+    ):  # Within a command, whose search path may hold the user's folder.
         return compose(name, list(overrides))
     with initialize_config_dir(str(CONFIG_DIR / folder), version_base="1.3"):
         return compose(name, list(overrides))
@@ -68,14 +70,14 @@ def _value(key: str, value: Any) -> Any:
     return value
 
 
-def flatten(node: Any, prefix: str = "") -> dict[str, Any]:
-    """The leaves of nested settings by dotted key, without Hydra's `_target_` and the like."""
+def flatten(node: Any, prefix: str = "", *, private: bool = False) -> dict[str, Any]:
+    """The leaves of nested settings by dotted key, with Hydra's `_target_` and the like only if `private`."""
     if not isinstance(node, Mapping):
         return {prefix.removesuffix("."): node}
     leaves: dict[str, Any] = {}
     for key, value in node.items():
-        if not str(key).startswith("_"):
-            leaves |= flatten(value, f"{prefix}{key}.")
+        if private or not str(key).startswith("_"):
+            leaves |= flatten(value, f"{prefix}{key}.", private=private)
     return leaves
 
 
@@ -101,6 +103,10 @@ def _if_takes(argument: str, value: Any, *, _root_: DictConfig) -> Any:
     return value if argument in _root_.method.keys() else None
 
 
+def _if_file(measured: Any, simulated: Any, *, _root_: DictConfig) -> Any:
+    return simulated if _root_.obs.file is None else measured
+
+
 def _first(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 
@@ -117,4 +123,5 @@ OmegaConf.register_new_resolver("torchda.times", operator.mul, replace=True)
 OmegaConf.register_new_resolver(
     "torchda.accelerator", lambda device: str(device).partition(":")[0], replace=True
 )
+OmegaConf.register_new_resolver("torchda.if_file", _if_file, replace=True)
 OmegaConf.register_new_resolver("torchda.folder_name", _folder_name, replace=True)

@@ -14,13 +14,15 @@ import torchda as da
 from torchda.app._background import Background
 from torchda.app._config import target
 from torchda.app._learned import trainable
+from torchda.app._measured import Measured
 from torchda.app._method import method_of
 from torchda.app._setup import forecast_model, normal, spun_up, stream, system_of
 from torchda.app._twin import Twin
-from torchda.app._validation import validated
+from torchda.app._validation import settle_burn_in, validated
 from torchda.methods.learned.weights import read_weights
 
 _PILOT_CYCLES = 300
+_MOST_SCORED_VALUES = 2**22
 
 
 class Experiment:
@@ -36,7 +38,13 @@ class Experiment:
     def __init__(self, config: DictConfig) -> None:
         self.raw, self.config = config, validated(config)
         self.model = forecast_model(self.config)
-        self.source: Any = Twin(self.config, self.model.size)
+        self.source: Any
+        if self.config.obs.file is None:
+            self.source = Twin(self.config, self.model.size)
+        else:
+            self.source = Measured(self.config, self.model)
+            self.config.cycles = len(self.source.times)
+        settle_burn_in(self.config)
         plain = self._plain_system(self.config, self.model)
         self._background = Background(self.config, self.model, plain, self._pilot)
         self.system = self._augmented(plain)
@@ -62,7 +70,10 @@ class Experiment:
         )
 
     def _plain_system(self, config: DictConfig, model: Any) -> da.System:
-        return system_of(config, model, model.size)
+        if config.obs.file is None:
+            return system_of(config, model, model.size)
+        noise = self.source.obs_noise(config.obs.std, config.obs.assumed_std)
+        return system_of(config, model, model.size, observe=self.source.observe, obs_noise=noise)
 
     def _augmented(self, system: da.System) -> da.System:
         settings = self.config.estimate
@@ -76,6 +87,11 @@ class Experiment:
         """How many numbers the beliefs of all repeats hold."""
         return self.config.repeats * self.model.size * (self.config.ensemble or 1)
 
+    @property
+    def keeps_members(self) -> bool:
+        """For the ensemble's own CRPS and ranks. Where they are too many to sort, the CRPS is the Gaussian's."""
+        return self.values_per_cycle <= _MOST_SCORED_VALUES
+
     def generator(self, name: str) -> torch.Generator:
         return stream(self.config, name)
 
@@ -83,7 +99,7 @@ class Experiment:
         """A belief whose centre is off the truth by `initial.std` and whose spread says so, or the model's climate."""
         generator = self.generator("prior")
         config = self.config
-        if config.initial.source == "truth":
+        if config.initial.source == "truth" or config.initial.mean is not None:
             return self.prior_about(self.source.first_guess(generator), generator)
         count = config.repeats * (config.ensemble or 1)
         states = spun_up(config, self.model, self._background.system, count, generator).unflatten(
@@ -128,7 +144,7 @@ class Experiment:
         return dataclasses.replace(result, diagnostics=diagnostics, **stages)
 
     def _pilot(self) -> tuple[Tensor, Tensor]:
-        """A first guess and observations for fitting B: those of another truth than the run's."""
+        """A first guess and observations for fitting B: those of another truth than the run's, or the file's."""
         source = self.source.another(2, 1)
         cycles = _PILOT_CYCLES * min(self.config.obs.every, 3)
         return source.first_guess(stream(self.config, "background", 1)), source.take(cycles)[1]

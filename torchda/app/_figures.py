@@ -17,8 +17,6 @@ from torchda.app._record import Record
 if TYPE_CHECKING:
     from torchda.app._search import Scores
 
-_CURVE_POINTS = 500
-
 
 def save_figures(record: Record, title: str, folder: Path) -> dict[str, NDArray[Any]]:
     """Write each figure as a PNG, and return their pixels by name."""
@@ -71,76 +69,175 @@ def tuning_map(grid: dict[str, list[Any]], scores: "Scores", objective: str) -> 
 
 def _figures(record: Record) -> Iterator[tuple[str, Figure]]:
     yield "hovmoller", _hovmoller(record)
-    yield "rmse_spread", _rmse_spread(record)
+    if "rmse/analysis" in record.bins:
+        yield "rmse_spread", _rmse_spread(record)
     if record.ranks is not None and record.ranks.any():
         yield "rank_histogram", _rank_histogram(record.ranks)
+    if "members" in record.excerpt:
+        yield "members", _members(record.excerpt)
+    if record.leads or "rmse/analysis" not in record.bins:
+        yield "innovations", _innovations(record)
 
 
 def _hovmoller(record: Record) -> Figure:
-    cycles, truth, analysis = (record.excerpt[name].numpy() for name in ("cycle", "truth", "analysis"))
-    error = np.ma.masked_invalid(analysis - truth)
-    limit = float(np.quantile(abs(error.compressed()), 0.995)) if error.count() else 1.0
-    states = {"cmap": "viridis", "vmin": truth.min(), "vmax": truth.max()}
-    panels = {
-        "Truth": (truth, states),
-        "Analysis": (analysis, states),
-        "Analysis − truth": (error, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
-    }
-    figure = Figure(figsize=(11, 5), dpi=110, layout="constrained")
-    axes = figure.subplots(1, 3, sharey=True)
-    extent = (-0.5, truth.shape[-1] - 0.5, cycles[0] - 0.5, cycles[-1] + 0.5)
-    images = []
+    cycles, analysis = (
+        record.excerpt["cycle"].numpy(),
+        np.ma.masked_invalid(record.excerpt["analysis"].numpy()),
+    )
+    panels: dict[str, tuple[Any, dict[str, Any]]] = {"Analysis": (analysis, {})}
+    if "truth" in record.excerpt:
+        truth = record.excerpt["truth"].numpy()
+        error, states = analysis - truth, {"vmin": truth.min(), "vmax": truth.max()}
+        limit = float(np.quantile(abs(error.compressed()), 0.995)) if error.count() else 1.0
+        signed = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        panels = {
+            "Truth": (truth, states),
+            "Analysis": (analysis, states),
+            "Analysis − truth": (error, signed),
+        }
+    figure = Figure(figsize=(5 + 2 * len(panels), 5), dpi=110, layout="constrained")
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    extent = (-0.5, analysis.shape[-1] - 0.5, cycles[0] - 0.5, cycles[-1] + 0.5)
     for ax, (name, (values, colours)) in zip(axes, panels.items(), strict=True):
-        images.append(
-            ax.imshow(
-                values, origin="lower", aspect="auto", interpolation="nearest", extent=extent, **colours
-            )
+        image = ax.imshow(
+            values, origin="lower", aspect="auto", interpolation="nearest", extent=extent, **colours
         )
         ax.set(title=name, xlabel="Variable")
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if name != "Truth":
+            figure.colorbar(
+                image,
+                ax=ax,
+                label="Error" if "cmap" in colours else "State",
+                extend="both" if "cmap" in colours else "neither",
+            )
     axes[0].set_ylabel("Cycle (first repeat)")
     axes[0].yaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.colorbar(images[0], ax=axes[1], label="State")
-    figure.colorbar(images[2], ax=axes[2], label="Error", extend="both")
     return figure
 
 
-def _rmse_spread(record: Record) -> Figure:
-    cycles = record.analysed.nonzero()[:, 0]
-    width = -(-len(cycles) // _CURVE_POINTS)
+def _curve(record: Record, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The middle cycle of each bin that has a value, and the values `(bins, repeats)`."""
+    totals, weights = record.bins[name]
+    filled = weights.sum(0).nonzero()[:, 0]
+    return (filled * record.width + (record.width - 1) / 2).numpy(), (totals / weights)[:, filled].numpy().T
 
-    def binned(values: Tensor) -> NDArray[Any]:
-        edges = np.arange(0, len(cycles), width)
-        return np.add.reduceat(values.double().numpy(), edges, axis=-1) / np.diff(edges, append=len(cycles))
 
-    figure = Figure(figsize=(9, 4.5), dpi=110, layout="constrained")
-    ax = figure.subplots()
+def _time_axes(ax: Any, record: Record, label: str) -> None:
     if record.burn_in:
         ax.axvspan(0, record.burn_in, color="0.93", label="Burn-in")
-    repeats = ax.plot(binned(cycles), binned(record.curves["rmse/analysis"][:, cycles]).T, color="C0")
-    for line in repeats:
-        line.set(alpha=0.25, linewidth=0.6)
-    repeats[0].set_label("Analysis RMSE, each repeat")
+    ax.set(xlabel="Cycle", ylabel=label, xlim=(0, record.cycles))
+
+
+def _rmse_spread(record: Record) -> Figure:
+    figure = Figure(figsize=(9, 4.5), dpi=110, layout="constrained")
+    ax = figure.subplots()
+    _time_axes(ax, record, "Root mean square over the state")
+    cycles, errors = _curve(record, "rmse/analysis")
+    ax.plot(cycles, errors, color="C0", alpha=0.25, linewidth=0.6)[0].set_label("Analysis RMSE, each repeat")
     for name, label, colour in (
         ("rmse/forecast", "Forecast RMSE", "C2"),
         ("rmse/analysis", "Analysis RMSE", "C0"),
         ("rmse/smoothed", "Smoothed RMSE", "C4"),
         ("spread/analysis", "Analysis spread", "C1"),
     ):
-        if name in record.curves:
-            ax.plot(binned(cycles), binned(record.curves[name][:, cycles].mean(0)), color=colour, label=label)
-    ax.set(xlabel="Cycle", ylabel="Root mean square over the state", xlim=(0, record.cycles))
-    if (record.curves["rmse/analysis"] > 0).any():
+        if name in record.bins:
+            cycles, values = _curve(record, name)
+            ax.plot(cycles, values.mean(-1), color=colour, label=label)
+    if (errors > 0).any():
         ax.set_yscale("log")
         low, high = ax.get_ylim()
         # A repeat on its way to overflow would flatten all the others.
-        ceiling = 100 * record.climatology
-        if low < ceiling < high:
-            ax.set_ylim(float(record.curves["rmse/analysis"].nan_to_num(ceiling).min()) / 2, ceiling)
+        if low < (ceiling := 100 * record.climatology) < high:
+            ax.set_ylim(np.nanmin(errors) / 2, ceiling)
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(NullFormatter())
-    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize="small")
+    figure.legend(loc="outside lower center", ncols=6, frameon=False, fontsize="small")
+    return figure
+
+
+def comparison(records: dict[str, Record]) -> Figure:
+    """Each method's error over time, and its mean with the standard error."""
+    known = all("rmse/analysis" in record.bins for record in records.values())
+    name, power, label = (
+        ("rmse/analysis", 1, "Analysis RMSE")
+        if known
+        else ("observations/o_minus_b_square", 0.5, "Root mean square of O−B")
+    )
+    figure = Figure(figsize=(11, 4.5), dpi=110, layout="constrained")
+    over_time, overall = figure.subplots(1, 2, width_ratios=(2, 1))
+    _time_axes(over_time, next(iter(records.values())), label)
+    for row, (method, record) in enumerate(records.items()):
+        (cycles, values), means = _curve(record, name), record.means(name) ** power
+        over_time.plot(cycles, values.mean(-1) ** power, color=f"C{row}", linewidth=1, label=method)
+        error = float(means.std() / len(means) ** 0.5) if len(means) > 1 else 0
+        overall.barh(row, float(means.mean()), xerr=error, color=f"C{row}", capsize=3)
+    over_time.set_yscale("log")
+    over_time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    over_time.yaxis.set_major_formatter("{x:g}")
+    over_time.yaxis.set_minor_formatter(NullFormatter())
+    over_time.legend(fontsize="small", ncols=2)
+    overall.set_yticks(range(len(records)), list(records))
+    overall.set(xlabel=f"{label} after burn-in", ylim=(len(records) - 0.4, -0.6))
+    return figure
+
+
+def _members(excerpt: dict[str, Tensor]) -> Figure:
+    cycles, members = excerpt["cycle"].numpy(), excerpt["members"].numpy()
+    figure = Figure(figsize=(10, 1.5 + 1.4 * members.shape[-1]), dpi=110, layout="constrained")
+    axes = figure.subplots(members.shape[-1], sharex=True, squeeze=False)[:, 0]
+    for index, ax in enumerate(axes):
+        ax.plot(cycles, members[..., index], color="0.7", linewidth=0.5)[0].set_label("Members")
+        ax.plot(cycles, excerpt["analysis"][:, index], color="C0", label="Mean")
+        if "truth" in excerpt:
+            ax.plot(cycles, excerpt["truth"][:, index], color="C3", linestyle="--", label="Truth")
+        ax.set_ylabel(f"Variable {index}")
+    axes[-1].set_xlabel("Cycle (first repeat)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _innovations(record: Record) -> Figure:
+    figure = Figure(figsize=(11, 6.5), dpi=110, layout="constrained")
+    (sizes, fit), (variances, skill) = figure.subplots(2, 2)
+    panels = (
+        (
+            sizes,
+            "Root mean square",
+            {
+                "observations/o_minus_b_square": "O−B",
+                "observations/o_minus_a_square": "O−A",
+                "withheld/square": "Withheld − A",
+            },
+        ),
+        (
+            fit,
+            "Per analysis",
+            {"observations/chi2": "χ² per observation", "signal/dfs": "Degrees of freedom for signal"},
+        ),
+        (
+            variances,
+            "Desroziers' mean variance",
+            {"observations/desroziers_r": "R", "observations/desroziers_hbh": "HBHᵀ"},
+        ),
+    )
+    for ax, label, names in panels:
+        _time_axes(ax, record, label)
+        shown = []
+        for name in (name for name in names if name in record.bins):
+            cycles, values = _curve(record, name)
+            values = values.mean(-1) ** (0.5 if name.endswith("square") else 1)
+            ax.plot(cycles, values, linewidth=1, label=names[name])
+            shown.append(values[np.isfinite(values) & (cycles >= record.burn_in)])
+        if len(scored := np.concatenate(shown)) and (margin := np.ptp(scored) / 3):
+            ax.set_ylim(
+                min(0, scored.min() - margin / 3), scored.max() + margin
+            )  # The spin-up would flatten the rest.
+        ax.legend(fontsize="small", ncols=4, loc="upper right")
+    skill.plot((record.skill[0] / record.skill[1]).sqrt().numpy(), marker="o")
+    skill.set(xlabel="Lead, in cycles", ylabel="Root mean square of O−F")
+    skill.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

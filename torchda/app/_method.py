@@ -38,7 +38,10 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
     if config.method.get("mean") == "estimated":
         mean = background.samples.mean(0)
         parts["mean"] = system.join(mean) if isinstance(system, da.AugmentedSystem) else mean
-    return build("method", config.method, system, **parts).to(config.device)
+    method = build("method", config.method, system, **parts)
+    return (method if config.obs.check is None else da.BackgroundCheck(method, config.obs.check)).to(
+        config.device
+    )
 
 
 def _inflation(config: DictConfig, composes: bool) -> Any:

@@ -19,42 +19,76 @@ SCORES = (
     "crps_analysis",
 )
 
-# A repeat has lost the truth if, over some stretch of analyses, its error is both a large share of the
-# climatological one and far above its own spread. Without a spread, only the share can tell.
-_STRETCH = 50
-_LOST_SHARE = 0.25
-_LOST_SHARE_WITHOUT_SPREAD = 0.75
-_LOST_SPREADS = 3.0
-
 
 def summarize(record: Record) -> dict[str, Any]:
     """Means over the scored cycles and then over all repeats. What is not finite or not defined is None."""
-    scored = record.scored
-    if not scored.any():
+    if not record.scored:
         raise InputError(f"no analysis falls after burn_in={record.burn_in}: lower burn_in or raise cycles")
-    curves = {name.replace("/", "_"): curve[:, scored] for name, curve in record.curves.items()}
-    error = curves["rmse_analysis"]
-    blown_up = record.blown_up | ~error.isfinite().all(-1)
-    lost = lost_the_truth(error, curves.get("spread_analysis"), record.climatology) & ~blown_up
-    diverged = blown_up | lost
+    blown_up, lost = record.blown_up, record.lost
+    means = {
+        name.replace("/", "_"): record.means(name).masked_fill(blown_up, math.nan) for name in record.totals
+    }
+    unknown = torch.full((record.repeats,), math.nan)
 
     metrics: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name in SCORES:
-        means = curves[name].mean(-1) if name in curves else torch.full((record.repeats,), math.nan)
-        metrics[name] = finite(means.mean())
-        metrics[f"{name}_stderr"] = finite(means.std() / len(means) ** 0.5) if len(means) > 1 else None
+        metrics[name], metrics[f"{name}_stderr"] = (
+            finite(means.get(name, unknown).mean()),
+            finite(stderr(means.get(name, unknown))),
+        )
+    error, apart = (
+        means.get("rmse_analysis", unknown),
+        ("observations", "withheld", "truth", "signal", "square"),
+    )
+    checked = (
+        {"background check": round(float(record.bins["rejected"][0].sum()) / record.repeats)}
+        if "rejected" in means
+        else {}
+    )
     return metrics | {
-        "rmse_analysis_per_repeat": [finite(value) for value in error.mean(-1)],
-        "rmse_analysis_without_diverged": finite(error[~diverged].mean()),
-        "diverged": int(diverged.sum()),
+        "rmse_analysis_pooled": finite(means.get("square_analysis", unknown).mean().sqrt()),
+        "rmse_analysis_per_repeat": [finite(value) for value in error],
+        "rmse_analysis_without_diverged": finite(error[~(blown_up | lost)].mean()),
+        "diverged": int((blown_up | lost).sum()),
         "blown_up": int(blown_up.sum()),
         "lost": int(lost.sum()),
-        "diagnostics": {name: finite(curve.mean()) for name, curve in curves.items() if name not in SCORES},
+        "diagnostics": {
+            name: finite(values.mean())
+            for name, values in means.items()
+            if name not in SCORES and not name.startswith(apart)
+        },
+        "observations": _observation_scores(record, {name: values.mean() for name, values in means.items()}),
+        "rejected": checked,
         "repeats": record.repeats,
         "cycles": record.cycles,
         "burn_in": record.burn_in,
         "seconds_per_cycle": record.seconds / record.cycles,
     }
+
+
+def _observation_scores(record: Record, means: dict[str, Tensor]) -> dict[str, Any]:
+    scores = {
+        name: means[f"observations_{name}"]
+        for name in ("o_minus_b_mean", "o_minus_a_mean", "chi2", "desroziers_r", "desroziers_hbh")
+    }
+    scores |= {
+        f"{name}_rms": means[f"observations_{name}_square"].sqrt() for name in ("o_minus_b", "o_minus_a")
+    }
+    scores |= {
+        f"{name}_rmse": means[f"{name}_square"].sqrt()
+        for name in ("withheld", "truth")
+        if f"{name}_square" in means
+    }
+    found: dict[str, Any] = {
+        name: finite(value) for name, value in (scores | {"dfs": means["signal_dfs"]}).items()
+    }
+    return found | (
+        {"rms_by_lead": [finite(value) for value in torch.div(*record.skill).sqrt()]} if record.leads else {}
+    )
+
+
+def stderr(values: Tensor) -> Tensor:
+    return values.std() / len(values) ** 0.5 if len(values) > 1 else values[0] * math.nan
 
 
 def compare(
@@ -76,16 +110,6 @@ def compare(
     else:
         verdict = "suspiciously low" if score < 0.85 * min(references) else "match"
     return {"listed": listed, "rerun": rerun, "verdict": verdict}
-
-
-def lost_the_truth(error: Tensor, spread: Tensor | None, climatology: float) -> Tensor:
-    def stretches(curve: Tensor) -> Tensor:
-        return curve.unfold(-1, min(_STRETCH, curve.shape[-1]), 1).mean(-1)
-
-    error = stretches(error)
-    if spread is None:
-        return (error > _LOST_SHARE_WITHOUT_SPREAD * climatology).any(-1)
-    return ((error > _LOST_SHARE * climatology) & (error > _LOST_SPREADS * stretches(spread))).any(-1)
 
 
 def finite(value: Tensor) -> float | None:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,29 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
+import torchda.storage as storage
 from torchda.app._config import flatten
 from torchda.app._experiment import Experiment
+from torchda.app._folder import RunFolder, deferred_signals, resumed
 from torchda.app._logging import Log
 from torchda.app._metrics import compare, summarize
-from torchda.app._record import Record
-from torchda.app._report import model_name, report, title
-from torchda.app._runner import assimilate
+from torchda.app._report import method_name, model_name, report, short_path, title
+from torchda.app._runner import Runner
 
 # Settings that leave a named experiment comparable with its published score.
 _INCIDENTAL = {
-    *("experiment", "expected", "seed", "repeats", "cycles", "burn_in"),
-    *("dtype", "device", "threads", "progress", "figures", "logger"),
+    *(
+        "experiment",
+        "expected",
+        "seed",
+        "repeats",
+        "cycles",
+        "burn_in",
+        "resume",
+        "checkpoint_seconds",
+        "leads",
+    ),
+    *("dtype", "device", "threads", "kernels", "progress", "figures", "logger", "save_states", "obs.file"),
 }
 
 
@@ -31,58 +43,103 @@ def run(
 
     Args:
         config: The composed settings.
-        folder: Where the results go.
+        folder: Where the results go, unless a run is resumed.
         overrides: The `key=value` settings that the user gave.
         logdir: The folder to open TensorBoard on, if not `folder`: that of the whole sweep.
 
     Returns:
-        The analysis RMSE for a sweeper to minimise; infinite if a repeat blew up.
+        The analysis RMSE for a sweeper to minimise; infinite if a repeat blew up. Without a truth, the RMSE at
+        the withheld observations, or else of the forecasts at all observations.
     """
+    changed, checkpoint = [override.partition("=")[0].lstrip("+~") for override in overrides], None
+    if config.resume is not None:
+        folder = logdir = Path(config.resume)
+        config, checkpoint = resumed(config, overrides)
+        if checkpoint is not None:
+            config.kernels = checkpoint["kernels"]  # The paths round differently.
+    elif not all(key in _INCIDENTAL or key.partition(".")[0] in _INCIDENTAL for key in changed):
+        config.expected = None
     experiment = Experiment(config)
-    config, _ = experiment.config, experiment.method  # Bad settings are refused before a folder is made.
-    changed = [override.partition("=")[0].lstrip("+~") for override in overrides]
-    folder.mkdir(parents=True, exist_ok=True)
-    OmegaConf.save(config, folder / "config.yaml")
-    print(title(experiment), flush=True)
+    config = experiment.config
+    if config.obs.file is not None:
+        print(experiment.source.describe(), flush=True)
+    runner = Runner(experiment)
+    if checkpoint is not None:
+        config.kernels = checkpoint["config"]["kernels"]
+    print(
+        title(experiment) + (f", from cycle {checkpoint['record']['cycles']}" if checkpoint else ""),
+        flush=True,
+    )
 
-    log, status = Log(config.logger, folder), "failed"
+    # The first block shows most faults of a set-up, so it runs before anything is written or Lightning is loaded.
+    pending = [] if checkpoint is not None else [runner.advance()]
+    folder.mkdir(parents=True, exist_ok=True)
+    files = RunFolder(folder, runner, checkpoint)
+    log, status = (
+        Log(config.logger, folder, first=checkpoint["record"]["cycles"] if checkpoint else 0),
+        "failed",
+    )
     try:
-        record = _assimilate(experiment, log)
-        metrics = summarize(record)
-        if config.expected and all(key.partition(".")[0] in _INCIDENTAL for key in changed):
+        _assimilate(runner, files, log, pending)
+        metrics = summarize(runner.record) | {"kernels": runner.kernels, "threads": runner.threads}
+        if config.obs.file is not None:
+            metrics["rejected"] = experiment.source.rejected | metrics["rejected"]
+        if config.expected:
             metrics["expected"] = compare(metrics, **config.expected)
-        (folder / "metrics.json").write_text(json.dumps(metrics, indent=2, allow_nan=False) + "\n")
-        log.scores(_hyperparameters(experiment, changed), metrics)
+        storage.write_bytes(
+            folder / "metrics.json", (json.dumps(metrics, indent=2, allow_nan=False) + "\n").encode()
+        )
+        log.scores(_hyperparameters(config, changed), metrics)
         if config.figures:
             from torchda.app._figures import save_figures  # Importing matplotlib is slow.
 
-            for name, pixels in save_figures(record, title(experiment), folder / "figures").items():
+            for name, pixels in save_figures(runner.record, title(experiment), folder / "figures").items():
                 log.image(name, pixels, config.cycles)
         status = "success"
     finally:
         log.close(status)
 
     print(report(config, metrics, folder, (logdir or folder) if log.uses_tensorboard else None), flush=True)
-    return math.inf if metrics["rmse_analysis"] is None else metrics["rmse_analysis"]
+    if not files.keeps_states and config.save_states is None:
+        print("results.nc holds the scores but not the states, which are large: ask with save_states=true")
+    scores = [
+        metrics["rmse_analysis"],
+        metrics["observations"].get("withheld_rmse"),
+        metrics["observations"]["o_minus_b_rms"],
+    ]
+    return (
+        math.inf if metrics["blown_up"] else next((score for score in scores if score is not None), math.inf)
+    )
 
 
-def _assimilate(experiment: Experiment, log: Log) -> Record:
-    config = experiment.config
-    with tqdm(total=config.cycles, unit="cycle", disable=not config.progress, leave=False) as bar:
+def _assimilate(runner: Runner, files: RunFolder, log: Log, pending: list[Any]) -> None:
+    config = runner.experiment.config
+    bar = tqdm(total=config.cycles, unit="cycle", disable=not config.progress, leave=False)
+    with bar, deferred_signals() as signals:
+        while pending or not runner.done:
+            block, curves = pending.pop() if pending else runner.advance()
+            files.add(block, curves)
+            log.curves(curves)
+            if "rmse/analysis" in curves:
+                bar.set_postfix_str(f"RMSE {curves['rmse/analysis'][1].nanmean():.3g}", refresh=False)
+            bar.update(block.cycles.stop - bar.n)
+            del block
+            stopping = bool(signals) and not runner.done
+            files.checkpoint(now=stopping)
+            if stopping:
+                bar.close()
+                print(
+                    f"stopped at cycle {runner.record.cycles}: go on with resume={short_path(files.path)}",
+                    file=sys.stderr,
+                )
+                raise SystemExit(128 + signals[0])
 
-        def on_block(record: Record, cycles: range) -> None:
-            log.curves(record, cycles)
-            error = record.curves["rmse/analysis"][:, cycles.start : cycles.stop].nanmean()
-            bar.set_postfix_str(f"RMSE {error:.3g}", refresh=False)
-            bar.update(len(cycles))
 
-        return assimilate(experiment, on_block=on_block)
-
-
-def _hyperparameters(experiment: Experiment, changed: Sequence[str]) -> dict[str, Any]:
+def _hyperparameters(config: DictConfig, changed: Sequence[str]) -> dict[str, Any]:
     """The main settings and those the user changed: a table with every setting would hide the scores."""
-    config = experiment.config
-    settings = flatten(OmegaConf.to_container(config))
-    settings |= {"method": type(experiment.method).__name__, "model": model_name(config)}
+    settings = flatten(OmegaConf.to_container(config)) | {
+        "method": method_name(config),
+        "model": model_name(config),
+    }
     keys = ("method", "model", "ensemble", "inflation", "radius", *changed)
     return {key: settings[key] for key in keys if key in settings}

@@ -2,14 +2,19 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
+from torch import Tensor
 
 import torchda as da
+from torchda.app._block import Block
 from torchda.app._experiment import Experiment
 from torchda.app._record import Record
+from torchda.io.checkpoints import decoded, encoded
+from torchda.numerics.kernels.choice import expect
 
 _BLOCK_CYCLES = 100
 _BLOCK_VALUES = 2**22
@@ -17,47 +22,76 @@ _BLOCK_VALUES = 2**22
 _THREADED_VALUES = 2**15
 
 
-def assimilate(
-    experiment: Experiment,
-    *,
-    block: int | None = None,
-    on_block: Callable[[Record, range], None] | None = None,
-) -> Record:
-    """Run and score an experiment.
+class Runner:
+    """A run in progress. The experiment is left as it was, and can be run again.
 
     Args:
-        experiment: It is left as it was, and can be run again.
         block: Cycles per block. The scores do not depend on it.
-        on_block: Called with the record and the cycles just scored, outside the timed part.
     """
-    config, method = experiment.config, experiment.method
-    block = block or block_length(experiment, method)
-    record = Record(config.repeats, config.cycles, config.burn_in, method.lag)
-    belief, generator, done = experiment.prior(), experiment.generator("method"), 0
 
-    with torch.no_grad(), threads(thread_count(experiment)), warnings.catch_warnings():
-        warnings.simplefilter("ignore", da.DivergenceWarning)  # The record counts both.
-        warnings.simplefilter("ignore", da.ConvergenceWarning)
-        source = experiment.source.restarted()
-        while done < config.cycles:
-            cycles = range(done, min(done + block, config.cycles))
-            truth, y = source.take(len(cycles))
-            began = time.perf_counter()
-            result = method(
-                method.forecast(belief) if done else belief,
+    def __init__(self, experiment: Experiment, block: int | None = None) -> None:
+        config, self.experiment = experiment.config, experiment
+        self.source, self.belief = experiment.source.restarted(), None
+        self.threads = thread_count(experiment)
+        if config.kernels == "auto":
+            expect(experiment.values_per_cycle * config.cycles)
+        with da.kernels(config.kernels) as self.kernels, threads(self.threads):
+            self.method = experiment.method
+        self.block = block or block_length(experiment, self.method)
+        self.record = Record(
+            config.repeats, config.burn_in, self.method.lag, config.leads, config.plot_members
+        )
+
+    @property
+    def done(self) -> bool:
+        return self.record.cycles >= self.experiment.config.cycles
+
+    def advance(self) -> tuple[Block, dict[str, tuple[int, Tensor]]]:
+        """Run and score one block, and return it with the curves that it settles."""
+        experiment, method, record = self.experiment, self.method, self.record
+        cycles = range(record.cycles, min(record.cycles + self.block, experiment.config.cycles))
+        last = cycles.stop == experiment.config.cycles
+        with torch.no_grad(), threads(self.threads), da.kernels(self.kernels), quiet():
+            truth, y = self.source.take(len(cycles))
+            belief = self.belief or experiment.prior().replace(generator=experiment.generator("method"))
+            began, self.belief = time.perf_counter(), None
+            belief = method.forecast(belief) if cycles.start else belief
+            result = method(belief, y, keep_members=experiment.keeps_members, finish=last)
+            block = Block(
+                cycles,
+                method.system,
+                result,
+                experiment.reduced(result),
+                truth,
                 y,
-                generator=None if done else generator,
-                keep_members=True,
-                finish=cycles.stop == config.cycles,
+                self.source.checks(cycles),
             )
-            record.add(
-                experiment.reduced(result), truth, cycles
-            )  # Copies to the host, and so waits for an accelerator.
+            curves = record.add(block, last)  # Copies to the host, and so waits for an accelerator.
             record.seconds += time.perf_counter() - began
-            belief, done = result.final, cycles.stop
-            if on_block is not None:
-                on_block(record, cycles)
-    return record
+        self.belief = result.final
+        return block, curves
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {
+            "belief": encoded(self.belief),
+            "source": self.source.state_dict(),
+            "record": self.record.state_dict(),
+        }
+        return parts | {"kernels": self.kernels, "threads": self.threads}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        config = self.experiment.config
+        self.belief = decoded(saved["belief"], config.device)
+        self.source.load_state_dict(saved["source"])
+        self.record.load_state_dict(saved["record"])
+        self.threads = config.threads or saved["threads"]
+
+
+def assimilate(experiment: Experiment, *, block: int | None = None) -> Record:
+    runner = Runner(experiment, block)
+    while not runner.done:
+        runner.advance()
+    return runner.record
 
 
 def block_length(experiment: Experiment, method: da.Method, copies: int = 1) -> int:
@@ -79,3 +113,12 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Without the warnings of what a run counts and reports itself."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", da.DivergenceWarning)
+        warnings.simplefilter("ignore", da.ConvergenceWarning)
+        yield

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +14,8 @@ from torch import Tensor
 import torchda as da
 from torchda.app._experiment import Experiment
 from torchda.app._learned import refuse_data_setting
-from torchda.app._metrics import lost_the_truth
-from torchda.app._runner import block_length, thread_count, threads
+from torchda.app._record import worst_stretch
+from torchda.app._runner import block_length, quiet, thread_count, threads
 from torchda.diagnostics import rmse, spread
 from torchda.diagnostics.losses import NEEDS_MEMBERS, loss
 from torchda.numerics.settings import batch_shapes
@@ -106,9 +105,7 @@ def _run(
         block_length(experiment, method, count),
     )
     curves, analysed, blown_up, climate = [], [], torch.tensor(False), []
-    with threads(thread_count(experiment, count)), warnings.catch_warnings():
-        warnings.simplefilter("ignore", da.DivergenceWarning)
-        warnings.simplefilter("ignore", da.ConvergenceWarning)
+    with threads(thread_count(experiment, count)), quiet(), da.kernels(config.kernels):
         for first in range(0, config.cycles, block):
             truth, y = source.take(min(block, config.cycles - first))
             options = {"keep_members": objective in NEEDS_MEMBERS, "finish": first + block >= config.cycles}
@@ -131,6 +128,6 @@ def _run(
         )
     values, error, width = torch.cat(curves, dim=-1)[..., scored].double()
     # Tuning by the likelihood may not look at the truth, not even to see who has lost it.
-    lost = lost_the_truth(error, None if analysis.std is None else width, math.sqrt(max(climate)))
+    lost = worst_stretch(error, None if analysis.std is None else width) > math.sqrt(max(climate))
     diverged = blown_up | ~values.isfinite().all(-1) | (lost & (objective != "likelihood"))
     return torch.stack([values.mean(-1), error.mean(-1), diverged.double()]).reshape(3, -1, config.repeats)

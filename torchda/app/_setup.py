@@ -49,7 +49,15 @@ def _model(config: DictConfig, key: str, settings: Mapping[Any, Any]) -> Any:
     )
 
 
-def system_of(config: DictConfig, model: Any, size: int, *, truth: bool = False) -> da.System:
+def system_of(
+    config: DictConfig,
+    model: Any,
+    size: int,
+    *,
+    truth: bool = False,
+    observe: Any = None,
+    obs_noise: da.Covariance | None = None,
+) -> da.System:
     """A model with its errors, observed in its first `size` variables."""
     steps = config.obs.interval * (config.truth.substeps if truth else 1)
     if config.integrator:
@@ -60,7 +68,8 @@ def system_of(config: DictConfig, model: Any, size: int, *, truth: bool = False)
     else:
         dynamics = model if steps == 1 else da.Repeat(model, steps)
     everything = config.obs.stride == 1 and size == model.size
-    observe: Any = da.Identity() if everything else da.Subsample(range(0, size, config.obs.stride))
+    if observe is None:
+        observe = da.Identity() if everything else da.Subsample(range(0, size, config.obs.stride))
     if config.obs.function is not None:
         observe = da.Pointwise(build("obs.function", config.obs.function), observe)
     std, noise = config.obs.std, config.model_noise.std
@@ -69,9 +78,9 @@ def system_of(config: DictConfig, model: Any, size: int, *, truth: bool = False)
     model_noise = (
         None if noise is None or (isinstance(noise, int | float) and noise == 0) else diagonal(noise)
     )
-    return da.System(dynamics, observe, diagonal(std), model_noise, getattr(model, "geometry", None)).to(
-        config.device
-    )
+    return da.System(
+        dynamics, observe, obs_noise or diagonal(std), model_noise, getattr(model, "geometry", None)
+    ).to(config.device)
 
 
 def _either(value: Any, fallback: Any) -> Any:

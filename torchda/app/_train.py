@@ -143,7 +143,7 @@ def _module(experiment: Experiment, method: Any, options: Mapping[Any, Any]) -> 
         return experiment.prior_about(guess, generator, size)
 
     common = {"loss": options["loss"], "prior": prior, "learning_rate": options["learning_rate"]}
-    common["burn_in"] = experiment.config.burn_in
+    common |= {"burn_in": experiment.config.burn_in, "optimizer": options["optimizer"]}
     regressions = options["regressions"]
     module = (
         AlternatingTraining(method, regressions=regressions, **common)

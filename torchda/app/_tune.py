@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
-from torch import Tensor
 from tqdm import tqdm
 
 from torchda import InputError
@@ -17,7 +16,7 @@ from torchda.app._config import flatten
 from torchda.app._experiment import Experiment
 from torchda.app._learned import trainable, values_of
 from torchda.app._logging import Log
-from torchda.app._metrics import finite
+from torchda.app._metrics import finite, stderr
 from torchda.app._report import short_path, tensorboard_command, title
 from torchda.app._search import Point, Scores, grid_points, score
 from torchda.app._train import fit
@@ -155,13 +154,9 @@ def _row(scores: Scores, index: int) -> dict[str, Any]:
     return {
         "objective": finite(scores.objective[index].mean()),
         "rmse_analysis": finite(scores.rmse[index].mean()),
-        "rmse_analysis_stderr": finite(_stderr(scores.rmse[index])),
+        "rmse_analysis_stderr": finite(stderr(scores.rmse[index])),
         "diverged": int(scores.diverged[index].sum()),
     }
-
-
-def _stderr(values: Tensor) -> Tensor:
-    return values.std() / len(values) ** 0.5 if len(values) > 1 else values[0] * math.nan
 
 
 def _spelled(scores: Scores, objective: str, index: int = 0) -> str:
@@ -171,7 +166,7 @@ def _spelled(scores: Scores, objective: str, index: int = 0) -> str:
             index
         ]
     parts = [
-        f"{name} {row.mean():#.4g}" + (f" +/- {_stderr(row):.2g}" if len(row) > 1 else "")
+        f"{name} {row.mean():#.4g}" + (f" +/- {stderr(row):.2g}" if len(row) > 1 else "")
         for name, row in columns.items()
     ]
     return ", ".join([*parts, f"{int(scores.diverged[index].sum())} of {scores.diverged.shape[-1]} diverged"])

@@ -76,6 +76,9 @@ class Twin:
         y[:, torch.arange(first, first + count) % obs.every != 0] = math.nan
         return truth[..., : self.size], y
 
+    def checks(self, cycles: range) -> dict[str, Tensor]:
+        return {}
+
     def state_dict(self) -> dict[str, Any]:
         generators = {name: generator.get_state() for name, generator in self._generators.items()}
         return {"cycle": self.cycle, "state": self._state, "generators": generators}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,10 +29,17 @@ def validated(config: DictConfig) -> DictConfig:
     config = copy.deepcopy(config)
     # The tuned defaults are functions of the ensemble size, so it is checked before they are resolved.
     _integer(config, "ensemble", 2, optional=True)
+    if not isinstance(config.obs, DictConfig):
+        raise InputError("obs is a group of settings: set obs.std=..., obs.file=... and so on")
     OmegaConf.resolve(config)
+    if config.obs.file is not None:
+        config.obs.file = os.path.abspath(
+            os.path.expanduser(str(config.obs.file))
+        )  # So that it can be resumed anywhere.
+    elif config.initial.mean is not None:
+        raise InputError("initial.mean is for a run on obs.file: a simulated run starts near its own truth")
 
     for key in (
-        "cycles",
         "repeats",
         "obs.stride",
         "obs.interval",
@@ -40,28 +48,32 @@ def validated(config: DictConfig) -> DictConfig:
         "background.long",
     ):
         _integer(config, key, 1)
-    for key in ("seed", "initial.spin_up", "background.nmc", "background.short"):
+    for key in ("seed", "leads", "plot_members", "initial.spin_up", "background.nmc", "background.short"):
         _integer(config, key, 0)
+    _integer(config, "cycles", 1, optional=config.obs.file is not None)
     _integer(config, "threads", 1, optional=True)
     _integer(config, "burn_in", 0, optional=True)
-    if config.burn_in is None:
-        config.burn_in = config.cycles // 5
-    if config.burn_in >= config.cycles:
-        raise InputError(
-            f"burn_in={config.burn_in} leaves none of cycles={config.cycles} to score: "
-            "lower burn_in or raise cycles"
-        )
 
     for key in ("obs.std", "initial.std"):
         _number(config, key, positive=True)
-    for key in ("radius", "dt", "obs.assumed_std", "background.radius"):
+    for key in ("radius", "dt", "obs.check", "obs.assumed_std", "background.radius"):
         _number(config, key, positive=True, optional=True)
-    for key in ("model_noise.std", "model_noise.assumed_std", "obs.outliers", "additive.std", "rtps", "rtpp"):
+    for key in (
+        "model_noise.std",
+        "model_noise.assumed_std",
+        "obs.outliers",
+        "checkpoint_seconds",
+        "additive.std",
+        "rtps",
+        "rtpp",
+    ):
         _number(config, key, positive=False, optional=True)
     for key in ("progress", "figures"):
         _choice(config, key, (True, False))
     _choice(config, "rotate", (True, False, None))
     _choice(config, "initial.source", ("truth", "model"))
+    _choice(config, "save_states", (True, False, None))
+    _choice(config, "kernels", ("auto", "numba", "torch"))
     _choice(config, "dtype", ("float64", "float32"))
     _device(config.device)
 
@@ -81,6 +93,15 @@ def validated(config: DictConfig) -> DictConfig:
     if config.background.scale != "auto" and "background" in config.method:
         _number(config, "background.scale", positive=True)
     return config
+
+
+def settle_burn_in(config: DictConfig) -> None:
+    if config.burn_in is None:
+        config.burn_in = config.cycles // 5
+    if config.burn_in >= config.cycles:
+        raise InputError(
+            f"burn_in={config.burn_in} leaves none of cycles={config.cycles} to score: lower burn_in or raise cycles"
+        )
 
 
 def unused(config: DictConfig, key: str) -> InputError:

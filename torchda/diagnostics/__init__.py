@@ -2,6 +2,7 @@
 
 from torchda.diagnostics.derivatives import AdjointTest, TangentTest, adjoint_test, tangent_test
 from torchda.diagnostics.instability import Instabilities, bred_vectors, lyapunov
+from torchda.diagnostics.observed import Innovations, departures, forecast_departures, innovations
 from torchda.diagnostics.scores import (
     crps,
     energy_score,
@@ -15,17 +16,21 @@ from torchda.diagnostics.sensitivity import adjoint_impact, ensemble_impact, ens
 
 __all__ = [
     "AdjointTest",
+    "Innovations",
     "Instabilities",
     "TangentTest",
     "adjoint_impact",
     "adjoint_test",
     "bred_vectors",
     "crps",
+    "departures",
     "energy_score",
     "ensemble_crps",
     "ensemble_impact",
     "ensemble_sensitivity",
+    "forecast_departures",
     "gaussian_crps",
+    "innovations",
     "lyapunov",
     "rank_histogram",
     "rmse",

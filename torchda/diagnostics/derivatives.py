@@ -37,6 +37,9 @@ class TangentTest(NamedTuple):
     errors: Tensor
     mode: Literal["forward", "reverse"]
 
+    def __bool__(self) -> bool:
+        return self.passed
+
 
 class AdjointTest(NamedTuple):
     """The outcome of `adjoint_test`.
@@ -52,6 +55,9 @@ class AdjointTest(NamedTuple):
     error: float
     tolerance: float
     tangent: Literal["forward", "differences"]
+
+    def __bool__(self) -> bool:
+        return self.passed
 
 
 def tangent_test(

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchda.io.checkpoints import load_belief, save_belief
 from torchda.io.covariances import load_covariance, save_covariance
 from torchda.io.optional import require
 
@@ -15,9 +16,11 @@ if TYPE_CHECKING:
 __all__ = [
     "CycledObservations",
     "ObservationTable",
+    "load_belief",
     "load_covariance",
     "quality_control",
     "read_observations",
+    "save_belief",
     "save_covariance",
 ]
 

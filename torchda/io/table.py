@@ -130,7 +130,11 @@ def build(
     frame = pd.DataFrame({**_DEFAULTS, **columns})[[*_DEFAULTS, *coordinates]]
     times, rejected = np.unique(frame["time"].to_numpy()), dict(rejected or {})
     seen = frame["value"].notna()
-    lost = seen & frame[list(coordinates)].isna().any(axis=1) & (frame["index"] < 0)
+    lost = (
+        seen
+        & frame[[name for name in coordinates if name != "level"]].isna().any(axis=1)
+        & (frame["index"] < 0)
+    )
     count(rejected, "without a location", lost.sum())
     if not seen.all():
         source.notes["missing"] = f"{(~seen).sum()} values"

@@ -22,7 +22,8 @@ from torchda.system import System
 class Method(Part):
     """Turns a belief and observations into a better belief. A cycle is: analyse, then forecast.
 
-    A new method overrides `analyse`, and `belief_type` if its belief is not an `Ensemble`. It keeps nothing
+    A new method overrides `analyse`, and `belief_type` if its belief is not an `Ensemble`. It returns
+    `belief.replace(...)`, which keeps the time and the generator. It keeps nothing
     between cycles itself: that goes in the belief's `memory`.
 
     Attributes:
@@ -67,14 +68,14 @@ class Method(Part):
         self._warn(result)
         return result
 
-    def analyse(self, belief: Belief | Tensor, y: Tensor) -> Any:
+    def analyse(self, belief: Any, y: Tensor) -> Any:
         """The belief after the observations `y` `(..., p)` of its own time."""
         with _autograd_available(belief, y) as (belief, y):
             belief, y = self._prepare(belief, y, 1)
             belief = self._analyse(belief, y, bool(y.isnan().any()))
             return belief.replace(diagnostics=resolved(belief.diagnostics))
 
-    def forecast(self, belief: Belief | Tensor) -> Any:
+    def forecast(self, belief: Any) -> Any:
         """The belief at the next observation time."""
         with _autograd_available(belief) as (belief,):
             return self._forecast(self._prepare(belief, None, 0)[0])

@@ -59,6 +59,7 @@ class Recorder:
         self._analysed: list[bool] = []
         self._revisable: dict[int, Belief] = {}
         self._smooths = False
+        self._rejected: list[Tensor] = []
         self._waiting: list[dict[str, Any]] = []
         self._diagnostics: dict[str, tuple[list[int], list[Tensor]]] = {}
 
@@ -66,6 +67,8 @@ class Recorder:
         self._forecast.append(forecast)
         self._analysis.append(analysis)
         self._analysed.append(analysis.analysed)
+        if "rejected" in analysis.memory:
+            self._rejected.append(analysis.memory["rejected"])
         self._waiting.append(analysis.diagnostics)
         if len(self._waiting) >= self._block:
             self._flush_diagnostics()
@@ -135,6 +138,7 @@ class Recorder:
             ~finite,
             final,
             revised,
+            torch.stack(self._rejected, dim=-2) if len(self._rejected) == count else None,
         )
 
 

@@ -1,6 +1,7 @@
 """What the built-in models have in common."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,8 @@ class Model(Part):
 
     def __init__(self, size: int, geometry: Geometry | None = None) -> None:
         super().__init__()
-        self.size, self.geometry = size, geometry
+        self.size = size
+        self.geometry: Any = geometry
 
     def initial_state(
         self,

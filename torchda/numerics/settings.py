@@ -184,6 +184,11 @@ def checked(name: str, value: Any, domain: Domain = "finite") -> Tensor:
     elif domain == "fraction":
         valid, wanted = (tensor >= 0) & (tensor <= 1), "a number from 0 to 1"
     if not valid.all():
+        if tensor.numel() > 1:
+            place = tuple((~valid).nonzero()[0].tolist())
+            raise InputError(
+                f"{name}={tensor[place].item():g} at index {place} is not valid: give {wanted} everywhere"
+            )
         raise InputError(f"{name}={tensor[~valid][0].item():g} is not valid: give {wanted}")
     return tensor
 

@@ -1,7 +1,7 @@
 """Lightning modules and data for training whatever a method holds."""
 
-from torchda.training.data import Trajectories, TrajectoryData
 from torchda.diagnostics.losses import loss
+from torchda.training.data import Trajectories, TrajectoryData
 from torchda.training.modules import AlternatingTraining, FilterTraining
 
 __all__ = ["AlternatingTraining", "FilterTraining", "Trajectories", "TrajectoryData", "loss"]

@@ -10,15 +10,17 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torchda.beliefs import Belief
+from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
 from torchda.diagnostics.scores import rmse
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.methods.base import Method
 from torchda.numerics.settings import checked, chosen, whole
 from torchda.result import Result
-from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
+from torchda.training.muon import Muon
 
 FORMAT_VERSION = 1
 _MOST_FAILURES = 50
+_OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "muon": Muon}
 
 
 class FilterTraining(LightningModule):
@@ -31,7 +33,8 @@ class FilterTraining(LightningModule):
         method: Any method with parameters: in its system, its covariances, its settings or a network.
         loss: As for `loss`.
         prior: Makes the belief from first guesses `(B, n)` and a generator. By default they are the belief.
-        learning_rate: Adam's. With the Trainer's `max_steps` it warms up, and then falls to zero along a cosine.
+        optimizer: `adam`, or `muon`, which trains convolutional networks in fewer steps.
+        learning_rate: With the Trainer's `max_steps` it warms up, and then falls to zero along a cosine.
         burn_in: Cycles at the start of the validation that are not scored.
     """
 
@@ -41,6 +44,7 @@ class FilterTraining(LightningModule):
         *,
         loss: str = "mse",
         prior: Callable[[Tensor, torch.Generator], Belief] | None = None,
+        optimizer: str = "adam",
         learning_rate: float = 1e-3,
         burn_in: int = 0,
     ) -> None:
@@ -54,6 +58,7 @@ class FilterTraining(LightningModule):
             float(checked("learning_rate", learning_rate, "positive")),
             whole("burn_in", burn_in, 0),
         )
+        self.optimizer = chosen("optimizer", optimizer, _OPTIMIZERS)
         self._belief: Belief | None = None
         self._restart: Tensor | None = None
         self._failures = 0
@@ -126,7 +131,7 @@ class FilterTraining(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer, steps = (
-            torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99)),
+            _OPTIMIZERS[self.optimizer](self.parameters(), self.learning_rate, betas=(0.9, 0.99)),
             self.trainer.max_steps,
         )
         if steps < 1:

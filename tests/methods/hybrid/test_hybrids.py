@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import scipy.optimize
-import torch
 
 import torchda as da
 from tests.support import NAN, close, error, exact_members, lorenz96, normal, seeded, spd, tensor, twin

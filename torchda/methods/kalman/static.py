@@ -6,10 +6,10 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, Gaussian, State
 from torchda.covariance.base import Covariance, require_covariance
+from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.kalman.base import joseph_update, linearised
 from torchda.numerics.settings import Setting, like
-from torchda.errors import InputError
 from torchda.observations.observation import Observation
 from torchda.system import System
 

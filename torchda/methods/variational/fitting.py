@@ -68,7 +68,7 @@ def fit_background(
             first = y.shape[-2] // 5
             samples = forecast_differences(system, analyses[choice][..., first:, :], long, short, start=first)
             fresh = estimate_covariance(samples.flatten(0, -2), form, geometry=system.geometry, **options)
-            B = float((B._diagonal(x0).mean() / fresh._diagonal(x0).mean())) * fresh
+            B = float(B._diagonal(x0).mean() / fresh._diagonal(x0).mean()) * fresh
         else:
             B = found
     assert found is not None

@@ -1,0 +1,32 @@
+# @package _global_
+# The EnSRF observed every 50 steps, scored at every step. The thesis states neither run length nor initial spread.
+defaults:
+  - override /method: ensrf
+  - override /model: lorenz96
+
+ensemble: 40
+inflation:  # the covariance times 1.2, plus 0.05 I
+  - 1.0954451150103321
+  - _target_: torchda.Additive
+    covariance:
+      _target_: torchda.Diagonal
+      variance: 0.05
+radius: null
+rotate: false
+model:
+  forcing: 8.2
+truth:
+  forcing: 8.0
+obs:
+  every: 50
+  std: 0.2
+plot_members: 4
+
+cycles: 500
+burn_in: 0
+repeats: 8
+
+expected:
+  listed: 1.7857
+  rerun: null
+  rule: beside

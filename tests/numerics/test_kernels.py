@@ -1,0 +1,136 @@
+"""Each kernel against the torch path."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchda as da
+from tests.support import NAN, ROOT, lorenz96, normal, on_attractor, seeded, tensor, twin
+from torchda.numerics.kernels import calls
+from torchda.numerics.linearize import Linearization, tangent
+
+pytest.importorskip("numba")
+seeds = st.integers(0, 999)
+
+
+def on_both_paths(function, tolerance=1e-9):
+    with da.kernels("numba"):
+        fused = function()
+    with da.kernels("torch"):
+        torch.testing.assert_close(fused, function(), rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+@given(st.integers(4, 70), st.integers(1, 4), st.sampled_from([torch.float64, torch.float32]), seeds)
+def test_lorenz96_is_the_same_to_the_last_bit(size, steps, dtype, seed):
+    x = normal(3, 1, size, seed=seed).to(dtype) * tensor([1, 3, 1e12]).to(dtype)[:, None, None]
+    on_both_paths(lambda: da.RK4(da.Lorenz96(size, tensor([8.1, 6])), 0.03, steps)(x), 0)
+
+
+@given(st.integers(4, 30), st.integers(1, 3), st.integers(1, 3), seeds)
+def test_lorenz96_derivatives(size, steps, cycles, seed):
+    def derivatives():
+        x, forcing = (3 * normal(2, size, seed=seed)).requires_grad_(), tensor([8, 6]).requires_grad_()
+
+        def path(x, forcing=8.0):
+            model = da.RK4(da.Lorenz96(size, forcing), 0.05, steps)
+            fused = model._fused_path(x, cycles)
+            return torch.stack([x := model(x) for _ in range(cycles)]) if fused is None else fused
+
+        weights, v = normal(cycles, 2, size, seed=1), normal(2, size, seed=2)
+        first = torch.autograd.grad((path(x, forcing).sin() * weights).sum(), (x, forcing))
+        graph = torch.autograd.grad((path(x, forcing).sin() * weights).sum(), x, create_graph=True)[0]
+        model = da.RK4(da.Lorenz96(size), 0.05, steps)
+        images = tangent(model, x.detach(), normal(3, size, seed=3), model)[1]
+        others = Linearization(path, x).tangent(v), torch.func.jvp(path, (x.detach(),), (v,))[1]
+        return first, torch.autograd.grad(graph, (x, forcing), v), images, others
+
+    on_both_paths(derivatives)
+
+
+@pytest.mark.filterwarnings("ignore::torchda.DivergenceWarning")
+@pytest.mark.parametrize(
+    ("kind", "local"), [(da.LETKF, True), (da.ETKF, False), (da.EnSRF, True), (da.EnSRF, False)]
+)
+@given(
+    st.integers(4, 90),
+    st.integers(2, 19),
+    st.floats(0.4, 9),
+    st.sampled_from([1e-4, 0.05, 0.3, 1, 30]),
+    seeds,
+)
+def test_analyses(kind, local, size, count, radius, std, seed):
+    members, y = normal(3, count, size, seed=seed), normal(3, len(range(0, size, 2)), seed=seed + 1)
+    y[torch.rand(y.shape, generator=seeded(seed)) < 0.3], members[2, 0, 0] = NAN, NAN
+    system = lorenz96(
+        size, observe=da.Subsample(range(0, size, 2)), obs_noise=da.Diagonal(std=tensor([[std], [1], [1]]))
+    )
+    method = kind(system, **({"radius": tensor([radius, 2, 2])} if local else {}))
+
+    def analysis():
+        after = method.analyse(da.Ensemble(members), y).members
+        return after[:2], after[2].isfinite().all()
+
+    on_both_paths(analysis)
+
+
+def test_the_kernels_are_used_and_threads_change_nothing(monkeypatch):
+    _, y, members = twin(lorenz96(), 3, 10, batch=(5,))
+    launched, launch = set(), calls._launch
+    monkeypatch.setattr(
+        calls, "_launch", lambda kernel, *rest: launched.add(kernel.__name__) or launch(kernel, *rest)
+    )
+
+    def run():
+        methods = da.LETKF(lorenz96(), radius=3), da.EAKF(lorenz96(), radius=3), da.ETKF(lorenz96())
+        with da.kernels("numba"):
+            return torch.stack([method(da.Ensemble(members), y).analysis.mean for method in methods])
+
+    alone = run()
+    monkeypatch.setattr(calls, "_THREAD_WORK", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(run(), alone)
+    assert launched == {"lorenz96", "local_transform", "global_transform", "serial"}
+
+
+def test_a_subclass_of_the_model_is_not_bypassed():
+    class Damped(da.Lorenz96):
+        def forward(self, x):
+            return super().forward(x) - x
+
+    on_both_paths(lambda: da.RK4(Damped(), 0.05)(normal(40)), 0)
+
+
+def test_without_numba_torch_does_the_work():
+    code = (
+        "import sys, importlib.util as u; find = u.find_spec; u.find_spec = lambda n, *a: None if n == 'numba' else find(n, *a)\n"
+        "import torchda as da\n"
+        "with da.kernels() as path: print(path)\n"
+        "with da.kernels('numba'): pass"
+    )
+    environment = os.environ | {"TORCHDA_KERNELS": "auto"}
+    process = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, text=True
+    )
+    assert process.stdout == "torch\n"
+    assert "torchda[fast]" in process.stderr
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_step_works_under_torch_compile(backend):
+    letkf, belief = (
+        da.LETKF(lorenz96(8), radius=2, inflation=1.02),
+        da.Ensemble(on_attractor(8) + normal(5, 8) / 4),
+    )
+
+    def step(belief, y):
+        return letkf.forecast(letkf.analyse(belief, y))
+
+    compiled, expected = torch.compile(step, backend=backend), belief
+    for y in belief.mean + normal(2, 8):
+        belief, expected = compiled(belief, y), step(expected, y)
+    torch.testing.assert_close(belief.members, expected.members, rtol=1e-9, atol=1e-9)

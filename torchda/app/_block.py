@@ -1,0 +1,70 @@
+"""The scores of one block of cycles."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+import torchda as da
+from torchda.diagnostics import crps, departures, innovations, rmse, spread
+
+
+@dataclass
+class Block:
+    """Some consecutive cycles of a run.
+
+    Attributes:
+        result: As the method gave it.
+        reduced: About the model's own variables.
+        truth: `(repeats, T, n)`, if known.
+        y: What the method was given, `(repeats, T, p)`.
+        checks: Values to verify against that it was not given, by name, like `y`.
+    """
+
+    cycles: range
+    system: da.System
+    result: da.Result
+    reduced: da.Result
+    truth: Tensor | None
+    y: Tensor
+    checks: dict[str, Tensor]
+
+    def curves(self) -> dict[str, Tensor]:
+        """`(repeats, T)` by name, in float64 on the CPU. NaN where there is no value."""
+        result, curves = self.reduced, {}
+        for stage, estimates in (("analysis", result.analysis), ("forecast", result.forecast)):
+            if self.truth is not None:
+                curves[f"rmse/{stage}"] = rmse(estimates.mean, self.truth)
+            if estimates.std is not None:
+                curves[f"spread/{stage}"] = spread(estimates.std)
+        if self.truth is not None:
+            curves["crps/analysis"] = crps(result.analysis, self.truth)
+        curves |= result.diagnostics
+        curves = {
+            name: curve if name == "rejected" else curve.where(result.analysed, math.nan)
+            for name, curve in curves.items()
+        }
+        return {name: curve.cpu().double() for name, curve in (curves | self._observed()).items()}
+
+    def _observed(self) -> dict[str, Tensor]:
+        found = innovations(self.system, self.result, self.y)
+        before, after = found.o_minus_b, found.o_minus_a
+        curves = {
+            "observations/count": (~before.isnan()).sum(-1),
+            "observations/o_minus_b_mean": before.nanmean(-1),
+            "observations/o_minus_a_mean": after.nanmean(-1),
+            "observations/o_minus_b_square": before.square().nanmean(-1),
+            "observations/o_minus_a_square": after.square().nanmean(-1),
+            "observations/chi2": found.chi2,
+            "observations/desroziers_r": (after * before).nanmean(-1),
+            "observations/desroziers_hbh": ((before - after) * before).nanmean(-1),
+            "signal/dfs": found.dfs,
+        }
+        for name, values in self.checks.items():
+            values = values.where(self.result.analysed[:, None], torch.nan)
+            squares = departures(
+                self.system, self.result.analysis.mean, values, start=self.cycles.start
+            ).square()
+            curves |= {f"{name}/count": (~squares.isnan()).sum(-1), f"{name}/square": squares.nanmean(-1)}
+        return curves

@@ -1,0 +1,81 @@
+"""The `scoreboard` command."""
+
+import fnmatch
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchda import InputError
+from torchda.app._config import CONFIG_DIR, load_config
+from torchda.app._experiment import Experiment
+from torchda.app._metrics import compare, summarize
+from torchda.app._report import markdown_table, short_path, title, with_error
+from torchda.app._runner import assimilate
+
+_PASSING = ("match", "beaten", "not compared")
+
+
+def scoreboard(
+    config: DictConfig, folder: Path, *, overrides: Sequence[str] = (), logdir: Path | None = None
+) -> float:
+    """Run the experiments that carry a published score, and end with an error if any misses it."""
+    patterns = (
+        config.quick_subset
+        if config.quick
+        else [config.only]
+        if isinstance(config.only, str)
+        else config.only
+    )
+    names = sorted(path.stem for path in (CONFIG_DIR / "experiment").glob("*.yaml"))
+    configs = {
+        name: load_config([f"experiment={name}", f"seed={config.seed}"])
+        for name in names
+        if any(fnmatch.fnmatch(name, p) for p in patterns)
+    }
+    configs = {name: own for name, own in configs.items() if own.expected}
+    if not configs:
+        raise InputError(
+            f"only={config.only} names no experiment with a published score: try only='standard_*'"
+        )
+
+    results: dict[str, Any] = {}
+    for name, own in configs.items():
+        experiment = Experiment(own)
+        record = assimilate(experiment)
+        results[name] = summarize(record)
+        results[name]["expected"] = compare(results[name], **own.expected)
+        if config.progress:
+            print(f"{name}: {results[name]['expected']['verdict']}", flush=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "metrics.json").write_text(
+            json.dumps({"format_version": 1, "experiments": results}, indent=2) + "\n"
+        )
+        if config.figures:
+            from torchda.app._figures import save_figures
+
+            save_figures(record, title(experiment), folder / "figures" / name)
+    table = markdown_table([_row(name, metrics) for name, metrics in results.items()])
+    (folder / "table.md").write_text(table + "\n")
+    print(f"{table}\nresults in {short_path(folder)}", flush=True)
+    if missed := [
+        name for name, metrics in results.items() if metrics["expected"]["verdict"] not in _PASSING
+    ]:
+        raise SystemExit(
+            f"{len(missed)} of {len(results)} experiments miss their published score: {', '.join(missed)}"
+        )
+    return 0.0
+
+
+def _row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
+    expected = metrics["expected"]
+    return {
+        "Experiment": name,
+        "Published": f"{expected['listed']:g}",
+        "DAPPER re-run": "" if expected["rerun"] is None else f"{expected['rerun']:g}",
+        "torchda": with_error(metrics["rmse_analysis"], metrics["rmse_analysis_stderr"]),
+        "Diverged": f"{metrics['diverged']} of {metrics['repeats']}",
+        "Verdict": expected["verdict"],
+    }
