@@ -4,21 +4,24 @@ ARGS ?= method=letkf ensemble=40
 BIN := .venv/bin
 STAMP := .venv/.installed-$(EXTRAS)
 
-.PHONY: run test test-slow lint install
+.PHONY: run test test-slow lint docs install
 
 run: install
 	$(BIN)/python scripts/run.py $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 test-slow: install
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/sphinx-build -W --keep-going -q docs build/docs
 
 install: $(STAMP)
 
@@ -28,4 +31,5 @@ $(BIN)/python:
 
 $(STAMP): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	$(if $(findstring fast,$(EXTRAS)),$(BIN)/python -c 'import torchda; torchda.kernels("numba").__enter__()')
 	touch $@

@@ -1,17 +1,21 @@
 """Time torchda beside DAPPER on the same truth and observations, each at its better thread count."""
 
 import argparse
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import torch
 import torchda_side
 from cases import CASES
+
+import torchda as da
 
 HERE = Path(__file__).resolve().parent
 THREADS = sorted({1, os.cpu_count()})
@@ -20,6 +24,11 @@ THREADS = sorted({1, os.cpu_count()})
 def dapper(python, folder, *arguments):
     # DAPPER writes a data folder into the home directory.
     environment = os.environ | {"MPLBACKEND": "agg", "HOME": folder, "MPLCONFIGDIR": folder}
+    for name in (
+        "OPENBLAS_CORETYPE",
+        "OPENBLAS_L2_SIZE",
+    ):  # These would hold its NumPy to an older processor.
+        environment.pop(name, None)
     command = [python, HERE / "dapper_side.py", *map(str, arguments)]
     process = subprocess.run(
         command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True
@@ -42,22 +51,49 @@ def compare(name, python, folder):
         ours.append(torchda_side.assimilate(case, truth, y))
     counts = THREADS if case.experiments == 1 else THREADS[-1:]
     theirs = min(tuple(dapper(python, folder, name, data, threads).values()) for threads in counts)
-    sides = (theirs, min(ours))
-    cells = [f"{1e3 * seconds / case.cycles:.3g} | {error:.3f}" for seconds, error in sides]
-    return f"| {name} | {' | '.join(cells)} | {sides[0][0] / sides[1][0]:.1f} |"
+    return [(1e3 * seconds / case.cycles, error) for seconds, error in (theirs, min(ours))]
+
+
+def gradient(python, folder):
+    """Against plain autograd. In the place of the RMSE stands the gradient's norm."""
+    torch.set_num_threads(1)
+    with da.kernels("torch"):
+        plain = torchda_side.cost_and_gradient()
+    return plain, torchda_side.cost_and_gradient()
+
+
+def process(python, folder):
+    """Each side's second run, in which files are cached: start-up, truth, assimilation and statistics."""
+    command = [sys.executable, HERE.parent / "scripts" / "run.py", "method=letkf", "ensemble=40", "repeats=1"]
+
+    def ours():
+        subprocess.run([*command, f"hydra.run.dir={folder}/run"], check=True, capture_output=True)
+        return json.loads((Path(folder) / "run" / "metrics.json").read_text())["rmse_analysis"]
+
+    sides = []
+    for side in (lambda: dapper(python, folder, "headline")["rmse"], ours):
+        side()
+        began, error = time.perf_counter(), side()
+        sides.append((1e3 * (time.perf_counter() - began) / CASES["headline"].cycles, error))
+    return sides
 
 
 def main():
+    special = {"4dvar-gradient": gradient, "headline": process}
+    names = list(CASES | special)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {', '.join(CASES)}")
+    parser.add_argument("cases", nargs="*", default=names, help=f"any of {', '.join(names)}")
     parser.add_argument("--dapper-python", default=sys.executable, help="a Python that has DAPPER")
-    arguments = parser.parse_args()
+    parser.add_argument("--kernels", default="numba", choices=["numba", "torch"])
+    options = parser.parse_args()
     print(
         "| Work | DAPPER, ms per cycle | RMSE | torchda, ms per cycle | RMSE | Ratio |\n|---|---|---|---|---|---|"
     )
-    with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.cases:
-            print(compare(name, arguments.dapper_python, folder), flush=True)
+    with tempfile.TemporaryDirectory() as folder, da.kernels(options.kernels):
+        for name in options.cases:
+            sides = special.get(name, functools.partial(compare, name))(options.dapper_python, folder)
+            cells = " | ".join(f"{milliseconds:.3g} | {error:.3f}" for milliseconds, error in sides)
+            print(f"| {name} | {cells} | {sides[0][0] / sides[1][0]:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

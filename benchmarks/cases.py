@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-RADIUS = 7.3  # DAPPER's loc_rad=4
 INITIAL_VARIANCE = 0.001
 
 
@@ -15,16 +14,19 @@ class Case:
     experiments: int = 1
     cycles: int = 1000
     diagnostics: bool = False
+    radius: float = 7.3
+    rotate: bool = False
 
 
 CASES = {
     "letkf": Case("letkf", 40, 1.02),
     "letkf-diagnostics": Case("letkf", 40, 1.02, diagnostics=True),
     "letkf-64": Case("letkf", 20, 1.02, experiments=64, cycles=100),
-    "letkf-4000": Case("letkf", 20, 1.02, size=4000, cycles=20),
+    "letkf-4000": Case("letkf", 20, 1.02, size=4000, cycles=30),
     "etkf": Case("etkf", 40, 1.02),
     "enkf": Case("enkf", 40, 1.06),
     "ensrf": Case("ensrf", 28, 1.02),
     "ekf": Case("ekf", 0, 1.059),
     "ienks": Case("ienks", 20, 1.02, cycles=300),
+    "headline": Case("letkf", 40, 1.01, diagnostics=True, radius=20.0, rotate=True),
 }

@@ -37,7 +37,9 @@ def model(case, x0):
 def method(case):
     members, inflation = case.members, case.inflation
     return {
-        "letkf": lambda: methods.LETKF(N=members, infl=inflation, loc_rad=4),
+        "letkf": lambda: methods.LETKF(
+            N=members, infl=inflation, loc_rad=case.radius / 1.82, rot=case.rotate
+        ),
         "etkf": lambda: methods.EnKF("Sqrt", N=members, infl=inflation),
         "enkf": lambda: methods.EnKF("PertObs", N=members, infl=inflation),
         "ensrf": lambda: methods.EnKF("Serial", N=members, infl=inflation),

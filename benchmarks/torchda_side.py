@@ -3,7 +3,7 @@
 import time
 
 import torch
-from cases import INITIAL_VARIANCE, RADIUS
+from cases import INITIAL_VARIANCE, Case
 
 import torchda as da
 from torchda.diagnostics import ensemble_crps, rank_histogram, rmse, spread
@@ -26,12 +26,12 @@ def simulate(case):
 def method(case):
     lorenz, options = system(case.size), {"inflation": case.inflation, "likelihood": False}
     return {
-        "letkf": lambda: da.LETKF(lorenz, radius=RADIUS, **options),
+        "letkf": lambda: da.LETKF(lorenz, radius=case.radius, **options),
         "etkf": lambda: da.ETKF(lorenz, **options),
         "enkf": lambda: da.EnKF(lorenz, **options),
         "ensrf": lambda: da.EnSRF(lorenz, **options),
         "ekf": lambda: da.EKF(lorenz, inflation=case.inflation),
-        "ienks": lambda: da.IEnKS(lorenz, lag=4, iterations=3, inflation=case.inflation),
+        "ienks": lambda: da.IEnKS(lorenz, lag=4, iterations=3, tolerance=0, inflation=case.inflation),
     }[case.method]()
 
 
@@ -56,3 +56,21 @@ def assimilate(case, truth, y):
         ensemble_crps(result.analysis.members, truth), rank_histogram(result.analysis.members, truth)
     seconds = time.perf_counter() - began
     return seconds, float(rmse(result.analysis.mean, truth)[..., case.cycles // 5 :].mean())
+
+
+def cost_and_gradient(repeats=200):
+    """Milliseconds for one evaluation of the 4D-Var cost and its gradient over 12 steps, and the gradient's norm."""
+    truth, y = simulate(Case("4dvar", 0, 1.0, cycles=13))
+    found = []
+
+    class Timer(da.LBFGS):
+        def forward(self, cost, start):
+            began = time.perf_counter()
+            for _ in range(repeats):
+                v = start.clone().requires_grad_()
+                (gradient,) = torch.autograd.grad(cost(v), v)
+            found.extend([1e3 * (time.perf_counter() - began) / repeats, float(gradient.norm())])
+            return super().forward(cost, start)
+
+    da.Var4D(system(40), da.Diagonal(std=0.5), window=13, minimizer=Timer())(truth[0, 1] + 0.1, y[0])
+    return found

@@ -2,8 +2,6 @@ defaults:
   - run
   - _self_
 
-methods: [3dvar, ekf, enkf, letkf]  # each may carry settings of its own: 'letkf ensemble=10'
-
 hydra:
   job:
     name: compare

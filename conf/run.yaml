@@ -82,6 +82,8 @@ save_states: null  # in results.nc; null: unless they are very large
 checkpoint_seconds: 60  # null: only when interrupted
 resume: null  # a run folder to continue
 
+methods: [3dvar, ekf, enkf, letkf]  # for `torchda compare`; each may carry settings: 'letkf ensemble=10'
+
 train:  # for `torchda train`
   settings: []  # numbers of this config to train, such as inflation or model.forcing
   loss: mse  # mse, rmse, crps, energy, or likelihood, which needs no truth

@@ -201,7 +201,7 @@ class Ensemble(Belief):
 
     @staticmethod
     def _about(mean: Tensor, members: Tensor, keep_members: bool) -> Estimates:
-        variance = (members - mean.unsqueeze(-2)).square().sum(-2) / (members.shape[-2] - 1)
+        variance = (members - mean.unsqueeze(-2)).square_().sum(-2) / (members.shape[-2] - 1)
         return Estimates(mean, safe_sqrt(variance), members if keep_members else None)
 
     def __repr__(self) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import io
+import json
 import os
 import pickle
 import uuid
@@ -27,6 +28,10 @@ def write(path: str | os.PathLike[str], kind: str, version: int, payload: Any) -
         ) from error
     header = {"format": _FORMAT, "kind": kind, "version": version, "sha256": _checksum(kind, version, body)}
     write_bytes(path, _dumped({**header, "body": torch.frombuffer(bytearray(body), dtype=torch.uint8)}))
+
+
+def write_json(path: str | os.PathLike[str], value: Any) -> None:
+    write_bytes(path, (json.dumps(value, indent=2, allow_nan=False) + "\n").encode())
 
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:

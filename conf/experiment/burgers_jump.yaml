@@ -1,14 +1,14 @@
 # @package _global_
 # A travelling front seen through an operator that jumps (after Zupanski, Navon and Zupanski 2008).
 defaults:
-  - override /method: mlef
+  - override /method: mlef_derivative_free
   - override /model: burgers
 
-method:
-  derivative_free: true
+methods: [mlef_derivative_free, mlef, etkf]  # for `torchda compare`
 ensemble: 4
 inflation: 1.05
 radius: null
+rotate: null
 obs:
   interval: 20
   std: 0.08

@@ -9,11 +9,11 @@ method:
 dtype: float32
 train:
   loss: rmse
-  steps: 8000
+  steps: 5000
   optimizer: muon
-  learning_rate: 0.004
+  learning_rate: 0.0015
   batch_size: 16
-  chunk: 12
-  trajectories: 512
+  chunk: 16
+  trajectories: 256
   cycles: 480
   gaps: 0.3

@@ -4,6 +4,7 @@ defaults:
   - override /method: 4dvarnet
   - override /model: lorenz96
 
+weights: null
 dtype: float32
 train:
   loss: rmse

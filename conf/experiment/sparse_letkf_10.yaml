@@ -5,8 +5,9 @@ defaults:
   - override /model: lorenz96
 
 ensemble: 10
-inflation: 1.1
-radius: 3
+inflation: 1.03
+radius: 2.2
+rotate: false
 dt: 0.03
 obs:
   stride: 4

@@ -5,8 +5,9 @@ defaults:
   - override /model: lorenz96
 
 ensemble: 20
-inflation: 1.1
-radius: 3
+inflation: 1.03
+radius: 3.7
+rotate: false
 dt: 0.03
 obs:
   stride: 4

@@ -5,8 +5,9 @@ defaults:
   - override /model: lorenz96
 
 ensemble: 40
-inflation: 1.1
-radius: 3
+inflation: 1.03
+radius: 5.5
+rotate: false
 dt: 0.03
 obs:
   stride: 4

@@ -1,5 +1,5 @@
 # @package _global_
-# 4D-Var with a learned solver. Train it with experiment=learn_solver, and give the result as weights=...
+# 4D-Var with a learned solver. Its weights are for the standard Lorenz-96 set-up, from experiment=learn_solver.
 method:
   _target_: torchda.Var4D
   background: estimated  # from the settings under `background`
@@ -12,6 +12,7 @@ method:
       size: ${oc.select:model.size,40}
     iterations: 3
 
+weights: ${torchda.shipped:solver.pt}
 background:
   form: identity
   scale: 0.1

@@ -4,5 +4,6 @@ method:
   _target_: torchda.LearnedAnalysis
   weights: shipped  # null for an untrained network
   channels: 32
-  blocks: 4
+  blocks: 3
   reach: 6
+  memory: 16

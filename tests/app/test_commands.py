@@ -42,7 +42,8 @@ def test_a_grid_scores_as_its_runs_do(settings, grid):
 
 def test_tuning_logs_every_setting_and_prints_the_winner(capsys):
     command(
-        f"{SMALL} cycles=100 ensemble=4 progress=false +tune.grid.inflation=[0.8,1.1,2] +tune.grid.radius=[2,3] hydra.run.dir=out",
+        f"{SMALL} cycles=100 ensemble=4 progress=false +tune.grid.inflation=[0.8,1.1,2] "
+        "+tune.grid.radius=[2,3] hydra.run.dir=out",
         "tune",
     )
     metrics = read_metrics("out")
@@ -60,7 +61,8 @@ def test_tuning_logs_every_setting_and_prints_the_winner(capsys):
 @pytest.mark.parametrize("objective", ["crps", "likelihood"])
 def test_gradient_tuning_leaves_a_poor_start(objective):
     command(
-        f"{TRAIN} ensemble=6 inflation=1.6 radius=3 tune.mode=gradient tune.objective={objective} train.steps=8 hydra.run.dir=out",
+        f"{TRAIN} ensemble=6 inflation=1.6 radius=3 tune.mode=gradient "
+        f"tune.objective={objective} train.steps=8 hydra.run.dir=out",
         "tune",
     )
     assert 1 < read_metrics("out")["best"]["inflation"] < 1.5
@@ -97,7 +99,8 @@ def test_every_named_training_moves_its_parameters(name):
 
 
 def test_training_under_ddp():
-    arguments = f"{TRAIN} ensemble=5 train.settings=[inflation] train.steps=4 trainer.devices=2 trainer.strategy=ddp hydra.run.dir=out"
+    arguments = f"{TRAIN} ensemble=5 train.settings=[inflation] train.steps=4 "
+    arguments += "trainer.devices=2 trainer.strategy=ddp hydra.run.dir=out"
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
     subprocess.run(
         [sys.executable, ROOT / "scripts" / "train.py", *arguments.split()],

@@ -31,7 +31,8 @@ def same_results(one, other):
 @pytest.mark.parametrize(
     "settings",
     [
-        "method=enkf ensemble=8 inflation=adaptive model_noise.std=0.1 obs.outliers=0.01 obs.check=4 cycles=1500 leads=2",
+        "method=enkf ensemble=8 inflation=adaptive model_noise.std=0.1 obs.outliers=0.01 "
+        "obs.check=4 cycles=1500 leads=2",
         "method=4dvar method.window=7 method.shift=3 cycles=500",
     ],
 )

@@ -107,7 +107,8 @@ def test_a_subclass_of_the_model_is_not_bypassed():
 
 def test_without_numba_torch_does_the_work():
     code = (
-        "import sys, importlib.util as u; find = u.find_spec; u.find_spec = lambda n, *a: None if n == 'numba' else find(n, *a)\n"
+        "import sys, importlib.util as u; find = u.find_spec\n"
+        "u.find_spec = lambda n, *a: None if n == 'numba' else find(n, *a)\n"
         "import torchda as da\n"
         "with da.kernels() as path: print(path)\n"
         "with da.kernels('numba'): pass"

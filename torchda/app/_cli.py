@@ -53,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         return
     if command not in _COMMANDS:
         raise SystemExit(f"error: {command!r} is not a command: choose from {', '.join(_COMMANDS)}")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # For a user's `_target_`. It comes last, so it shadows nothing.
     try:
         with _hydra_arguments(arguments):
             hydra.main(str(CONFIG_DIR / _COMMANDS[command][2]), command, version_base="1.3")(_job(command))()

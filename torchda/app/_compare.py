@@ -1,6 +1,5 @@
 """The `compare` command."""
 
-import json
 import math
 import shlex
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from torchda.app._experiment import Experiment
 from torchda.app._metrics import summarize
 from torchda.app._report import markdown_table, short_path, with_error
 from torchda.app._runner import assimilate
+from torchda.storage import write_json
 
 _DATA = (
     "seed",
@@ -57,9 +57,7 @@ def compare(
         records[name] = assimilate(experiment)
         results[name] = summarize(records[name])
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "metrics.json").write_text(
-            json.dumps({"format_version": 1, "methods": results}, indent=2) + "\n"
-        )
+        write_json(folder / "metrics.json", {"format_version": 1, "methods": results})
     OmegaConf.save(config, folder / "config.yaml")
     table = markdown_table([_row(name, metrics) for name, metrics in results.items()])
     (folder / "table.md").write_text(table + "\n")

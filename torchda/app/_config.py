@@ -15,6 +15,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torchda import InputError
+from torchda.methods.learned.weights import SHIPPED
 
 _PACKAGED = Path(__file__).resolve().parent / "_conf"
 CONFIG_DIR = _PACKAGED if _PACKAGED.is_dir() else _PACKAGED.parents[2] / "conf"
@@ -124,4 +125,5 @@ OmegaConf.register_new_resolver(
     "torchda.accelerator", lambda device: str(device).partition(":")[0], replace=True
 )
 OmegaConf.register_new_resolver("torchda.if_file", _if_file, replace=True)
+OmegaConf.register_new_resolver("torchda.shipped", lambda name: str(SHIPPED / name), replace=True)
 OmegaConf.register_new_resolver("torchda.folder_name", _folder_name, replace=True)

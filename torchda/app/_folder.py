@@ -43,11 +43,11 @@ def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, d
     folder = Path(config.resume)
     try:
         # Settings that were added since the run began take their defaults.
-        defaults = OmegaConf.to_container(load_config(), resolve=True)
+        defaults: Any = OmegaConf.to_container(load_config(), resolve=True)
         stored = yaml.safe_load((folder / "config.yaml").read_text())
         saved: Any = OmegaConf.create(
             {key: _filled(key, defaults.get(key), stored) for key in {**defaults, **stored}}
-        )  # type: ignore[union-attr,dict-item]
+        )
     except (OSError, TypeError, ValueError, yaml.YAMLError) as error:
         raise da.InputError(
             f"resume={folder} has no readable config.yaml: give the folder of a run"
@@ -60,9 +60,7 @@ def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, d
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if any(key.partition(".")[0] not in _FREE for key in keys):
         asked: Any = OmegaConf.to_container(validated(config))
-        unset = {key: saved[key] for key in ("burn_in",) if asked[key] is None} | {
-            "expected": OmegaConf.to_container(saved)["expected"]
-        }  # type: ignore[call-overload,index]
+        unset = {key: saved[key] for key in ("burn_in",) if asked[key] is None} | {"expected": saved.expected}
         _same(
             asked | unset,
             saved,

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
-from torch import Tensor
 
 from torchda.app._config import build
 from torchda.app._metrics import SCORES
@@ -30,11 +29,11 @@ class Log:
     def uses_tensorboard(self) -> bool:
         return self._tensorboard is not None
 
-    def curves(self, curves: dict[str, tuple[int, Tensor]]) -> None:
-        """Write curves `(repeats, T)` from their first cycles on, as means over the repeats that have a value."""
+    def curves(self, curves: dict[str, tuple[int, list[float]]]) -> None:
+        """Write curves from their first cycles on, leaving out what is NaN."""
         rows: dict[int, dict[str, float]] = {}
         for name, (first, curve) in curves.items() if self._logger is not None else ():
-            for cycle, value in enumerate(curve.nanmean(0).tolist(), first):
+            for cycle, value in enumerate(curve, first):
                 if not math.isnan(value):
                     rows.setdefault(cycle, {})[name] = value
         for cycle, row in sorted(rows.items()):

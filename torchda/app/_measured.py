@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from torch import Tensor
 
 import torchda as da
 import torchda.io
 from torchda.app._config import build
 from torchda.app._setup import normal, spun_up, system_of
+from torchda.numerics.settings import checked
 
 
 class Measured:
@@ -124,9 +125,7 @@ class Measured:
     def first_guess(self, generator: torch.Generator) -> Tensor:
         config = self.config
         if config.initial.mean is not None:
-            mean = torch.tensor(OmegaConf.to_container(config.initial)["mean"], dtype=torch.float64).to(
-                self._y
-            )  # type: ignore[call-overload,index]
+            mean = checked("initial.mean", config.initial.mean).to(self._y)
             if mean.shape not in ((), (self.model.size,)):
                 raise da.InputError(f"initial.mean has {mean.numel()} values: give one, or {self.model.size}")
             return mean.expand(self.repeats, self.model.size).clone()
@@ -175,7 +174,7 @@ def _operator(network: Any, coordinates: tuple[str, ...], model: Any, obs: DictC
             if isinstance(obs.sites, Mapping)
             else None
         )
-        indices = list(obs.sites) if sites is None else [sites.get(name.lower()) for name in names]
+        indices: list[Any] = list(obs.sites) if sites is None else [sites.get(name.lower()) for name in names]
         if len(indices) != len(names) or None in indices:
             raise da.InputError(
                 f"obs.sites does not place all of {_some(names)}: give each a variable's number"

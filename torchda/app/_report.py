@@ -96,7 +96,9 @@ def report(config: DictConfig, metrics: dict[str, Any], folder: Path, logdir: Pa
 
 
 def _observation_rows(metrics: dict[str, Any]) -> dict[str, str]:
-    found = {name: math.nan if value is None else value for name, value in metrics["observations"].items()}
+    found: dict[str, Any] = {
+        name: math.nan if value is None else value for name, value in metrics["observations"].items()
+    }
     rows = (
         {} if metrics["rmse_analysis"] is None else {"pooled RMSE": f"{metrics['rmse_analysis_pooled']:#.4g}"}
     )
@@ -139,8 +141,8 @@ def _warnings(config: DictConfig, metrics: dict[str, Any]) -> list[str]:
     chi2 = metrics["observations"]["chi2"]
     if config.obs.file is not None and chi2 is not None and chi2 > _POOR_FIT:
         lines.append(
-            f"warning: the forecasts miss the observations by far more than they should (chi-squared {chi2:.3g}). Check "
-            "obs.step and the sites above, or try more inflation, a model_noise.std or a larger obs.assumed_std."
+            f"warning: the forecasts miss the observations by far more than they should (chi-squared {chi2:.3g}). "
+            "Check obs.step and the sites above, or try more inflation, a model_noise.std or a larger obs.assumed_std."
         )
     if lines and (rest := metrics["rmse_analysis_without_diverged"]) is not None:
         lines.append(

@@ -1,6 +1,5 @@
 """The `run` command: one experiment in, one folder out."""
 
-import json
 import math
 import sys
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ import torchda.storage as storage
 from torchda.app._config import flatten
 from torchda.app._experiment import Experiment
 from torchda.app._folder import RunFolder, deferred_signals, resumed
+from torchda.app._log_process import prepared_log
 from torchda.app._logging import Log
 from torchda.app._metrics import compare, summarize
 from torchda.app._report import method_name, model_name, report, short_path, title
@@ -34,6 +34,7 @@ _INCIDENTAL = {
     ),
     *("dtype", "device", "threads", "kernels", "progress", "figures", "logger", "save_states", "obs.file"),
 }
+_OBJECTIVES = ("rmse_analysis", "withheld_rmse", "o_minus_b_rms")
 
 
 def run(
@@ -55,46 +56,23 @@ def run(
     if config.resume is not None:
         folder = logdir = Path(config.resume)
         config, checkpoint = resumed(config, overrides)
-        if checkpoint is not None:
-            config.kernels = checkpoint["kernels"]  # The paths round differently.
     elif not all(key in _INCIDENTAL or key.partition(".")[0] in _INCIDENTAL for key in changed):
         config.expected = None
     experiment = Experiment(config)
-    config = experiment.config
+    config, first = experiment.config, checkpoint["record"]["cycles"] if checkpoint else 0
+    open_log = prepared_log(config.logger, folder, first)
     if config.obs.file is not None:
         print(experiment.source.describe(), flush=True)
-    runner = Runner(experiment)
-    if checkpoint is not None:
-        config.kernels = checkpoint["config"]["kernels"]
-    print(
-        title(experiment) + (f", from cycle {checkpoint['record']['cycles']}" if checkpoint else ""),
-        flush=True,
-    )
+    runner = Runner(experiment, kernels=checkpoint["kernels"] if checkpoint else None)
+    print(title(experiment) + (f", from cycle {first}" if first else ""), flush=True)
 
-    # The first block shows most faults of a set-up, so it runs before anything is written or Lightning is loaded.
-    pending = [] if checkpoint is not None else [runner.advance()]
+    # The first block shows most faults of a set-up, so it runs before anything is written.
+    pending = [] if checkpoint else [runner.advance()]
     folder.mkdir(parents=True, exist_ok=True)
-    files = RunFolder(folder, runner, checkpoint)
-    log, status = (
-        Log(config.logger, folder, first=checkpoint["record"]["cycles"] if checkpoint else 0),
-        "failed",
-    )
+    files, log, status = RunFolder(folder, runner, checkpoint), open_log(), "failed"
     try:
         _assimilate(runner, files, log, pending)
-        metrics = summarize(runner.record) | {"kernels": runner.kernels, "threads": runner.threads}
-        if config.obs.file is not None:
-            metrics["rejected"] = experiment.source.rejected | metrics["rejected"]
-        if config.expected:
-            metrics["expected"] = compare(metrics, **config.expected)
-        storage.write_bytes(
-            folder / "metrics.json", (json.dumps(metrics, indent=2, allow_nan=False) + "\n").encode()
-        )
-        log.scores(_hyperparameters(config, changed), metrics)
-        if config.figures:
-            from torchda.app._figures import save_figures  # Importing matplotlib is slow.
-
-            for name, pixels in save_figures(runner.record, title(experiment), folder / "figures").items():
-                log.image(name, pixels, config.cycles)
+        metrics = _conclude(runner, log, folder, changed)
         status = "success"
     finally:
         log.close(status)
@@ -102,14 +80,27 @@ def run(
     print(report(config, metrics, folder, (logdir or folder) if log.uses_tensorboard else None), flush=True)
     if not files.keeps_states and config.save_states is None:
         print("results.nc holds the scores but not the states, which are large: ask with save_states=true")
-    scores = [
-        metrics["rmse_analysis"],
-        metrics["observations"].get("withheld_rmse"),
-        metrics["observations"]["o_minus_b_rms"],
-    ]
-    return (
-        math.inf if metrics["blown_up"] else next((score for score in scores if score is not None), math.inf)
-    )
+    scores = metrics | metrics["observations"]
+    known = [scores[name] for name in _OBJECTIVES if scores.get(name) is not None]
+    return known[0] if known and not metrics["blown_up"] else math.inf
+
+
+def _conclude(runner: Runner, log: Log, folder: Path, changed: Sequence[str]) -> dict[str, Any]:
+    experiment, config = runner.experiment, runner.experiment.config
+    metrics = summarize(runner.record)
+    metrics.update(kernels=runner.kernels, threads=runner.threads)
+    if config.obs.file is not None:
+        metrics["rejected"] = experiment.source.rejected | metrics["rejected"]
+    if config.expected:
+        metrics["expected"] = compare(metrics, **config.expected)
+    storage.write_json(folder / "metrics.json", metrics)
+    log.scores(_hyperparameters(config, changed), metrics)
+    if config.figures:
+        from torchda.app._figures import save_figures  # Importing matplotlib is slow.
+
+        for name, pixels in save_figures(runner.record, title(experiment), folder / "figures").items():
+            log.image(name, pixels, config.cycles)
+    return metrics
 
 
 def _assimilate(runner: Runner, files: RunFolder, log: Log, pending: list[Any]) -> None:
@@ -119,7 +110,7 @@ def _assimilate(runner: Runner, files: RunFolder, log: Log, pending: list[Any]) 
         while pending or not runner.done:
             block, curves = pending.pop() if pending else runner.advance()
             files.add(block, curves)
-            log.curves(curves)
+            log.curves({name: (first, curve.nanmean(0).tolist()) for name, (first, curve) in curves.items()})
             if "rmse/analysis" in curves:
                 bar.set_postfix_str(f"RMSE {curves['rmse/analysis'][1].nanmean():.3g}", refresh=False)
             bar.update(block.cycles.stop - bar.n)

@@ -27,15 +27,16 @@ class Runner:
 
     Args:
         block: Cycles per block. The scores do not depend on it.
+        kernels: The path that a resumed run began on. The paths round differently.
     """
 
-    def __init__(self, experiment: Experiment, block: int | None = None) -> None:
+    def __init__(self, experiment: Experiment, block: int | None = None, kernels: str | None = None) -> None:
         config, self.experiment = experiment.config, experiment
         self.source, self.belief = experiment.source.restarted(), None
         self.threads = thread_count(experiment)
-        if config.kernels == "auto":
+        if kernels is None and config.kernels == "auto":
             expect(experiment.values_per_cycle * config.cycles)
-        with da.kernels(config.kernels) as self.kernels, threads(self.threads):
+        with da.kernels(kernels or config.kernels) as self.kernels, threads(self.threads):
             self.method = experiment.method
         self.block = block or block_length(experiment, self.method)
         self.record = Record(

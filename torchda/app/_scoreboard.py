@@ -1,7 +1,6 @@
 """The `scoreboard` command."""
 
 import fnmatch
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from torchda.app._experiment import Experiment
 from torchda.app._metrics import compare, summarize
 from torchda.app._report import markdown_table, short_path, title, with_error
 from torchda.app._runner import assimilate
+from torchda.storage import write_json
 
 _PASSING = ("match", "beaten", "not compared")
 
@@ -50,9 +50,7 @@ def scoreboard(
         if config.progress:
             print(f"{name}: {results[name]['expected']['verdict']}", flush=True)
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "metrics.json").write_text(
-            json.dumps({"format_version": 1, "experiments": results}, indent=2) + "\n"
-        )
+        write_json(folder / "metrics.json", {"format_version": 1, "experiments": results})
         if config.figures:
             from torchda.app._figures import save_figures
 

@@ -1,6 +1,5 @@
 """The `train` command."""
 
-import json
 import logging
 import math
 import warnings
@@ -19,6 +18,7 @@ from torchda.app._learned import trainable, values_of
 from torchda.app._report import short_path, tensorboard_command, title
 from torchda.app._runner import threads
 from torchda.app._setup import stream
+from torchda.storage import write_json
 
 # Random streams that no run scores on.
 _TRAINING, _VALIDATION = 2, 3
@@ -48,9 +48,7 @@ def train(
         "validation_loss": best if math.isfinite(best) else None,
         "settings": found,
     }
-    (folder / "metrics.json").write_text(
-        json.dumps(summary | {"steps": trainer.global_step}, indent=2) + "\n"
-    )
+    write_json(folder / "metrics.json", summary | {"steps": trainer.global_step})
     rows = {
         "validation loss": f"{best:.4g} ({config.train.loss})",
         **{key: f"{value:.4g}" for key, value in found.items()},
@@ -105,7 +103,8 @@ def fit(experiment: Experiment, method: Any, folder: Path, options: Mapping[Any,
     ):
         warnings.filterwarnings(
             "ignore",
-            ".*(does not have many workers|exists and is not empty|could not find the monitored|LeafSpec|dirpath has changed).*",
+            ".*(does not have many workers|exists and is not empty"
+            "|could not find the monitored|LeafSpec|dirpath has changed).*",
         )
         trainer.fit(module, data, ckpt_path=_checkpoint(config.resume), weights_only=True)
         final = trainer.validate(module, data, verbose=False)[0]["val/loss"]

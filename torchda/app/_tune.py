@@ -1,7 +1,6 @@
 """The `tune` command."""
 
 import copy
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +20,7 @@ from torchda.app._report import short_path, tensorboard_command, title
 from torchda.app._search import Point, Scores, grid_points, score
 from torchda.app._train import fit
 from torchda.numerics.settings import chosen, whole
+from torchda.storage import write_json
 
 
 def tune(
@@ -50,7 +50,7 @@ def tune(
     fresh.seed, fresh.repeats = experiment.config.seed + 1, whole("tune.confirm", options.confirm)
     confirmed = score(Experiment(fresh), [best], objective)
     summary |= {"best": best, "confirmed": _row(confirmed, 0)}
-    (folder / "metrics.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    write_json(folder / "metrics.json", summary)
 
     rows = {
         "on fresh seeds": _spelled(confirmed, objective),
@@ -123,7 +123,7 @@ def _by_grid(
     ) as bar:
         scores = score(experiment, points, objective, bar.update)
     summary["points"] = [{"settings": point} | _row(scores, index) for index, point in enumerate(points)]
-    (folder / "metrics.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    write_json(folder / "metrics.json", summary)
     for index, point in enumerate(points):
         log = Log(config.logger, folder / "settings" / f"{index:03d}")
         row = {

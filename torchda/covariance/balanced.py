@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,7 +121,7 @@ class Balanced(Spatial):
 
     def _batched(self, x: Tensor) -> Tensor:
         batch = self._cached("batch", lambda: self.batch_shape)
-        return x.expand(*torch.broadcast_shapes(batch, x.shape[:-1]), -1) if batch else x
+        return x.expand(*np.broadcast_shapes(batch, x.shape[:-1]), -1) if batch else x
 
     def _mixing(self, x: Tensor) -> Tensor:
         """The vertical transform and the regression as one matrix, or one per wavenumber `(..., V, V, k)`."""

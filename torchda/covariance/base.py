@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -188,7 +189,7 @@ class Sum(Covariance):
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         parts = [term.sqrt_adjoint(x) for term in self._terms]
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
 
     def forward(self, x: Tensor) -> Tensor:

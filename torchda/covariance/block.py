@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -43,7 +44,7 @@ class BlockDiagonal(Covariance):
         self, function: Callable[[Covariance, Tensor], Tensor], x: Tensor, sizes: Sequence[int]
     ) -> Tensor:
         parts = [function(*pair) for pair in zip(self.blocks, x.split(list(sizes), dim=-1), strict=True)]
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
 
     def sqrt(self, v: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class ResultsFile:
             file.createVariable("location", "f8", ("state", "axis")[: locations.ndim])[:] = locations
 
     @contextlib.contextmanager
-    def _open(self, path: Path, mode: str) -> Iterator[Any]:
+    def _open(self, path: Path, mode: Any) -> Iterator[Any]:
         import netCDF4
 
         try:

@@ -124,7 +124,8 @@ class _Layout:
                 guess = bias.new_zeros(bias.shape[-1])
             elif len(matches) != 1:
                 raise InputError(
-                    f"std names {name!r}, which is not one parameter: choose from {', '.join(matches or known) or 'its buffers and Parameters, but it has none'}"
+                    f"std names {name!r}, which is not one buffer or Parameter of the system: "
+                    f"choose from [{', '.join(matches or known)}]"
                 )
             else:
                 owner, value = known[matches[0]]

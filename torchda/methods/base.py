@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ class Method(Part):
         lag: How many cycles back an analysis can revise; None if there is no limit.
     """
 
-    belief_type: ClassVar[type[Belief]] = Ensemble
+    belief_type: type[Belief] = Ensemble
     lag: int | None = 0
     _smooths = False
 

@@ -31,7 +31,7 @@ class BackgroundCheck(Method):
             raise InputError("BackgroundCheck needs a built-in method or an EnsembleFilter: give one first")
         super().__init__(method.system)
         self.method, self.lag, self._smooths = method, method.lag, method._smooths
-        self.belief_type = method.belief_type  # type: ignore[misc]
+        self.belief_type = method.belief_type
         self._set("threshold", threshold, "positive")
 
     def _prepare(self, prior: Any, y: Any, axes: int) -> tuple[Any, Any]:

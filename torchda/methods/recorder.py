@@ -10,7 +10,7 @@ from torch import Tensor
 from torchda.beliefs import Belief, stack
 from torchda.result import Estimates, Result
 
-_BLOCK_VALUES = 2**17
+_BLOCK_VALUES = 2**16
 
 
 class Deferred(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +48,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve(matrix: Tensor, columns: Tensor) -> Tensor:
     if matrix.ndim != columns.ndim:  # torch would take some such shapes for a batch of vectors.
-        batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+        batch = np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
         matrix, columns = matrix.expand(*batch, -1, -1), columns.expand(*batch, -1, -1)
     return torch.linalg.solve_ex(matrix, columns)[0]
 

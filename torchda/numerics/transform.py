@@ -77,9 +77,13 @@ def gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
         basis, factor = _stacked_qr(S)
         projected = innovations @ basis[..., : S.shape[-1], :]
         return torch.linalg.solve_triangular(factor.mT, projected, upper=False, left=False)
-    if S.shape[-1] < S.shape[-2]:
-        return linalg.solve(linalg.plus_identity(S.mT @ S), innovations.mT).mT @ S.mT
-    return linalg.solve(linalg.plus_identity(S @ S.mT), S @ innovations.mT).mT
+    few = S.shape[-1] < S.shape[-2]
+    gram = S.mT @ S if few else S @ S.mT
+    gram.diagonal(dim1=-2, dim2=-1).add_(1)
+    factor = torch.linalg.cholesky_ex(gram)[0]  # Well scaled, so it cannot fail.
+    if few:
+        return torch.cholesky_solve(innovations.mT, factor).mT @ S.mT
+    return torch.cholesky_solve(S @ innovations.mT, factor).mT
 
 
 def log_density(S: Tensor, d: Tensor) -> Tensor:

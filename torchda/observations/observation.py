@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.numerics.random import Generators, draw, draw_where
+from torchda.numerics.lazy import lazy
+from torchda.numerics.random import Generators, draw, draw_where, quick_normal
 
 
 class ErrorModel:
@@ -18,6 +19,14 @@ class ErrorModel:
 
     def __init__(self, std: Tensor, correlation: Tensor | None) -> None:
         self.std, self.correlation = std, correlation
+        self._row_scales: dict[float, Tensor] = {}
+
+    def row_scale(self, factor: float) -> Tensor:
+        """`factor / std` for rows `(..., N, p)`."""
+        if factor not in self._row_scales:
+            with torch.inference_mode(False):
+                self._row_scales[factor] = factor / self.std.unsqueeze(-2)
+        return self._row_scales[factor]
 
     @classmethod
     def of(cls, noise: Covariance, y: Tensor) -> "ErrorModel":
@@ -35,18 +44,18 @@ class ErrorModel:
 
         return noise._cached(("errors", y.shape[-1], y.dtype, y.device), compute)
 
-    @cached_property
+    @lazy
     def whitening(self) -> Tensor:
         assert self.correlation is not None
         return linalg.solve_lower(linalg.cholesky(self.correlation), linalg.eye(self.std.shape[-1], self.std))
 
-    @cached_property
+    @lazy
     def log_root(self) -> Tensor:
         """Half the log-determinant."""
         total = self.std.log().sum(-1)
         return total if self.correlation is None else total - linalg.log_diagonal(self.whitening)
 
-    @cached_property
+    @lazy
     def log_constant(self) -> Tensor:
         return -self.log_root - self.std.shape[-1] * math.log(2 * math.pi) / 2
 
@@ -106,15 +115,15 @@ class Observation:
         r""":math:`\log p(y | x)`, `(..., n) -> (...)`."""
         return self._log_constant - self.departure(x).square().sum(-1) / 2
 
-    @cached_property
+    @lazy
     def _empty(self) -> bool:
         return self.mask is not None and not self.mask.any()
 
-    @cached_property
+    @lazy
     def _present(self) -> Tensor:
         return torch.ones_like(self.y) if self.mask is None else self.mask.to(self.y.dtype)
 
-    @cached_property
+    @lazy
     def _locations(self) -> Tensor:
         locations = self._locate()
         if len(locations) != self.y.shape[-1]:
@@ -154,7 +163,7 @@ class Observation:
         """Whitened, centred errors `(..., N, p)` for `members` `(..., N, any)`."""
         *batch, size, _ = members.shape
         if self.mask is None:
-            noise = draw(generator, members, batch, size, self.y.shape[-1])
+            noise = draw(generator, members, batch, size, self.y.shape[-1], sampler=quick_normal)
         else:
             noise = draw_where(generator, members, self.mask.expand(*batch, -1), size)
         return noise - noise.mean(-2, keepdim=True)
@@ -177,7 +186,7 @@ def joined(parts: Sequence[Observation]) -> Observation:
         return parts[0]
 
     def join(vectors: list[Tensor]) -> Tensor:
-        batch = torch.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
+        batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
         return torch.cat([vector.expand(*batch, -1) for vector in vectors], dim=-1)
 
     def operator(states: Tensor) -> Tensor:

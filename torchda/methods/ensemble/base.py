@@ -13,7 +13,7 @@ from torchda.methods.ensemble.inflation import Inflations, inflations
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.recorder import Deferred
 from torchda.numerics import transform
-from torchda.numerics.random import draw
+from torchda.numerics.random import draw, quick_normal
 from torchda.numerics.settings import Setting, chosen
 from torchda.observations.observation import Observation
 from torchda.system import System
@@ -79,10 +79,10 @@ class EnsembleFilter(Method):
         return members
 
     def _rotated(self, members: Tensor, prior: ObservedEnsemble) -> Tensor:
-        *batch, size, _ = prior.predicted.shape
+        *batch, size, _ = prior.whitened[0].shape
         mean = members.mean(-2, keepdim=True)
         return mean + transform.rotate(
-            members - mean, draw(prior.generator, members, batch, size - 1, size - 1)
+            members - mean, draw(prior.generator, members, batch, size - 1, size - 1, sampler=quick_normal)
         )
 
     def _concluded(self, belief: Ensemble, prior: ObservedEnsemble, members: Tensor) -> Ensemble:

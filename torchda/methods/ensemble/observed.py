@@ -1,13 +1,14 @@
 """An ensemble beside the observations that it is about to take in."""
 
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from torchda.localization.weights import Localization
+from torchda.numerics.lazy import lazy
 from torchda.numerics.random import Generators
 from torchda.observations.observation import Observation, on_rows
+from torchda.observations.operators import Identity
 
 
 class ObservedEnsemble:
@@ -32,18 +33,23 @@ class ObservedEnsemble:
         memory: dict[str, Any],
         localization: Localization | None,
     ) -> None:
-        self.members = members
+        vars(self)["members"] = members
         self.mean = members.mean(-2, keepdim=True)
         self.anomalies = members - self.mean
         self.obs, self.generator, self.memory, self._localization = obs, generator, memory, localization
         self.diagnostics: dict[str, Any] = {}
 
-    @cached_property
+    @lazy
+    def members(self) -> Tensor:
+        """`(..., N, n)`."""
+        return self.mean + self.anomalies
+
+    @lazy
     def predicted(self) -> Tensor:
         """:math:`H(x)` of each member, `(..., N, p)`."""
         return on_rows(self.obs.predict, self.members)
 
-    @cached_property
+    @lazy
     def whitened(self) -> tuple[Tensor, Tensor]:
         r""":math:`S = R^{-1/2} Y / \sqrt{N - 1}` `(..., N, p)` of the observed anomalies :math:`Y`, and
         :math:`d = R^{-1/2} (y - \overline{H(x)})` `(..., p)`."""
@@ -57,20 +63,26 @@ class ObservedEnsemble:
         )
 
     def _in_units(self, scale: Any) -> tuple[Tensor, Tensor]:
-        predicted = self.predicted
-        if predicted is self.members and predicted.ndim == self.anomalies.ndim:
+        obs = self.obs
+        if (
+            type(obs._source) is Identity
+            and "predicted" not in vars(self)
+            and self.mean.shape[-1] == obs.y.shape[-1]
+        ):
             centre, anomalies = self.mean, self.anomalies
         else:
-            centre = predicted.mean(-2, keepdim=True)
-            anomalies = predicted - centre
-        S = on_rows(scale, anomalies * (predicted.shape[-2] - 1) ** -0.5)
-        return S, scale(self.obs.y - centre.squeeze(-2))
+            centre = self.predicted.mean(-2, keepdim=True)
+            anomalies = self.predicted - centre
+        d, factor = scale(obs.y - centre.squeeze(-2)), (anomalies.shape[-2] - 1) ** -0.5
+        if obs.mask is None and obs._errors.correlation is None:
+            return anomalies * obs._errors.row_scale(factor), d
+        return on_rows(scale, anomalies * factor), d
 
     def with_anomalies(self, anomalies: Tensor) -> "ObservedEnsemble":
         """The same mean with other anomalies."""
-        copy = self._copy(anomalies=anomalies, members=self.mean + anomalies)
-        vars(copy).pop("predicted", None)
-        vars(copy).pop("whitened", None)
+        copy = self._copy(anomalies=anomalies)
+        for name in ("members", "predicted", "whitened"):
+            vars(copy).pop(name, None)
         return copy
 
     def _updating(self, members: Tensor, obs: Observation, predicted: Tensor) -> "ObservedEnsemble":

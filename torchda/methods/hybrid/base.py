@@ -70,7 +70,7 @@ class Hybrid(Variational):
             raise InputError("a weight below 1 needs a static part: give a background")
         self._static, self.control_forecast = background is not None, bool(control_forecast)
         self._set("weight", (0.5 if self._static else 1.0) if weight is None else weight, "fraction")
-        own = {"inflation": inflation, "rotate": rotate or None}
+        own: dict[str, Any] = {"inflation": inflation, "rotate": rotate or None}
         if not isinstance(filter, torch.nn.Module):
             localizes = radius is not None and getattr(getattr(filter, "func", filter), "_localizes", True)
             own |= {"likelihood": False} | ({"radius": radius, "taper": taper} if localizes else {})

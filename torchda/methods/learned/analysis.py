@@ -35,6 +35,8 @@ class LearnedAnalysis(Method):
         channels: Of the network.
         blocks: Its residual blocks.
         reach: Of the gain, in grid points.
+        memory: Channels that it passes on to its next cycle, in which it can track the error. With none it is the
+            paper's.
         center: A typical value of the state.
         scale: Its typical deviation from that.
         seed: Of the untrained network.
@@ -48,8 +50,9 @@ class LearnedAnalysis(Method):
         *,
         weights: File | None = "shipped",
         channels: int = 32,
-        blocks: int = 4,
+        blocks: int = 3,
         reach: int = 6,
+        memory: int = 16,
         center: float = 2.3,
         scale: float = 3.6,
         seed: int = 0,
@@ -60,10 +63,15 @@ class LearnedAnalysis(Method):
         self.center, self.scale = float(checked("center", center)), float(checked("scale", scale, "positive"))
         with seeded(seed):
             self.trunk = residual_network(
-                dims, 3 * variables, whole("channels", channels), whole("blocks", blocks)
+                dims,
+                3 * variables + whole("memory", memory, 0),
+                whole("channels", channels),
+                whole("blocks", blocks),
             )
             self.spread = PeriodicConv(dims, variables, channels, 2 * whole("reach", reach) + 1, bias=False)
             self.head = PeriodicConv(dims, channels, variables, 1, bias=False, gain=0.1)
+            self.remember = PeriodicConv(dims, channels, memory, 1) if memory else None
+        self.memory = memory
         if weights is not None:
             load_weights(self, SHIPPED / "analysis.pt" if weights == "shipped" else weights)
 
@@ -82,7 +90,12 @@ class LearnedAnalysis(Method):
             self._shape,
             self.trunk,
         )
-        increment = self.head(self.trunk(fields) * self.spread(fields.chunk(3, dim=1)[1]))
-        return belief.replace(
-            _mean=x + 2 * pull * damping + increment.reshape(x.shape).to(x) * (self.scale / 10)
+        kept = belief.memory.get("network", fields.new_zeros(*x.shape[:-1], self.memory, *self._shape))
+        features = self.trunk(
+            torch.cat([fields, kept.reshape(len(fields), self.memory, *self._shape)], dim=1)
         )
+        increment = self.head(features * self.spread(fields.chunk(3, dim=1)[1])).reshape(x.shape).to(x)
+        if self.remember is not None:  # Changed slowly, which keeps the recurrence stable.
+            kept = kept.lerp(self.remember(features).tanh().reshape(kept.shape), 0.25)
+        mean = x + 2 * pull * damping + increment * (self.scale / 10)
+        return belief.replace(_mean=mean, memory=belief.memory | {"network": kept})

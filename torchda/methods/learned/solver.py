@@ -55,7 +55,8 @@ class LearnedSolver(Minimizer):
     def forward(self, cost: Any, start: Tensor) -> Minimum:
         if start.shape[-1] != self._size:
             raise InputError(
-                f"LearnedSolver needs {self._size} control variables, not {start.shape[-1]}: use a Diagonal or Spectral B"
+                f"LearnedSolver needs {self._size} control variables, not {start.shape[-1]}: "
+                "use a Diagonal or Spectral B"
             )
         graph, v, memory, costs = torch.is_grad_enabled(), start, None, []
         for _ in range(self.iterations):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.beliefs import State
+from torchda.beliefs import Belief, State
 from torchda.covariance.base import Covariance, require_covariance
 from torchda.errors import InputError
 from torchda.methods.variational.cost import Carrier, Cost, Integration, Persistence, Static, Transform
@@ -35,14 +35,15 @@ class Variational(WindowMethod):
         minimizer: `LBFGS()` by default, `GaussNewton()`, or a `torch.optim` optimiser.
         observation_term: `GaussianTerm()` by default, `HuberTerm()` or `LognormalTerm()`.
         terms: More terms: each a `Term`, or a function from a `Trajectory` to a cost `(...)`.
-        lengthen: Take in the first `lengthen` times, then twice as many, and so on, each stage starting from the last stage's minimum (Pires et
+        lengthen: Take in the first `lengthen` times, then twice as many, and so on, each stage
+            starting from the last stage's minimum (Pires et
             al. 1996). It helps where a long window has many minima.
         checkpoint: Store only the states at observation times, and recompute the steps between them.
         samples: Estimate `std` from the Hessian with this many draws; exactly, if there are as many as control
             variables. It has no gradient.
     """
 
-    belief_type: Any = State
+    belief_type: type[Belief] = State
     _runs_model = True
 
     def __init__(

@@ -65,7 +65,7 @@ def _lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tu
 
 
 def _broadcast(x: Tensor, forcing: Tensor) -> Tensor:
-    return x.expand(*torch.broadcast_shapes(x.shape[:-1], forcing.shape), -1) if forcing.ndim else x
+    return x.expand(*np.broadcast_shapes(x.shape[:-1], forcing.shape), -1) if forcing.ndim else x
 
 
 def lorenz96(

@@ -29,7 +29,8 @@ _SOURCE = Path(__file__).with_name("compiled.py")
 _LONG, _VERY_LONG = 2e5, 2e8
 _STALE_SECONDS = 600
 
-_mode = contextvars.ContextVar("kernels", default=os.environ.get("TORCHDA_KERNELS", "auto"))
+_DEFAULT = os.environ.get("TORCHDA_KERNELS", "auto")
+_mode = contextvars.ContextVar("kernels", default=_DEFAULT)
 _loaded: ModuleType | None = None
 _looked = False
 

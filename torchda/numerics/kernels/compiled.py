@@ -22,6 +22,7 @@ def _kernel(signature: str, **options: Any) -> Any:
     return njit(signatures, cache=True, nogil=True, error_model="numpy", **options)
 
 
+_intrinsic: Any = intrinsic
 _helper = njit(error_model="numpy")
 _fast_helper = njit(error_model="numpy", fastmath={"contract", "reassoc"})
 
@@ -160,7 +161,7 @@ def lorenz96_adjoint(
 # multiple of 4 rows and 8 columns.
 
 
-@intrinsic
+@_intrinsic
 def _block(typing: Any, out: Any, a: Any, b: Any, row: Any, column: Any, vectors: Any) -> Any:
     """A 4 × (8 × `vectors`) block of `out = aᵀ b`, summed in vector registers.
 
@@ -257,7 +258,8 @@ _SERIES = "R[::1], R[:, :, ::1], I[::1]"
 
 
 @_kernel(
-    f"I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], I[:, ::1], I[:, ::1], R[:, :, :, ::1], {_SERIES}",
+    "I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], "
+    f"I[:, ::1], I[:, ::1], R[:, :, :, ::1], {_SERIES}",
     fastmath={"contract"},
 )
 def local_transform(

@@ -1,0 +1,57 @@
+"""A stored file of each released format still opens. These files are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import torchda as da
+from tests.app.support import command, read_metrics, scores
+from tests.support import close, lorenz96, normal, seeded
+from torchda.io import load_belief
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_run_format_1(tmp_path):
+    """Its config, checkpoint, results and metrics, after 12 cycles of a sliding window."""
+    shutil.copytree(FIXTURES / "run-v1", tmp_path / "run")
+    before, metrics = xr.load_dataset(tmp_path / "run" / "results.nc"), read_metrics(tmp_path / "run")
+    assert float(before.rmse_analysis[metrics["burn_in"] :].mean()) == pytest.approx(metrics["rmse_analysis"])
+    command(f"resume={tmp_path / 'run'} cycles=60")
+    after = xr.load_dataset(tmp_path / "run" / "results.nc")
+    xr.testing.assert_equal(after.analysis_mean[:12], before.analysis_mean)
+    assert after.sizes["time"] == 60
+    assert read_metrics(tmp_path / "run")["rmse_analysis"] < 0.7
+    assert metrics.keys() <= read_metrics(tmp_path / "run").keys()
+
+
+def test_training_format_1(tmp_path):
+    """Its Lightning checkpoint and weights: two steps on the inflation."""
+    shutil.copytree(FIXTURES / "training-v1", tmp_path / "run")
+    stored, settings = (
+        read_metrics(tmp_path / "run")["settings"]["inflation"],
+        "model.size=6 ensemble=4 cycles=5 repeats=1",
+    )
+    by_file = scores(f"{settings} weights={tmp_path / 'run' / 'weights.pt'}")["rmse_analysis"]
+    assert by_file == pytest.approx(scores(f"{settings} inflation={stored}")["rmse_analysis"])
+    command(
+        f"{settings} train.settings=[inflation] train.cycles=4 train.steps=3 logger=none resume={tmp_path / 'run'}",
+        "train",
+    )
+    assert read_metrics(tmp_path / "run")["steps"] == 3
+
+
+def test_belief_format_1():
+    """An EnKS with adaptive inflation, after three of these five times."""
+    method, y = da.EnKS(lorenz96(4), lag=2, inflation=da.AdaptiveInflation()), normal(5, 4, seed=1)
+    whole = method(da.Ensemble(normal(3, 4)), y, generator=seeded())
+    rest = method(method.forecast(load_belief(FIXTURES / "belief-v1.pt")), y[3:])
+    close(rest.revised.mean, whole.smoothed.mean[1:3])
+    close(rest.final.members, whole.final.members)
+
+
+def test_every_json_names_its_format():
+    assert {json.loads(path.read_text())["format_version"] for path in FIXTURES.glob("*/metrics.json")} == {1}
