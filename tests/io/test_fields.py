@@ -10,10 +10,10 @@ from scipy.interpolate import RegularGridInterpolator
 
 import torchda as da
 from torchda.io import load_covariance, save_covariance
-from torchda.io.field_covariance import estimate_on_fields, require_fit
-from torchda.io.field_operator import observe_fields
-from torchda.io.fields import read_fields
-from torchda.io.meshes import Mesh
+from torchda.io.grids.field_covariance import estimate_on_fields, require_fit
+from torchda.io.grids.field_operator import observe_fields
+from torchda.io.grids.fields import read_fields
+from torchda.io.grids.meshes import Mesh
 from torchda.localization.layered import Layered, PeriodicPoints
 from torchda.localization.tapers import gaspari_cohn
 from torchda.localization.weights import Localization

@@ -16,9 +16,9 @@ import torchda as da
 import torchda.io
 from torchda import InputError
 from torchda.app._files import plain_settings, read_states, require_number, vertical_scale
-from torchda.io.field_covariance import FieldCovariance, by_variable, prescribe_on_fields, require_fit
-from torchda.io.field_operator import Matched, observe_fields
-from torchda.io.fields import Fields, require_free, staged
+from torchda.io.grids.field_covariance import FieldCovariance, by_variable, prescribe_on_fields, require_fit
+from torchda.io.grids.field_operator import Matched, observe_fields
+from torchda.io.grids.fields import Fields, require_free, staged
 from torchda.numerics.settings import checked, chosen, whole
 
 _FORMAT_VERSION = 1

@@ -62,7 +62,8 @@ def compare(
     table = markdown_table([_row(name, metrics) for name, metrics in results.items()])
     (folder / "table.md").write_text(table + "\n")
     if config.figures:
-        from torchda.app._figures import comparison, save
+        from torchda.app._charts import comparison
+        from torchda.app._figures import save
 
         save(
             comparison(records),

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchda import InputError
 from torchda.app._files import plain_settings, read_states, vertical_scale
 from torchda.io.covariances import save_covariance
-from torchda.io.field_covariance import estimate_on_fields
-from torchda.io.fields import Fields, find_files, require_free
+from torchda.io.grids.field_covariance import estimate_on_fields
+from torchda.io.grids.fields import Fields, find_files, require_free
 
 
 def estimate(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -13,9 +13,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.app._record import Record
-
-if TYPE_CHECKING:
-    from torchda.app._search import Scores
 
 
 def save_figures(record: Record, title: str, folder: Path) -> dict[str, NDArray[Any]]:
@@ -31,40 +28,6 @@ def save(figure: Figure, title: str, path: Path) -> NDArray[Any]:
     pixels = np.asarray(canvas.buffer_rgba())[..., :3].copy()
     imsave(path, pixels)
     return pixels
-
-
-def tuning_map(grid: dict[str, list[Any]], scores: "Scores", objective: str) -> Figure:
-    """The objective over the first two settings, at the best values of any others."""
-    shape = [len(values) for values in grid.values()]
-    best = np.unravel_index(scores.best, shape)
-    values, failed = (
-        table.numpy().reshape(shape)[(slice(None),) * min(2, len(shape)) + best[2:]].reshape(shape[0], -1).T
-        for table in (scores.objective.mean(-1), scores.diverged.any(-1))
-    )
-    label = {"rmse": "Analysis RMSE", "crps": "Analysis CRPS"}.get(
-        objective, "Negative log-likelihood per variable"
-    )
-    figure = Figure(figsize=(8, 5.5), dpi=110, layout="constrained")
-    ax, (across, *others) = figure.subplots(), grid
-    ax.set_xticks(range(shape[0]), [str(value) for value in grid[across]], rotation=45)
-    ax.set_xlabel(across)
-    if others:
-        sound = values[~failed] if not failed.all() else np.nan_to_num(values)
-        image = ax.imshow(
-            values, origin="lower", aspect="auto", cmap="viridis_r", vmin=sound.min(), vmax=sound.max()
-        )
-        figure.colorbar(image, label=label, extend="max")
-        ax.set_yticks(range(shape[1]), [str(value) for value in grid[others[0]]])
-        ax.set_ylabel(others[0])
-        marks, winner = np.nonzero(failed)[::-1], best[:2]
-    else:
-        ax.plot(values[0], marker="o")
-        ax.set_ylabel(label)
-        marks, winner = (np.nonzero(failed[0])[0], values[failed]), (best[0], values[0, best[0]])
-    ax.plot(*marks, "x", color="red", label="A repeat diverged")
-    ax.plot(*winner, "*", color="white", markeredgecolor="black", markersize=16, label="Best")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
 
 
 def _figures(record: Record) -> Iterator[tuple[str, Figure]]:
@@ -116,24 +79,31 @@ def _hovmoller(record: Record) -> Figure:
     return figure
 
 
-def _curve(record: Record, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
+def binned(record: Record, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
     """The middle cycle of each bin that has a value, and the values `(bins, repeats)`."""
     totals, weights = record.bins[name]
     filled = weights.sum(0).nonzero()[:, 0]
     return (filled * record.width + (record.width - 1) / 2).numpy(), (totals / weights)[:, filled].numpy().T
 
 
-def _time_axes(ax: Any, record: Record, label: str) -> None:
+def time_axes(ax: Any, record: Record, label: str) -> None:
     if record.burn_in:
         ax.axvspan(0, record.burn_in, color="0.93", label="Burn-in")
     ax.set(xlabel="Cycle", ylabel=label, xlim=(0, record.cycles))
 
 
+def log_scale(ax: Any) -> None:
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
 def _rmse_spread(record: Record) -> Figure:
     figure = Figure(figsize=(9, 4.5), dpi=110, layout="constrained")
     ax = figure.subplots()
-    _time_axes(ax, record, "Root mean square over the state")
-    cycles, errors = _curve(record, "rmse/analysis")
+    time_axes(ax, record, "Root mean square over the state")
+    cycles, errors = binned(record, "rmse/analysis")
     ax.plot(cycles, errors, color="C0", alpha=0.25, linewidth=0.6)[0].set_label("Analysis RMSE, each repeat")
     for name, label, colour in (
         ("rmse/forecast", "Forecast RMSE", "C2"),
@@ -142,44 +112,15 @@ def _rmse_spread(record: Record) -> Figure:
         ("spread/analysis", "Analysis spread", "C1"),
     ):
         if name in record.bins:
-            cycles, values = _curve(record, name)
+            cycles, values = binned(record, name)
             ax.plot(cycles, values.mean(-1), color=colour, label=label)
     if (errors > 0).any():
-        ax.set_yscale("log")
+        log_scale(ax)
         low, high = ax.get_ylim()
         # A repeat on its way to overflow would flatten all the others.
         if low < (ceiling := 100 * record.climatology) < high:
             ax.set_ylim(np.nanmin(errors) / 2, ceiling)
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(NullFormatter())
     figure.legend(loc="outside lower center", ncols=6, frameon=False, fontsize="small")
-    return figure
-
-
-def comparison(records: dict[str, Record]) -> Figure:
-    """Each method's error over time, and its mean with the standard error."""
-    known = all("rmse/analysis" in record.bins for record in records.values())
-    name, power, label = (
-        ("rmse/analysis", 1, "Analysis RMSE")
-        if known
-        else ("observations/o_minus_b_square", 0.5, "Root mean square of O−B")
-    )
-    figure = Figure(figsize=(11, 4.5), dpi=110, layout="constrained")
-    over_time, overall = figure.subplots(1, 2, width_ratios=(2, 1))
-    _time_axes(over_time, next(iter(records.values())), label)
-    for row, (method, record) in enumerate(records.items()):
-        (cycles, values), means = _curve(record, name), record.means(name) ** power
-        over_time.plot(cycles, values.mean(-1) ** power, color=f"C{row}", linewidth=1, label=method)
-        error = float(means.std() / len(means) ** 0.5) if len(means) > 1 else 0
-        overall.barh(row, float(means.mean()), xerr=error, color=f"C{row}", capsize=3)
-    over_time.set_yscale("log")
-    over_time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-    over_time.yaxis.set_major_formatter("{x:g}")
-    over_time.yaxis.set_minor_formatter(NullFormatter())
-    over_time.legend(fontsize="small", ncols=2)
-    overall.set_yticks(range(len(records)), list(records))
-    overall.set(xlabel=f"{label} after burn-in", ylim=(len(records) - 0.4, -0.6))
     return figure
 
 
@@ -223,10 +164,10 @@ def _innovations(record: Record) -> Figure:
         ),
     )
     for ax, label, names in panels:
-        _time_axes(ax, record, label)
+        time_axes(ax, record, label)
         shown = []
         for name in (name for name in names if name in record.bins):
-            cycles, values = _curve(record, name)
+            cycles, values = binned(record, name)
             values = values.mean(-1) ** (0.5 if name.endswith("square") else 1)
             ax.plot(cycles, values, linewidth=1, label=names[name])
             shown.append(values[np.isfinite(values) & (cycles >= record.burn_in)])

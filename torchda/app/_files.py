@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchda import InputError
-from torchda.io.fields import Fields, read_fields
+from torchda.io.grids.fields import Fields, read_fields
 from torchda.numerics.settings import checked
 
 _NUMBERS = ("radius", "vertical_radius", "inflation", "rtps", "weight", "scale", "surface", "tolerance")

@@ -141,8 +141,8 @@ def _module(experiment: Experiment, method: Any, options: Mapping[Any, Any]) -> 
         )
         return experiment.prior_about(guess, generator, size)
 
-    common = {"loss": options["loss"], "prior": prior, "learning_rate": options["learning_rate"]}
-    common |= {"burn_in": experiment.config.burn_in, "optimizer": options["optimizer"]}
+    common = {name: options[name] for name in ("loss", "optimizer", "learning_rate")} | {"prior": prior}
+    common["burn_in"] = _held_out_from(experiment.config) or experiment.config.burn_in
     regressions = options["regressions"]
     module = (
         AlternatingTraining(method, regressions=regressions, **common)
@@ -150,6 +150,11 @@ def _module(experiment: Experiment, method: Any, options: Mapping[Any, Any]) -> 
         else FilterTraining(method, **common)
     )
     return module
+
+
+def _held_out_from(config: DictConfig) -> int | None:
+    """A file is one series, so its last fifth is kept for the validation."""
+    return None if config.obs.file is None else max(1, 4 * config.cycles // 5)
 
 
 def _data(experiment: Experiment, options: Mapping[Any, Any]) -> Any:
@@ -167,7 +172,9 @@ def _data(experiment: Experiment, options: Mapping[Any, Any]) -> Any:
         return Trajectories(guess, y, truth)
 
     return TrajectoryData(
-        lambda seed: simulate(options["trajectories"], options["cycles"], _TRAINING, seed),
+        lambda seed: simulate(
+            options["trajectories"], _held_out_from(config) or options["cycles"], _TRAINING, seed
+        ),
         simulate(config.repeats, config.cycles, _VALIDATION),
         batch_size=options["batch_size"],
         chunk=options["chunk"],

@@ -134,7 +134,8 @@ def _by_grid(
         log.row(point, {name: float(value) for name, value in row.items()}, config.cycles)
         log.close("success")
     if config.figures:
-        from torchda.app._figures import save, tuning_map
+        from torchda.app._charts import tuning_map
+        from torchda.app._figures import save
 
         pixels = save(
             tuning_map(grid, scores, objective),

@@ -8,10 +8,10 @@ from torchda.io.covariances import load_covariance, save_covariance
 from torchda.io.optional import require
 
 if TYPE_CHECKING:
-    from torchda.io.cycles import CycledObservations
-    from torchda.io.quality import quality_control
-    from torchda.io.reading import read_observations
-    from torchda.io.table import ObservationTable
+    from torchda.io.observations.cycles import CycledObservations
+    from torchda.io.observations.quality import quality_control
+    from torchda.io.observations.reading import read_observations
+    from torchda.io.observations.table import ObservationTable
 
 __all__ = [
     "CycledObservations",
@@ -36,7 +36,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require("pandas")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.observations.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

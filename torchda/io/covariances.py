@@ -17,7 +17,7 @@ from torchda.covariance.explicit import Dense, Diagonal, LowRank
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
 from torchda.errors import InputError
-from torchda.io.field_covariance import FieldCovariance, Masked
+from torchda.io.grids.field_covariance import FieldCovariance, Masked
 from torchda.localization.geometry import Geometry, Grid, Points, Ring, Sphere
 from torchda.localization.layered import Layered, PeriodicPoints
 from torchda.numerics.settings import PerCycle, Positive

@@ -11,6 +11,7 @@ from torch import nn
 import torchda.storage as storage
 from torchda.errors import InputError, SetupWarning
 from torchda.localization.geometry import Grid
+from torchda.methods.quality import BackgroundCheck
 from torchda.numerics.settings import current
 from torchda.system import System
 
@@ -22,6 +23,7 @@ File = str | os.PathLike[str]
 
 def save_weights(method: nn.Module, path: File, *, notes: dict[str, Any] | None = None) -> None:
     """Write a method's parameters, its set-up, and `notes` such as the command and seed that trained it."""
+    method = _unwrapped(method)
     parameters = {name: value.detach().cpu().clone() for name, value in method.named_parameters()}
     if not parameters:
         raise InputError(f"{type(method).__name__} has no parameters to save: train a method that has some")
@@ -35,7 +37,7 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
 
     No code is run from the file. A `SetupWarning` tells if the system is far from the one trained on.
     """
-    stored = read_weights(path)
+    method, stored = _unwrapped(method), read_weights(path)
     own, saved = dict(method.named_parameters()), stored["parameters"]
     for name, value in saved.items():
         if name not in own or own[name].shape != value.shape:
@@ -54,6 +56,11 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
     if isinstance(system := getattr(method, "system", None), System):
         _compare(stored["setup"], setup_of(system), Path(path).name)
     return stored["notes"]
+
+
+def _unwrapped(method: nn.Module) -> nn.Module:
+    """Weights serve with and without a background check."""
+    return method.method if isinstance(method, BackgroundCheck) else method
 
 
 def read_weights(path: File) -> dict[str, Any]:

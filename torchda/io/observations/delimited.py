@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.cells import MISSING, is_number
-from torchda.io.source import Source, listed
+from torchda.io.observations import headers
+from torchda.io.observations.cells import MISSING, is_number
+from torchda.io.observations.source import Source, listed
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces", "  ": "spaces"}
 _COMMENT = re.compile(r'\s*"?(#(?![nN]/?[aA]\b)|%|//|!)+')

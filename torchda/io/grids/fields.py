@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.io.field_layout import ROLES, Field, Layout
-from torchda.io.meshes import Array
+from torchda.io.grids.field_layout import ROLES, Field, Layout
+from torchda.io.grids.meshes import Array
+from torchda.io.grids.packing import Packing, opened, values_of
 from torchda.io.optional import require
-from torchda.io.packing import Packing, opened, values_of
 from torchda.localization.geometry import Geometry
 from torchda.localization.layered import Layered
 from torchda.numerics.settings import checked, chosen

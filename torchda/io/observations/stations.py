@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.cells import Numbers, first_row, labels
-from torchda.io.source import Source, some
-from torchda.io.table import NAMES, ObservationTable
-from torchda.io.tabular import coordinate
+from torchda.io.observations import headers
+from torchda.io.observations.cells import Numbers, first_row, labels
+from torchda.io.observations.source import Source, some
+from torchda.io.observations.table import NAMES, ObservationTable
+from torchda.io.observations.tabular import coordinate
 
 
 def locate(table: ObservationTable, stations: pd.DataFrame, source: Source) -> ObservationTable:

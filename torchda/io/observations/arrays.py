@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.source import Source, listed
-from torchda.io.table import ObservationTable
-from torchda.io.tabular import from_frame
+from torchda.io.observations import headers
+from torchda.io.observations.source import Source, listed
+from torchda.io.observations.table import ObservationTable
+from torchda.io.observations.tabular import from_frame
 
 
 def from_array(array: Any, source: Source) -> ObservationTable:

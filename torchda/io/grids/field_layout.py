@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchda.errors import InputError
-from torchda.io.meshes import Array, Mesh, unwrapped
-from torchda.io.packing import values_of
+from torchda.io.grids.meshes import Array, Mesh, unwrapped
+from torchda.io.grids.packing import values_of
 
 ROLES = ("latitude", "longitude", "x", "y", "level", "member")
 _NAMES = {

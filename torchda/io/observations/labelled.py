@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.cells import labels
-from torchda.io.roles import ERRORS, PLACES, find, stated_coordinates
-from torchda.io.source import Source, listed, some
-from torchda.io.table import NAMES, ObservationTable
-from torchda.io.tabular import from_frame
+from torchda.io.observations import headers
+from torchda.io.observations.cells import labels
+from torchda.io.observations.roles import ERRORS, PLACES, find, stated_coordinates
+from torchda.io.observations.source import Source, listed, some
+from torchda.io.observations.table import NAMES, ObservationTable
+from torchda.io.observations.tabular import from_frame
 
 _DESCRIPTIVE = (*NAMES, *ERRORS, *headers.SPHERICAL, "time", "date", "truth", "withheld", "location")
 _BOOKKEEPING = {"flag_values", "flag_masks", "instance_dimension", "sample_dimension"}

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from torchda.io.source import Source
+from torchda.io.observations.source import Source
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.io.dates import DATE, moment
-from torchda.io.merging import combine, groups
-from torchda.io.table import ObservationTable, count
+from torchda.io.observations.dates import DATE, moment
+from torchda.io.observations.merging import combine, groups
+from torchda.io.observations.table import ObservationTable, count
 from torchda.numerics.settings import whole
 
 _MONTH = 30.436875 * 86400e6

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.cells import MISSING, is_number, is_prose, spellings
-from torchda.io.dates import looks_like_dates
-from torchda.io.source import Source, listed, some
+from torchda.io.observations import headers
+from torchda.io.observations.cells import MISSING, is_number, is_prose, spellings
+from torchda.io.observations.dates import looks_like_dates
+from torchda.io.observations.source import Source, listed, some
 
 ERRORS = ("std", "variance", "error")
 PLACES = (*headers.CARTESIAN, *headers.SPHERICAL)

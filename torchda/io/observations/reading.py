@@ -11,16 +11,16 @@ import pandas as pd
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.io.arrays import from_array, from_pandas
-from torchda.io.delimited import read_cells
-from torchda.io.labelled import from_xarray
-from torchda.io.obs_seq import is_obs_seq, read_obs_seq
+from torchda.io.observations.arrays import from_array, from_pandas
+from torchda.io.observations.delimited import read_cells
+from torchda.io.observations.labelled import from_xarray
+from torchda.io.observations.obs_seq import is_obs_seq, read_obs_seq
+from torchda.io.observations.source import Options, Source
+from torchda.io.observations.stations import locate
+from torchda.io.observations.table import ObservationTable
+from torchda.io.observations.tabular import from_frame
+from torchda.io.observations.text import decode
 from torchda.io.optional import require
-from torchda.io.source import Options, Source
-from torchda.io.stations import locate
-from torchda.io.table import ObservationTable
-from torchda.io.tabular import from_frame
-from torchda.io.text import decode
 
 
 def read_observations(source: Any, **options: Any) -> ObservationTable:

@@ -15,8 +15,8 @@ from torchda.covariance.explicit import LowRank
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spatial import CORRELATIONS
 from torchda.errors import InputError
-from torchda.io.field_layout import Field, same_coordinates
-from torchda.io.fields import Fields
+from torchda.io.grids.field_layout import Field, same_coordinates
+from torchda.io.grids.fields import Fields
 from torchda.localization.geometry import Geometry, Grid, Sphere
 from torchda.numerics import linalg
 from torchda.numerics.settings import checked, chosen

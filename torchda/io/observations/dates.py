@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchda.errors import InputError
-from torchda.io import headers
-from torchda.io.cells import MISSING, Numbers, first_row, is_number, spellings
-from torchda.io.source import Source
+from torchda.io.observations import headers
+from torchda.io.observations.cells import MISSING, Numbers, first_row, is_number, spellings
+from torchda.io.observations.source import Source
 
 DATE = "datetime64[us]"
 _MONTHS = "january february march april may june july august september october november december".split()

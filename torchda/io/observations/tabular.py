@@ -6,13 +6,13 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from torchda.io import headers
-from torchda.io.cells import Numbers, first_row, is_prose, labels
-from torchda.io.dates import read_times
-from torchda.io.roles import ERRORS, PLACES, Roles, assign
-from torchda.io.source import Source, some
-from torchda.io.table import ObservationTable, build
-from torchda.io.text import is_garbled
+from torchda.io.observations import headers
+from torchda.io.observations.cells import Numbers, first_row, is_prose, labels
+from torchda.io.observations.dates import read_times
+from torchda.io.observations.roles import ERRORS, PLACES, Roles, assign
+from torchda.io.observations.source import Source, some
+from torchda.io.observations.table import ObservationTable, build
+from torchda.io.observations.text import is_garbled
 
 
 def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = False) -> ObservationTable:

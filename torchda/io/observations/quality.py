@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchda.errors import InputError
-from torchda.io.cycles import elapsed, interval
-from torchda.io.dates import moment
-from torchda.io.headers import folded, role
-from torchda.io.merging import combine, groups
-from torchda.io.source import listed, some
-from torchda.io.table import ObservationTable, count
+from torchda.io.observations.cycles import elapsed, interval
+from torchda.io.observations.dates import moment
+from torchda.io.observations.headers import folded, role
+from torchda.io.observations.merging import combine, groups
+from torchda.io.observations.source import listed, some
+from torchda.io.observations.table import ObservationTable, count
 
 
 def quality_control(

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.io.field_layout import Field
-from torchda.io.fields import Fields
-from torchda.io.meshes import SLACK, Array, along, product
+from torchda.io.grids.field_layout import Field
+from torchda.io.grids.fields import Fields
+from torchda.io.grids.meshes import SLACK, Array, along, product
 from torchda.localization.geometry import Geometry
 from torchda.localization.layered import Layered
 from torchda.numerics.settings import Part

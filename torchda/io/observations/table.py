@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchda.io.headers import CARTESIAN, SPHERICAL
-from torchda.io.source import MAX_CELLS, Source, some
+from torchda.io.observations.headers import CARTESIAN, SPHERICAL
+from torchda.io.observations.source import MAX_CELLS, Source, some
 
 if TYPE_CHECKING:
-    from torchda.io.cycles import CycledObservations
+    from torchda.io.observations.cycles import CycledObservations
 
 NAMES = ("station", "variable", "index")
 _DEFAULTS = {
@@ -107,7 +107,7 @@ class ObservationTable:
             cycles: Their number; by default enough to reach the last time.
             max_cells: The largest number of cycles times sites that is allowed.
         """
-        from torchda.io.cycles import to_cycles
+        from torchda.io.observations.cycles import to_cycles
 
         return to_cycles(self, start, step, cycles, max_cells)
 

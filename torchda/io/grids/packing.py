@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchda.errors import InputError
-from torchda.io.meshes import Array
+from torchda.io.grids.meshes import Array
 from torchda.io.optional import require
 
 

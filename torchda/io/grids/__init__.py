@@ -1,0 +1,1 @@
+"""A model's fields in netCDF files."""

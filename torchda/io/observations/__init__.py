@@ -1,0 +1,1 @@
+"""Readers of observation files, the table that they give, and its quality control."""
