@@ -5,6 +5,7 @@ Each method is tuned one setting at a time on seed 1000, and scored over 8 repea
 
 import argparse
 import json
+import multiprocessing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,12 +36,9 @@ def experiment(regime, method, members, *settings):
 
 
 def candidates(key, value, width):
-    factors = width ** np.array([-1, -0.5, 0, 0.5, 1])
+    factors = width ** np.array([-1, -0.5, 0.5, 1])
     if key == "method.weight":
-        return [
-            min(WEIGHTS, key=lambda w: abs(w - value)),
-            *(w for w in (0.2, 0.4, 0.6, 0.8, 0.9, 0.95) if abs(w - value) < 0.45),
-        ]
+        return [weight for weight in WEIGHTS[1:] if weight != value and abs(weight - value) < 0.45]
     return (1 + (value - 1) * factors if key == "inflation" else value * factors).round(4).tolist()
 
 
@@ -51,7 +49,10 @@ def tuned(regime, method, members, start, widths, cycles):
     for width in widths:
         for key in best:
             points = [best | {key: value} for value in candidates(key, best[key], width)]
-            best = points[int(score(run, points, "rmse").rmse.mean(-1).nan_to_num(np.inf).argmin())]
+            errors = score(run, [best, *points], "rmse").rmse.mean(-1).nan_to_num(np.inf)
+            # The optimum lies at the edge of divergence, so a gain within the noise is not worth a move.
+            if errors[1:].min() < 0.98 * errors[0]:
+                best = points[int(errors[1:].argmin())]
     return best
 
 
@@ -111,7 +112,9 @@ def main():
     parser.add_argument("--cycles", type=int, default=600)
     parser.add_argument("--output", type=Path, default=Path("outputs/hybrids"))
     options = parser.parse_args()
-    results = {regime: study(regime, options.tuning_cycles, options.cycles) for regime in REGIMES}
+    with multiprocessing.get_context("spawn").Pool(len(REGIMES)) as pool:
+        jobs = [(regime, options.tuning_cycles, options.cycles) for regime in REGIMES]
+        results = dict(zip(REGIMES, pool.starmap(study, jobs), strict=True))
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "results.json").write_text(json.dumps(results, indent=1))
     draw(results, options.output / "hybrids.png")

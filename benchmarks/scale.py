@@ -14,7 +14,7 @@ from torchda.app import main as torchda
 from torchda.app._config import load_config
 from torchda.app._experiment import Experiment
 from torchda.app._search import grid_points, score
-from torchda.numerics import series
+from torchda.numerics import chebyshev, series
 
 
 def twin(size, cycles):
@@ -52,7 +52,7 @@ def operations(method, belief):
     )
     members = len(belief.members)
     Y = ((belief.members - belief.mean) / (members - 1) ** 0.5).T[sources]
-    terms = series.coefficients(torch.float64)[1][series._level(Y, weights)].mean()
+    terms = chebyshev.coefficients(torch.float64)[1][series._level(Y, weights)].mean()
     return (4 * terms - 2) * members * sources.shape[-1]
 
 

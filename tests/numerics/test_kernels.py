@@ -54,7 +54,8 @@ def test_lorenz96_derivatives(size, steps, cycles, seed):
 
 @pytest.mark.filterwarnings("ignore::torchda.DivergenceWarning")
 @pytest.mark.parametrize(
-    ("kind", "local"), [(da.LETKF, True), (da.ETKF, False), (da.EnSRF, True), (da.EnSRF, False)]
+    ("kind", "local"),
+    [(da.LETKF, True), (da.ETKF, False), (da.EnSRF, True), (da.EnSRF, False), (da.DEnKF, False)],
 )
 @given(
     st.integers(4, 90),

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.beliefs import Belief
 from torchda.errors import InputError
 from torchda.methods.base import Method
+from torchda.numerics.integrators import RK4
 from torchda.numerics.settings import whole
 from torchda.observations.observation import Observation
 from torchda.system import System
@@ -39,6 +40,13 @@ class Window:
     def systems(self) -> list[System]:
         """For each interval."""
         return [self.method.system._moving(belief.cycle) for belief in self.beliefs[:-1]]
+
+    @cached_property
+    def steady(self) -> RK4 | None:
+        """The dynamics, if they are the same throughout and may have a kernel for the whole window."""
+        systems = self.systems
+        same = systems and all(system is systems[0] for system in systems)
+        return systems[0].dynamics if same and isinstance(systems[0].dynamics, RK4) else None
 
     @cached_property
     def observations(self) -> list[Observation]:

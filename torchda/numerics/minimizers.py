@@ -110,8 +110,8 @@ class LBFGS(Minimizer):
         v = start.detach()
         f, g = value_and_gradient(cost, v)
         first, goal = f, self._goal(g)
-        # pairs[..., 0, :, :] holds the steps and pairs[..., 1, :, :] the gradient's changes; zeros at first.
-        pairs = v.new_zeros(*v.shape[:-1], 2, self.history, v.shape[-1])
+        # pairs[..., 0, :, :] holds the steps and pairs[..., 1, :, :] the gradient's changes. Zeros count for nothing.
+        pairs = v.new_zeros(*v.shape[:-1], 2, 0, v.shape[-1])
         scale, direction = torch.ones_like(f), -g
         step = (v.shape[-1] ** 0.5 / _norm(g)).clamp(max=1)
         count, failures = torch.zeros_like(f), torch.zeros_like(f)
@@ -129,15 +129,16 @@ class LBFGS(Minimizer):
 
             y, curvature = g_new - g, slope_new - slope
             convex = accept & (curvature > 0)
-            newest = torch.stack([s, y], dim=-2).unsqueeze(-2)
-            pairs = torch.cat([pairs[..., 1:, :], newest], dim=-2).where(convex[..., None, None], pairs)
+            newest = torch.stack([s, y], dim=-2).where(convex.unsqueeze(-1), 0).unsqueeze(-2)
+            pairs = torch.cat([pairs[..., int(pairs.shape[-2] == self.history) :, :], newest], dim=-2)
             scale = (curvature / dot(y, y)).where(convex, scale)
             v, f, g = (v + s).where(accept, v), f_new.where(accept, f), g_new.where(accept, g)
-            direction = _direction(pairs, scale, g)
             shorter = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
             step = torch.where(convex, 1, step * torch.where(accept, 2, shorter))
             count, failures = count + accept, (failures + 1).masked_fill(accept, 0)
             active = active & (_norm(g) > goal) & (count < self.iterations) & (failures < _BACKTRACKS)
+            if active.any():
+                direction = _direction(pairs, scale, g).where(accept, direction)
         done = (_norm(g) <= goal) | ((failures >= _BACKTRACKS) & _at_rounding(f, g * scale.sqrt()))
         return Minimum.of(v, f, first, g, count, done)
 

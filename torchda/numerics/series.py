@@ -5,32 +5,15 @@ Variable :math:`t` has the matrix :math:`A_t = Y^T \mathrm{diag}(w_t) Y`, and ne
 The variables of a tile share :math:`Y`, so each term is two matrix products.
 """
 
-import functools
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.numerics import linalg
+from torchda.numerics.chebyshev import BOUNDS, coefficients
 from torchda.numerics.transform import ensemble_transform
 
-# Series are tabulated for spectra within [0, bound]. Past the last, a decomposition is cheaper.
-BOUNDS = 2.0 ** (np.arange(-24, 33) / 4)
-_TOLERANCE = {torch.float64: 1e-12, torch.float32: 1e-7}
-_DEGREE = 300
 _DECOMPOSED_VALUES = 2**22
-
-
-@functools.cache
-def coefficients(dtype: torch.dtype) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    """For each bound, the series of (1 + λ)^(-1/2) and (1 + λ)^(-1) `(bounds, terms, 2)`, and its length."""
-    angles = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
-    shifted = 1 + BOUNDS[:, None, None] * (np.cos(angles)[:, None] + 1) / 2
-    table = np.cos(np.outer(np.arange(_DEGREE), angles)) @ shifted ** np.array([-0.5, -1]) * 2 / _DEGREE
-    table[:, 0] /= 2
-    lengths = np.maximum((np.abs(table).max(-1) > _TOLERANCE[dtype]).sum(-1), 2)
-    return table * (np.arange(_DEGREE) < lengths[:, None])[..., None], lengths
 
 
 def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchda.numerics import linalg
+from torchda.numerics.kernels import calls
 
 # Forming G loses this factor of accuracy in its small eigenvalues. Past it, S itself is decomposed.
 _GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
@@ -72,18 +73,16 @@ class _Transform(torch.autograd.Function):
 
 def gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
     """`(I + G)^(-1) S d` for each row `d` of `innovations`: `(..., K, p) -> (..., K, N)`."""
+    if (fused := calls.gain_weights(S, innovations, _GRAM_LIMIT[S.dtype])) is not None:
+        return fused
     if not _well_scaled(S):
         # Least squares on [Sᵀ; I] keeps the accuracy that the normal equations lose.
         basis, factor = _stacked_qr(S)
         projected = innovations @ basis[..., : S.shape[-1], :]
         return torch.linalg.solve_triangular(factor.mT, projected, upper=False, left=False)
-    few = S.shape[-1] < S.shape[-2]
-    gram = S.mT @ S if few else S @ S.mT
-    gram.diagonal(dim1=-2, dim2=-1).add_(1)
-    factor = torch.linalg.cholesky_ex(gram)[0]  # Well scaled, so it cannot fail.
-    if few:
-        return torch.cholesky_solve(innovations.mT, factor).mT @ S.mT
-    return torch.cholesky_solve(S @ innovations.mT, factor).mT
+    if S.shape[-1] < S.shape[-2]:
+        return linalg.solve(linalg.plus_identity(S.mT @ S), innovations.mT).mT @ S.mT
+    return linalg.solve(linalg.plus_identity(S @ S.mT), S @ innovations.mT).mT
 
 
 def log_density(S: Tensor, d: Tensor) -> Tensor:

@@ -18,9 +18,8 @@ _CHUNK_PAIRS = 2**20
 def kalman_increments(
     prior: ObservedEnsemble, innovations: Tensor, localization: Localization | None
 ) -> Tensor:
-    """The gain times each member's whitened innovation, `(..., N, p) -> (..., N, n)`."""
+    """The gain times each member's whitened innovation over `sqrt(N - 1)`, `(..., N, p) -> (..., N, n)`."""
     X = prior.anomalies
-    innovations = innovations * (X.shape[-2] - 1) ** -0.5
     if localization is None:
         return gain_weights(prior.whitened[0], innovations) @ X
 
@@ -42,7 +41,7 @@ def kalman_increments(
 
 def half_innovations(prior: ObservedEnsemble) -> Tensor:
     S, d = prior.whitened
-    return d.unsqueeze(-2).sub(S, alpha=(S.shape[-2] - 1) ** 0.5 / 2)
+    return (d.unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5).sub(S, alpha=0.5)
 
 
 class EnKF(EnsembleFilter):
@@ -59,7 +58,7 @@ class EnKF(EnsembleFilter):
     def update(self, prior: ObservedEnsemble) -> Tensor:
         S, d = prior.whitened
         perturbed = d.unsqueeze(-2) + prior.obs._perturbations(S, prior.generator)
-        innovations = perturbed.sub(S, alpha=(S.shape[-2] - 1) ** 0.5)
+        innovations = perturbed * (S.shape[-2] - 1) ** -0.5 - S
         return prior.members + kalman_increments(prior, innovations, self.localization)
 
 

@@ -34,7 +34,11 @@ class _Reruns:
 
     def path(self, causes: Tensor) -> list[Tensor]:
         members, *noise = causes.unbind()
-        path = [members]
+        path, whole = [members], None if noise else self.window.steady
+        # One kernel call for the window. It takes members as the model does: on the first axis.
+        fused = None if whole is None else whole._fused_path(members.movedim(-2, 0), len(self.window.systems))
+        if fused is not None:
+            return [members, *fused.movedim(1, -2).unbind()]
         for time, system in enumerate(self.window.systems):
             moved = on_rows(system._advance, path[-1])
             path.append(moved + noise[time] if noise else moved)
@@ -42,7 +46,8 @@ class _Reruns:
 
     def predicted(self, causes: Tensor) -> Tensor:
         pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
-        return torch.cat([on_rows(obs.predict, members) for obs, members in pairs], dim=-1)
+        parts = [on_rows(obs.predict, members) for obs, members in pairs]
+        return torch.cat(parts, dim=-1) if parts[1:] else parts[0]
 
     def beliefs(self, causes: Tensor, belief: Ensemble) -> list[Ensemble]:
         pairs = zip([*self.window.beliefs[:-1], belief], self.path(causes), strict=True)
@@ -110,7 +115,8 @@ class IEnKS(WindowMethod):
             mix, before, count = new.where(active, mix), weights, count + active
             weights = mix.mean(-2, keepdim=True) - 1 / size
             active = active & (
-                linalg.dot(weights - before, weights - before) * (size - 1) > self.tolerance**2
+                torch.linalg.vector_norm(weights - before, dim=-1, keepdim=True)
+                > self.tolerance * (size - 1) ** -0.5
             )
             if not active.any():
                 break

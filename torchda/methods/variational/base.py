@@ -88,7 +88,7 @@ class Variational(WindowMethod):
 
     def _carrier(self, window: Window, backgrounds: Sequence[Tensor]) -> Carrier:
         if self._runs_model:
-            return Integration(backgrounds[0], window.systems, checkpoints=self.checkpoint)
+            return Integration(backgrounds[0], window, checkpoints=self.checkpoint)
         return Persistence(torch.stack(list(backgrounds), dim=-2))
 
     def _minimise(

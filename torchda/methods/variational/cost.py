@@ -10,9 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchda.covariance.base import Covariance
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
 from torchda.methods.window import Window
-from torchda.numerics.integrators import RK4
 from torchda.numerics.linearize import traced
-from torchda.system import System
 
 
 class Transform(Protocol):
@@ -61,20 +59,17 @@ class Integration:
     def __init__(
         self,
         first: Tensor,
-        systems: Sequence[System],
+        window: Window,
         *,
         weak: bool = False,
         checkpoints: bool = False,
         inner: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.first, self.systems, self.checkpoints, self.inner = first, systems, checkpoints, inner
-        self.errors = [system._model_noise(first) for system in systems] if weak else []
+        self.first, self.systems, self.checkpoints, self.inner = first, window.systems, checkpoints, inner
+        self.errors = [system._model_noise(first) for system in self.systems] if weak else []
         self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
-        steady = systems and all(system is systems[0] for system in systems)
-        self.whole = (
-            systems[0].dynamics if steady and not weak and isinstance(systems[0].dynamics, RK4) else None
-        )
+        self.whole = None if weak else window.steady
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
         x = self.first + increments[..., 0, :]

@@ -59,9 +59,7 @@ class IncrementalVar4D(Var4D):
         self.inner_dynamics = inner_dynamics
 
     def _carrier(self, window: Window, backgrounds: Sequence[Tensor]) -> Carrier:
-        return Integration(
-            backgrounds[0], window.systems, checkpoints=self.checkpoint, inner=self.inner_dynamics
-        )
+        return Integration(backgrounds[0], window, checkpoints=self.checkpoint, inner=self.inner_dynamics)
 
 
 class WeakVar4D(Var4D):
@@ -78,4 +76,4 @@ class WeakVar4D(Var4D):
             )
 
     def _carrier(self, window: Window, backgrounds: Sequence[Tensor]) -> Carrier:
-        return Integration(backgrounds[0], window.systems, weak=True, checkpoints=self.checkpoint)
+        return Integration(backgrounds[0], window, weak=True, checkpoints=self.checkpoint)

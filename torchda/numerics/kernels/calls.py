@@ -14,14 +14,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchda.numerics.chebyshev import BOUNDS, coefficients
 from torchda.numerics.kernels.choice import usable
-from torchda.numerics.series import BOUNDS, coefficients
 
 # Arithmetic operations that pay for waking another thread.
 _THREAD_WORK = 1e7
 # Past this bound, or this many members, one eigendecomposition is cheaper than the global series.
 _GLOBAL_BOUND = 16
 _GLOBAL_MEMBERS = 128
+_SMALL_VALUES = 2**15
 
 
 def _array(x: Tensor, *shape: int) -> NDArray[Any]:
@@ -248,6 +249,18 @@ def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
         *_series(S.dtype, _GLOBAL_BOUND),
     )
     return None if stiff.any() else torch.from_numpy(out.reshape(*S.shape[:-1], size))
+
+
+def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
+    """`gain_weights` of numerics/transform.py, for a small problem whose Gram matrix is within `limit`."""
+    compiled, (size, count) = usable(S, innovations), S.shape[-2:]
+    if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES:
+        return None
+    arrays = _array(S, -1, size, count), _over(innovations, S.shape[:-2], 2)
+    out = np.empty((*arrays[1].shape[:2], size), arrays[0].dtype)
+    stiff = np.zeros(len(out), bool)
+    _launch(compiled.gain_weights, len(out), 8 * size * size * (size + count), stiff, out, *arrays, limit)
+    return None if stiff.any() else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
 
 
 def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | None:

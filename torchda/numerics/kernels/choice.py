@@ -68,7 +68,7 @@ def usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
         or x.dtype not in (torch.float64, torch.float32)
         or forward_ad._current_level >= 0
         or torch._C._are_functorch_transforms_active()
-        or torch.jit.is_tracing()
+        or torch._C._is_tracing()
         or (not differentiable and torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
     ):
         return None

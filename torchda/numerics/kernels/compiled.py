@@ -205,7 +205,7 @@ def _block(typing: Any, out: Any, a: Any, b: Any, row: Any, column: Any, vectors
 
 @_helper
 def _product(out: Array, a: Array, b: Array) -> None:
-    """`out = aᵀ b`."""
+    """`out = aᵀ b`, as many rows of it as `out` has."""
     width = out.shape[1]
     for row in range(0, len(out), _ROWS):
         for column in range(0, width - LANES, 2 * LANES):
@@ -392,3 +392,37 @@ def serial(
                     gain *= weights[b % len(weights), k]
                 for m in range(members + 1):
                     row[m] += gain * change[m]
+
+
+@_kernel("I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], f8", fastmath={"contract"})
+def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: Array, limit: float) -> None:
+    """Write D Sᵀ (I + S Sᵀ)⁻¹ to `out`, or mark it `stiff` if the trace of S Sᵀ reaches the `limit`."""
+    size, count, rows = S.shape[1], S.shape[2], D.shape[1]
+    both, system = _zeros(count, size + rows, S), _zeros(size, size + rows, S)
+    pivot = np.empty(system.shape[1], S.dtype)
+    for b in range(first, stop):
+        for j in range(count):
+            for m in range(size):
+                both[j, m] = S[b, m, j]
+            for k in range(rows):
+                both[j, size + k] = D[b, k, j]
+        _product(system, both, both)
+        if not np.trace(system[:size, :size]) < limit:
+            stiff[b] = True
+            continue
+        # Gauss-Jordan elimination, which needs no pivoting on a matrix that is positive definite.
+        for m in range(size):
+            system[m, m] += 1
+        for m in range(size):
+            scale = 1 / system[m, m]
+            for j in range(len(pivot)):
+                pivot[j] = system[m, j] * scale
+            for other in range(size):
+                factor = system[other, m]
+                for j in range(len(pivot)):
+                    system[other, j] -= factor * pivot[j]
+            for j in range(len(pivot)):
+                system[m, j] = pivot[j]
+        for k in range(rows):
+            for m in range(size):
+                out[b, k, m] = system[m, size + k]
