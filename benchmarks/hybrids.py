@@ -14,11 +14,12 @@ from omegaconf import OmegaConf
 
 from torchda.app._config import load_config
 from torchda.app._experiment import Experiment
+from torchda.app._figures import log_scale
 from torchda.app._report import markdown_table
 from torchda.app._search import score
 
 REGIMES = {
-    "standard": (20, []),
+    "standard": (20, ["initial.std=0.1"]),
     "hard": (5, ["obs.stride=2", "model.forcing=7.5", "truth.forcing=8"]),
 }
 STATIC = ("3dvar", "4dvar")
@@ -95,13 +96,16 @@ def draw(results, path):
                     ax.errorbar(x, *zip(*entry[key], strict=True), marker=".", capsize=2, **style)
                 elif method in STATIC or (method == "letkf" and ax is by_weight):
                     ax.axhline(entry["rmse"][0], linestyle="--", **style)
-        best, worst = (pick(entry["rmse"][0] for entry in found.values()) for pick in (min, max))
         by_weight.set(xlabel="Weight of the ensemble", title=f"{regime}: {REGIMES[regime][0]} members")
         by_size.set(xlabel="Members", xscale="log", title=f"{regime}: tuned at each size")
         by_size.set_xticks(SIZES, map(str, SIZES))
         by_size.set_xticks([], minor=True)
         for ax in (by_weight, by_size):
-            ax.set(ylabel="Analysis RMSE", ylim=(0.7 * best, 1.25 * worst))
+            ax.set_ylabel("Analysis RMSE")
+            log_scale(ax)
+            ax.set_yticks([0.2, 0.3, 0.5, 0.7, 1, 2, 3])
+            errors = [entry["rmse"][0] for entry in found.values()]
+            ax.set_ylim(0.8 * min(errors), 1.4 * max(errors))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=100)
 

@@ -91,7 +91,9 @@ def command(cycles):
 
 def tuning(points, cycles):
     """One batch against its runs one by one, in one process and on data that is already there."""
-    experiment = Experiment(load_config(["ensemble=10", "repeats=4", f"cycles={cycles}", "seed=1000"]))
+    experiment = Experiment(
+        load_config(["ensemble=10", "repeats=4", f"cycles={cycles}", "seed=1000", "likelihood=false"])
+    )
     grid = grid_points(
         {
             "inflation": torch.linspace(1.01, 1.1, points).tolist(),

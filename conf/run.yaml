@@ -18,6 +18,7 @@ additive:
 radius: null  # Gaspari-Cohn half-width
 taper: null
 rotate: null
+likelihood: null  # of an ensemble filter: true, false or marginal; null leaves it to the method
 weights: null  # a file that `torchda train` wrote
 max_size: null  # the most variables that the method suits
 

@@ -39,6 +39,9 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
         mean = background.samples.mean(0)
         parts["mean"] = system.join(mean) if isinstance(system, da.AugmentedSystem) else mean
     method = build("method", config.method, system, **parts)
+    for part in method.modules() if config.likelihood is not None else ():
+        if isinstance(part, da.EnsembleFilter):
+            part.likelihood = config.likelihood
     return (method if config.obs.check is None else da.BackgroundCheck(method, config.obs.check)).to(
         config.device
     )

@@ -29,12 +29,21 @@ class Scores:
 
     objective: Tensor
     rmse: Tensor
-    diverged: Tensor
+    blown_up: Tensor
+    lost: Tensor
+    blind: bool  # Whether the choice may not look at the truth, not even to see who has lost it.
+
+    @property
+    def diverged(self) -> Tensor:
+        return self.blown_up | self.lost
 
     @property
     def best(self) -> int:
         """The setting with the fewest diverged repeats, and among those the lowest objective."""
-        means, failures = self.objective.mean(-1).nan_to_num(math.inf, math.inf), self.diverged.sum(-1)
+        means, failures = (
+            self.objective.mean(-1).nan_to_num(math.inf, math.inf),
+            (self.blown_up if self.blind else self.diverged).sum(-1),
+        )
         return int(means.masked_fill(failures > failures.min(), math.inf).argmin())
 
 
@@ -56,7 +65,7 @@ def score(
             index
         )
 
-    table = torch.empty(3, len(points), experiment.config.repeats, dtype=torch.float64)
+    table = torch.empty(4, len(points), experiment.config.repeats, dtype=torch.float64)
     for rows in groups.values():
         own = _with(experiment, {key: value for key, value in points[rows[0]].items() if key not in batched})
         values = {
@@ -65,7 +74,7 @@ def score(
         table[:, rows] = _run(
             own, own.method_with(values) if values else own.method, len(rows), objective, progress
         )
-    return Scores(table[0], table[1], table[2] > 0)
+    return Scores(table[0], table[1], table[2] > 0, table[3] > 0, blind=objective == "likelihood")
 
 
 def _broadcasts(experiment: Experiment, key: str, values: Sequence[Any]) -> bool:
@@ -127,7 +136,8 @@ def _run(
             f"no analysis falls after burn_in={config.burn_in}: lower burn_in or raise cycles"
         )
     values, error, width = torch.cat(curves, dim=-1)[..., scored].double()
-    # Tuning by the likelihood may not look at the truth, not even to see who has lost it.
     lost = worst_stretch(error, None if analysis.std is None else width) > math.sqrt(max(climate))
-    diverged = blown_up | ~values.isfinite().all(-1) | (lost & (objective != "likelihood"))
-    return torch.stack([values.mean(-1), error.mean(-1), diverged.double()]).reshape(3, -1, config.repeats)
+    broken = blown_up | ~values.isfinite().all(-1)
+    return torch.stack([values.mean(-1), error.mean(-1), broken.double(), lost.double()]).reshape(
+        4, -1, config.repeats
+    )

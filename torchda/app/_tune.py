@@ -27,6 +27,8 @@ def tune(
     config: DictConfig, folder: Path, *, overrides: Sequence[str] = (), logdir: Path | None = None
 ) -> float:
     """Search for the best settings, confirm them on fresh seeds, and return the confirmed objective."""
+    if config.likelihood is None:
+        config.likelihood = "marginal" if config.tune.objective == "likelihood" else False
     experiment = Experiment(config)
     options = experiment.config.tune
     objective = chosen("tune.objective", options.objective, ("rmse", "crps", "likelihood"))

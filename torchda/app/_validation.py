@@ -74,6 +74,7 @@ def validated(config: DictConfig) -> DictConfig:
     _choice(config, "initial.source", ("truth", "model"))
     _choice(config, "save_states", (True, False, None))
     _choice(config, "kernels", ("auto", "numba", "torch"))
+    _choice(config, "likelihood", (True, False, "marginal", None))
     _choice(config, "dtype", ("float64", "float32"))
     _device(config.device)
 

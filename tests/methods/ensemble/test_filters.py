@@ -36,6 +36,13 @@ def test_very_precise_observations_are_met(kind):
     close(kind(system)(da.Ensemble(members), y).final.mean, y[0, :4])
 
 
+def test_the_marginal_likelihood_takes_each_observation_alone():
+    members, R, y = normal(6, 3), spd(3), tensor([1, NAN, -1])
+    result = da.ETKF(still(da.Identity(), da.Dense(R)), likelihood="marginal")(da.Ensemble(members), y[None])
+    marginals = torch.distributions.Normal(members.mean(0), (members.var(0) + R.diag()).sqrt())
+    close(result.log_likelihood, marginals.log_prob(y.nan_to_num())[::2].sum())
+
+
 def letkf_by_points(members, H, R, y, weights):
     """Hunt et al. (2007), a point at a time, by an SVD that keeps its accuracy."""
     N, mean = len(members), members.mean(0)

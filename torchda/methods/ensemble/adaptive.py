@@ -38,7 +38,7 @@ class AdaptiveETKF(ETKF):
         rate: float = 0.02,
         inflation: Inflations = None,
         rotate: bool = False,
-        likelihood: bool = True,
+        likelihood: bool | str = True,
     ) -> None:
         super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
         self.rate = float(checked("rate", rate, "fraction"))

@@ -1,5 +1,6 @@
 """What the ensemble filters share: inflate, update, relax and rotate."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,6 +30,8 @@ class EnsembleFilter(Method):
         inflation: A factor on the forecast anomalies, an `Inflation`, or a list of them.
         rotate: Rotate the analysis anomalies at random, which keeps their mean and covariance.
         likelihood: Compute the log-likelihood, from the inflated ensemble's covariance without localization.
+            `"marginal"` sums that of each observation alone. It leaves out the covariances between observations,
+            which a small ensemble gets wrong, and needs no factorisation.
     """
 
     def __init__(
@@ -39,13 +42,16 @@ class EnsembleFilter(Method):
         taper: str = "gaspari_cohn",
         inflation: Inflations = None,
         rotate: bool = False,
-        likelihood: bool = True,
+        likelihood: bool | str = True,
     ) -> None:
         super().__init__(system)
         chosen("taper", taper, TAPERS)
         self.localization = None if radius is None else Localization(system.geometry, radius, taper)
         self.inflation: Any = inflations(inflation)
-        self.rotate, self.likelihood = bool(rotate), bool(likelihood)
+        self.rotate, self.likelihood = (
+            bool(rotate),
+            chosen("likelihood", likelihood, (True, False, "marginal")),
+        )
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         """The analysis members `(..., N, n)`."""
@@ -89,7 +95,12 @@ class EnsembleFilter(Method):
         obs, diagnostics = prior.obs, prior.diagnostics
         factor = diagnostics["inflation"] if "inflation" in diagnostics else members.new_ones(())
         diagnostics["inflation"] = obs._where_observed(factor, 1.0, 0)
-        if self.likelihood:
+        if self.likelihood == "marginal":
+            S, d = prior._standardised
+            variance = 1 + S.square().sum(-2)
+            terms = d.square() / variance + variance.log() + 2 * obs._errors.std.log() + math.log(2 * math.pi)
+            diagnostics["log_likelihood"] = -(terms * obs._present).sum(-1) / 2
+        elif self.likelihood:
             S, d = prior.whitened
             constant = obs._log_constant.expand(d.shape[:-1])
             diagnostics["log_likelihood"] = Deferred(_log_likelihood, (S, d, constant))

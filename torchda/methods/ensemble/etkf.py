@@ -39,7 +39,12 @@ class ETKF(EnsembleFilter):
     _localizes = False
 
     def __init__(
-        self, system: System, *, inflation: Inflations = None, rotate: bool = False, likelihood: bool = True
+        self,
+        system: System,
+        *,
+        inflation: Inflations = None,
+        rotate: bool = False,
+        likelihood: bool | str = True,
     ) -> None:
         super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
 
@@ -51,7 +56,12 @@ class EnKFN(ETKF):
     """The finite-size filter EnKF-N (Bocquet et al. 2015): an ETKF that finds its own inflation."""
 
     def __init__(
-        self, system: System, *, inflation: Inflations = None, rotate: bool = False, likelihood: bool = True
+        self,
+        system: System,
+        *,
+        inflation: Inflations = None,
+        rotate: bool = False,
+        likelihood: bool | str = True,
     ) -> None:
         super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
         self.inflation.append(FiniteSize())

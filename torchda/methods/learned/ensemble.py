@@ -46,7 +46,7 @@ class LearnedEnsembleFilter(EnsembleFilter):
         scale: float = 3.6,
         seed: int = 0,
         inflation: Inflations = None,
-        likelihood: bool = True,
+        likelihood: bool | str = True,
     ) -> None:
         grid = periodic_grid(system, "LearnedEnsembleFilter")
         super().__init__(system, radius=radius, inflation=inflation, likelihood=likelihood)
