@@ -36,16 +36,16 @@ def test_lorenz96_derivatives(size, steps, cycles, seed):
     def derivatives():
         x, forcing = (3 * normal(2, size, seed=seed)).requires_grad_(), tensor([8, 6]).requires_grad_()
 
-        def path(x, forcing=8.0):
-            model = da.RK4(da.Lorenz96(size, forcing), 0.05, steps)
+        plain, forced = (da.RK4(da.Lorenz96(size, value), 0.05, steps) for value in (8.0, forcing))
+
+        def path(x, model=plain):
             fused = model._fused_path(x, cycles)
             return torch.stack([x := model(x) for _ in range(cycles)]) if fused is None else fused
 
         weights, v = normal(cycles, 2, size, seed=1), normal(2, size, seed=2)
-        first = torch.autograd.grad((path(x, forcing).sin() * weights).sum(), (x, forcing))
-        graph = torch.autograd.grad((path(x, forcing).sin() * weights).sum(), x, create_graph=True)[0]
-        model = da.RK4(da.Lorenz96(size), 0.05, steps)
-        images = tangent(model, x.detach(), normal(3, size, seed=3), model)[1]
+        first = torch.autograd.grad((path(x, forced).sin() * weights).sum(), (x, forcing))
+        graph = torch.autograd.grad((path(x, forced).sin() * weights).sum(), x, create_graph=True)[0]
+        images = tangent(plain, x.detach(), normal(3, size, seed=3), plain)[1]
         others = Linearization(path, x).tangent(v), torch.func.jvp(path, (x.detach(),), (v,))[1]
         return first, torch.autograd.grad(graph, (x, forcing), v), images, others
 

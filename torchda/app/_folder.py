@@ -68,7 +68,7 @@ def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, d
             "give only resume=, or start a new run",
         )
     for key in {key.partition(".")[0] for key in keys}.intersection(_FREE):
-        saved[key] = config[key]
+        saved[key] = None if key == "resume" else config[key]
     if checkpoint is not None and saved.cycles < checkpoint["record"]["cycles"]:
         raise da.InputError(
             f"cycles={saved.cycles} is less than the {checkpoint['record']['cycles']} that are done: raise it"

@@ -117,6 +117,7 @@ def half_root(spectrum: Tensor) -> Tensor:
 
 def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
     """Fields padded with zeros to `shape`, with each wavenumber multiplied by its `gain`."""
+    fields = fields.contiguous()  # Older versions of MKL refuse a stride of zero.
     if len(shape) == 1:
         return torch.fft.irfft(torch.fft.rfft(fields, shape[0]) * gain, shape[0])
     return torch.fft.irfftn(torch.fft.rfftn(fields, shape) * gain, shape)

@@ -217,14 +217,18 @@ def like(setting: Any, x: Tensor, axes: int = 0) -> Tensor:
 
 def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """The common batch shape of named things."""
-    try:
-        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
-        raise InputError(
-            f"the batch shapes of {listed} do not broadcast: leading dimensions are experiments, "
-            "and what changes with time goes in PerCycle"
-        ) from None
+    common: list[int] = []
+    for shape in shapes.values():
+        common = [1] * (len(shape) - len(common)) + common
+        for axis in range(-len(shape), 0):
+            if 1 not in (common[axis], shape[axis]) and common[axis] != shape[axis]:
+                listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
+                raise InputError(
+                    f"the batch shapes of {listed} do not broadcast: leading dimensions are experiments, "
+                    "and what changes with time goes in PerCycle"
+                )
+            common[axis] = max(common[axis], shape[axis])
+    return torch.Size(common)
 
 
 def batch_shapes(module: nn.Module) -> dict[str, torch.Size]:

@@ -84,7 +84,9 @@ class LearnedEnsembleFilter(EnsembleFilter):
         after = X + increments + unit * push
         centre, factor = after.mean(-2, keepdim=True), growth.tanh().exp()
         record(prior, factor.mean((-2, -1)))
-        return mean + centre + unit * shift + factor * (after - centre)
+        correction = centre + unit * shift + factor * (after - centre) - (X + plain)
+        # An innovation far beyond any seen in training must not throw members off the attractor.
+        return mean + X + plain + correction.clamp(-2 * self.scale, 2 * self.scale)
 
     def _corrections(self, prior: ObservedEnsemble, plain: Tensor) -> list[Tensor]:
         """Two for each member, `(..., N, n)`, then three for all, `(..., 1, n)`."""
