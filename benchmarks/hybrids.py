@@ -19,7 +19,7 @@ from torchda.app._report import markdown_table
 from torchda.app._search import score
 
 REGIMES = {
-    "standard": (20, ["initial.std=0.1"]),
+    "standard": (20, []),
     "hard": (5, ["obs.stride=2", "model.forcing=7.5", "truth.forcing=8"]),
 }
 STATIC = ("3dvar", "4dvar")
@@ -54,7 +54,23 @@ def tuned(regime, method, members, start, widths, cycles):
             # The optimum lies at the edge of divergence, so a gain within the noise is not worth a move.
             if errors[1:].min() < 0.98 * errors[0]:
                 best = points[int(errors[1:].argmin())]
-    return best
+    return (
+        confirmed(regime, method, members, best, 2 * cycles)
+        if regime == "standard" and "radius" in best
+        else best
+    )
+
+
+def confirmed(regime, method, members, best, cycles):
+    """With a perfect model the winner may lose the truth too rarely to show, so it meets safer settings again."""
+    points = [best | {"radius": round(best["radius"] / 1.3**k, 2)} for k in range(3)]
+    if "inflation" in best:
+        points = [
+            point | {"inflation": round(1 + (best["inflation"] - 1) * 1.4**k, 4)}
+            for k, point in enumerate(points)
+        ]
+    run = experiment(regime, method, members, "seed=1001", "repeats=12", f"cycles={cycles}")
+    return points[score(run, points, "rmse").best]
 
 
 def scored(regime, method, members, points, cycles):

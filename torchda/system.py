@@ -12,6 +12,7 @@ from torchda.covariance.base import Covariance, require_covariance
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.models.linear import Linear
+from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators
 from torchda.numerics.settings import (
     Part,
@@ -146,6 +147,7 @@ class System(Part):
             y, ~y.isnan() if gaps else None, errors, self._observe, self._obs_locations, self.observe
         )
 
+    @uncompiled
     def _obs_locations(self) -> Tensor:
         assert self.geometry is not None
         locations, known = locate(self.observe, self.geometry), self._cache.get("locations")

@@ -11,6 +11,7 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.neighbours import Group, search
 from torchda.localization.tapers import TAPERS
+from torchda.numerics.lazy import uncompiled
 from torchda.numerics.settings import Part, Setting, chosen, current, like
 
 _ONE_TILE = 64
@@ -80,6 +81,7 @@ class Localization(Part):
         """From observations at `(p, d)` to the located variables, in the dtype and on the device of `x`."""
         return self.between("state", self._geometry._coordinates, observations, x)
 
+    @uncompiled
     def between(self, use: str, targets: Tensor, sources: Tensor, x: Tensor, width: int = 0) -> Weights:
         """Weights between locations. One search is remembered for each `use`."""
         reach = TAPERS[self.taper][1]

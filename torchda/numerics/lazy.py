@@ -1,9 +1,24 @@
-"""A cached property for objects that live for one cycle."""
+"""Keeping bookkeeping out of a cycle's way."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import torch
 
 T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Hide a search or a cache from `torch.compile`, without importing the compiler as its own decorator does."""
+    hidden = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (hidden if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 class lazy(Generic[T]):

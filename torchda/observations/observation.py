@@ -10,7 +10,7 @@ from torch import Tensor
 from torchda.covariance.base import Covariance
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.numerics.lazy import lazy
+from torchda.numerics.lazy import lazy, uncompiled
 from torchda.numerics.random import Generators, draw, draw_where, quick_normal
 
 
@@ -29,6 +29,7 @@ class ErrorModel:
         return self._row_scales[factor]
 
     @classmethod
+    @uncompiled
     def of(cls, noise: Covariance, y: Tensor) -> "ErrorModel":
         def compute() -> ErrorModel:
             if noise.size not in (None, y.shape[-1]):

@@ -71,7 +71,7 @@ def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: T
             result = decomposed_increments(*parts, flat(correlation[..., near[..., None], near[:, None]], 2))  # type: ignore[call-arg]
         else:
             step = max(1, 2 * budget // math.prod(tiles.weights.shape[-2:]))
-            pieces = zip(*(part.split(step) for part in parts), strict=True)
+            pieces = list(zip(*(part.split(step) for part in parts), strict=True))
             result = torch.cat([local_increments(*piece) for piece in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
