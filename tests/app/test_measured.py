@@ -1,5 +1,6 @@
 """Runs on a file of observations."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,11 @@ def test_sites_that_cannot_be_placed_are_refused():
     wide().iloc[:, [0, 2, 4]].to_csv("obs.csv", index=False)
     assert "obs.sites" in refusal(RUN)
     assert "missing.csv" in refusal(f"{RUN} obs.file=missing.csv")
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert "pip install 'torchda[io]'" in refusal(RUN)
 
 
 def test_a_file_may_grow_but_not_change_before_a_resume():

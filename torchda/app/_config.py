@@ -37,6 +37,8 @@ def target(key: str, node: Any) -> Any:
         raise InputError(f"{key} has no _target_: name the class to build, as in {key}._target_=module.Class")
     try:
         return pkgutil.resolve_name(node["_target_"])
+    except InputError:  # It names an extra to install.
+        raise
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"{key}._target_={node['_target_']} cannot be imported: check it, and PYTHONPATH"
