@@ -27,6 +27,7 @@ background:  # the static covariance B
   file: null  # a saved covariance; by default B is the covariance of a free run
   form: null  # identity, learned, or as in estimate_covariance; null picks one that suits the model
   radius: null  # tapers a dense estimate
+  cycles: 1000  # the most in each free run, and in the pilot run
   nmc: 0  # rounds of re-estimating B from the pilot run's forecast differences
   long: 2  # their leads, in observation intervals
   short: 1

@@ -7,9 +7,7 @@ method:
   shift: null
   minimizer:
     _target_: torchda.LearnedSolver
-    grid:
-      _target_: torchda.Ring
-      size: ${oc.select:model.size,40}
+    grid: model  # the model's geometry
     iterations: 3
 
 weights: ${torchda.shipped:solver.pt}

@@ -38,9 +38,10 @@ def test_every_method_runs_well_with_its_defaults(method):
     [m if m in ("letkf", "kf") else pytest.param(m, marks=pytest.mark.slow) for m in options("method")],
 )
 def test_every_pair_runs_or_says_why_not(method, model):
-    scale = "background.scale=0.02" if experiment(f"method={method}").config.background.scale == 0.02 else ""
     try:
-        metrics = scores(f"cycles=8 repeats=1 initial.spin_up=20 method={method} model={model} {scale}")
+        metrics = scores(
+            f"cycles=5 repeats=1 initial.spin_up=20 background.cycles=6 method={method} model={model}"
+        )
     except da.InputError as error:
         assert any(
             reason in str(error)

@@ -13,15 +13,13 @@ from torchda.app._setup import spun_up, stream
 from torchda.io import load_covariance
 
 _DENSE_SIZE = 1000
-_RUNS, _CYCLES, _VALUES = 32, 1000, 2**23
+_RUNS, _VALUES = 32, 2**23
 # Where the scale is fitted, the search starts from this share of the climatological covariance.
 _FIRST_SCALE = 0.05
 
 
 class Background:
-    """Args:
-    pilot: Gives a first guess and observations to fit to.
-    """
+    """Estimated when first needed. `pilot` gives a first guess and observations to fit it to."""
 
     def __init__(
         self, config: DictConfig, model: Any, system: da.System, pilot: Callable[[], tuple[Tensor, Tensor]]
@@ -35,9 +33,9 @@ class Background:
         generator, rows = stream(self.config, "background"), max(64, _VALUES // self.model.size)
         runs = max(1, min(_RUNS, rows // 200))
         start = spun_up(self.config, self.model, self.system, runs, generator)
-        return da.climatology(self.system, start, min(_CYCLES, rows // runs), generator=generator).flatten(
-            0, 1
-        )
+        return da.climatology(
+            self.system, start, min(self.config.background.cycles, rows // runs), generator=generator
+        ).flatten(0, 1)
 
     def scaled(self, scale: Any) -> da.Covariance:
         return self._covariance if isinstance(scale, str) else self._covariance * scale
@@ -62,6 +60,8 @@ class Background:
             B = da.estimate_covariance(self.samples, form, geometry=geometry, **options)
         if settings.scale != "auto" and not settings.nmc:
             return B
+        if self.config.progress:
+            print("Fitting B to a pilot run; give background.scale a number to skip this.", flush=True)
         lead = self.config.obs.every
         options |= {"rounds": settings.nmc, "long": settings.long * lead, "short": settings.short * lead}
         return da.fit_background(self.system, *self.pilot(), _FIRST_SCALE * B, form=form, **options)

@@ -146,5 +146,5 @@ class Experiment:
     def _pilot(self) -> tuple[Tensor, Tensor]:
         """A first guess and observations for fitting B: those of another truth than the run's, or the file's."""
         source = self.source.another(2, 1)
-        cycles = _PILOT_CYCLES * min(self.config.obs.every, 3)
+        cycles = min(_PILOT_CYCLES * min(self.config.obs.every, 3), self.config.background.cycles)
         return source.first_guess(stream(self.config, "background", 1)), source.take(cycles)[1]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import torchda as da
@@ -35,6 +35,8 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
     if config.method.get("background") == "estimated":
         B = background.scaled(config.background.scale)
         parts["background"] = system.covariance(B) if isinstance(system, da.AugmentedSystem) else B
+    if OmegaConf.select(config.method, "minimizer.grid") == "model":
+        parts["minimizer"] = build("method.minimizer", config.method.minimizer, grid=system.geometry)
     if config.method.get("mean") == "estimated":
         mean = background.samples.mean(0)
         parts["mean"] = system.join(mean) if isinstance(system, da.AugmentedSystem) else mean

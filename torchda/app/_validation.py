@@ -46,6 +46,7 @@ def validated(config: DictConfig) -> DictConfig:
         "obs.every",
         "truth.substeps",
         "background.long",
+        "background.cycles",
     ):
         _integer(config, key, 1)
     for key in ("seed", "leads", "plot_members", "initial.spin_up", "background.nmc", "background.short"):
