@@ -1,5 +1,6 @@
 """Make a case's data, and time torchda on it."""
 
+import statistics
 import time
 
 import torch
@@ -58,18 +59,19 @@ def assimilate(case, truth, y):
     return seconds, float(rmse(result.analysis.mean, truth)[..., case.cycles // 5 :].mean())
 
 
-def cost_and_gradient(repeats=200):
-    """Milliseconds for one evaluation of the 4D-Var cost and its gradient over 12 steps, and the gradient's norm."""
+def cost_and_gradient(repeats=1000):
+    """Median milliseconds of the 4D-Var cost and its gradient over 12 steps, and the gradient's norm."""
     truth, y = simulate(Case("4dvar", 0, 1.0, cycles=13))
     found = []
 
     class Timer(da.LBFGS):
         def forward(self, cost, start):
-            began = time.perf_counter()
+            times = []
             for _ in range(repeats):
-                v = start.clone().requires_grad_()
+                began, v = time.perf_counter(), start.clone().requires_grad_()
                 (gradient,) = torch.autograd.grad(cost(v), v)
-            found.extend([1e3 * (time.perf_counter() - began) / repeats, float(gradient.norm())])
+                times.append(time.perf_counter() - began)
+            found.extend([1e3 * statistics.median(times), float(gradient.norm())])
             return super().forward(cost, start)
 
     da.Var4D(system(40), da.Diagonal(std=0.5), window=13, minimizer=Timer())(truth[0, 1] + 0.1, y[0])

@@ -70,5 +70,8 @@ class LearnedSolver(Minimizer):
             step = self.head(memory * self.spread(fields.chunk(3, dim=1)[0]))
             v = v - gradient / 4 + step.reshape(v.shape).to(v)
         first, last = costs[0].detach(), cost(v.detach()).detach()
+        # Far from what it was trained on, its steps can run away. The background is then the better answer.
+        sound = last <= 2 * first
+        v, last = v.where(sound.unsqueeze(-1), start), last.where(sound, first)
         norm = torch.linalg.vector_norm(gradient.detach(), dim=-1)
-        return Minimum(v, last, first, norm, torch.full_like(first, self.iterations), torch.ones_like(first))
+        return Minimum(v, last, first, norm, torch.full_like(first, self.iterations), sound.to(first.dtype))
