@@ -117,10 +117,13 @@ def half_root(spectrum: Tensor) -> Tensor:
 
 def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
     """Fields padded with zeros to `shape`, with each wavenumber multiplied by its `gain`."""
-    fields = fields.contiguous()  # Older versions of MKL refuse a stride of zero.
+    # Older versions of MKL refuse a stride of zero: in the fields, and in a gradient, which `* 1` makes dense.
+    fields = fields.contiguous()
     if len(shape) == 1:
-        return torch.fft.irfft(torch.fft.rfft(fields, shape[0]) * gain, shape[0])
-    return torch.fft.irfftn(torch.fft.rfftn(fields, shape) * gain, shape)
+        result = torch.fft.irfft(torch.fft.rfft(fields, shape[0]) * gain, shape[0])
+    else:
+        result = torch.fft.irfftn(torch.fft.rfftn(fields, shape) * gain, shape)
+    return result * 1 if result.requires_grad else result
 
 
 def cropped(fields: Tensor, shape: Sequence[int]) -> Tensor:
