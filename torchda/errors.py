@@ -1,5 +1,9 @@
 """What torchda raises and warns of."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A setting or data that cannot be used. The message is one line, with the cause and the cure."""
@@ -15,3 +19,12 @@ class ConvergenceWarning(RuntimeWarning):
 
 class SetupWarning(UserWarning):
     """Trained weights are used far from the set-up that they were trained on."""
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Without the warnings of blow-ups and convergence, for a caller that reads both from the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DivergenceWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield

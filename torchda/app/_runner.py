@@ -1,7 +1,6 @@
 """Assimilate an experiment in blocks of cycles, so that memory does not grow with its length."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ import torchda as da
 from torchda.app._block import Block
 from torchda.app._experiment import Experiment
 from torchda.app._record import Record
+from torchda.errors import quiet
 from torchda.io.checkpoints import decoded, encoded
 from torchda.numerics.kernels.choice import expect
 
@@ -114,12 +114,3 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Without the warnings of what a run counts and reports itself."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", da.DivergenceWarning)
-        warnings.simplefilter("ignore", da.ConvergenceWarning)
-        yield

@@ -15,9 +15,10 @@ import torchda as da
 from torchda.app._experiment import Experiment
 from torchda.app._learned import refuse_data_setting
 from torchda.app._record import worst_stretch
-from torchda.app._runner import block_length, quiet, thread_count, threads
+from torchda.app._runner import block_length, thread_count, threads
 from torchda.diagnostics import rmse, spread
 from torchda.diagnostics.losses import NEEDS_MEMBERS, loss
+from torchda.errors import quiet
 from torchda.numerics.settings import batch_shapes
 
 Point = dict[str, Any]

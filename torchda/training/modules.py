@@ -1,7 +1,6 @@
 """Train the parameters that a method holds, wherever in it they are."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from torchda.beliefs import Belief
 from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
 from torchda.diagnostics.scores import rmse
-from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
+from torchda.errors import InputError, quiet
 from torchda.methods.base import Method
 from torchda.numerics.settings import checked, chosen, whole
 from torchda.result import Result
@@ -115,9 +114,7 @@ class FilterTraining(LightningModule):
         return self.method.belief_type._from(prior, type(self.method).__name__).replace(generator=generator)
 
     def _assimilate(self, belief: Belief, y: Tensor, *, finish: bool) -> Result:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DivergenceWarning)
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with quiet():
             return self.method(belief, y, keep_members=self.loss in NEEDS_MEMBERS, finish=finish)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:

@@ -1,6 +1,5 @@
 """A background covariance from observations alone."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance
 from torchda.covariance.estimation import estimate_covariance
-from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
+from torchda.errors import InputError, quiet
 from torchda.methods.background import forecast_differences
 from torchda.methods.variational.var import Var3D
 from torchda.numerics.minimizers import LBFGS
@@ -81,8 +80,7 @@ def _trials(
     """Each factor's sum of squared innovations, and its analyses."""
     scale = x0.new_tensor(factors).reshape(-1, *(1,) * max(x0.ndim - 1, y.ndim - 2))
     method = Var3D(system, B * scale, minimizer=LBFGS(tolerance=0.1, iterations=50))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", (ConvergenceWarning, DivergenceWarning))  # type: ignore[arg-type]
+    with quiet():
         result = method(x0, y)
     misfits = result.diagnostics["initial_cost"][..., y.shape[-2] // 5 :].flatten(1).sum(1)
     return misfits.nan_to_num(torch.inf, torch.inf), result.analysis.mean
