@@ -43,6 +43,7 @@ class Options:
     vertical: str | None = None
     max_qc: float | None = None
     max_bytes: float = MAX_BYTES
+    error_table: Any = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "Options":

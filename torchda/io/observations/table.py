@@ -24,6 +24,10 @@ _DEFAULTS = {
     "truth": np.nan,
     "withheld": False,
 }
+# Columns that a table has only if its source says them, and what they hold for a row that does not.
+DETAILS = {"units": "", "level_kind": "", "level_units": "", "elevation": np.nan, "platform": ""}
+# A `height` is above sea level. A row at the `surface` needs no level.
+LEVEL_KINDS = ("pressure", "height", "height above ground", "depth", "model level", "surface")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +37,8 @@ class ObservationTable:
     Attributes:
         frame: The columns `time` (numbers, or dates in UTC), `station` and `variable` ("" if none), `value`,
             `std` and `truth` (NaN if not given), `index` (into the state, -1 if none), `withheld`, and the
-            coordinates.
+            coordinates. Where the source says them, also the `units` of value and std, the `level_kind` and
+            `level_units`, the station's `elevation` in metres, and the `platform`.
         coordinates: The names of the coordinate columns, out of x, y, z or latitude, longitude, level.
         rejected: The number of values dropped so far, by reason.
         notes: What the reader understood, by topic.
@@ -123,7 +128,8 @@ def build(
     coordinates = tuple(name for name in (*CARTESIAN, *SPHERICAL) if name in columns)
     if ("latitude" in coordinates) != ("longitude" in coordinates):
         source.fail("there is only one of latitude and longitude: pass coordinates= with both, or ignore=")
-    frame = pd.DataFrame({**_DEFAULTS, **columns})[[*_DEFAULTS, *coordinates]]
+    details = [name for name in DETAILS if name in columns]
+    frame = pd.DataFrame({**_DEFAULTS, **columns})[[*_DEFAULTS, *coordinates, *details]]
     times, rejected = np.unique(frame["time"].to_numpy()), dict(rejected or {})
     seen = frame["value"].notna()
     lost = (
