@@ -10,6 +10,7 @@ from torchda.covariance.convolution import Convolution, Taper
 from torchda.covariance.diffusion import Diffusion
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
+from torchda.covariance.stream_function import StreamFunctionCovariance
 from torchda.localization.geometry import separation
 
 TORUS = da.Grid((4, 5), periodic=True, spacing=(1.0, 0.8), variables=2)
@@ -34,6 +35,13 @@ def layered(s, geometry=LAYERS, **parts):
     return Balanced(geometry, horizontal, vertical=own(s, 3) * normal(2, 2, 2), **parts)
 
 
+def staggered():
+    modes = [normal(2, 2), normal(2, 1), normal(2, 2), normal(2, 1), normal(1, 1)]
+    lengths = [[2.0, 1.0], [1.5], [0.3, 40.0], [1.0], [2.0]]
+    maps = (0.1 * normal(2, 4)).exp(), (0.1 * normal(3, 3)).exp()
+    return StreamFunctionCovariance(modes, lengths, [0.3, -0.2], normal(2, 2), normal(2), (2, 3), 1.5, *maps)
+
+
 CASES = {
     "diagonal": lambda s: da.Diagonal(std=s * tensor([1, 2, 3])),
     "dense": lambda s: da.Dense(own(s, 2) * spd(4)),
@@ -54,6 +62,7 @@ CASES = {
     "kernels": lambda s: layered(s, kernels=own(s, 3) * normal(4, 4, 5)),
     "function": lambda s: layered(s, balance=slope, leading=2),
     "operator": lambda s: layered(s, balance=lambda x: x + slope(x), leading=None),
+    "stream_function": lambda s: da.Scaled(staggered(), s[..., 0]),
 }
 
 

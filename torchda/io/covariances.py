@@ -17,6 +17,7 @@ from torchda.covariance.explicit import Dense, Diagonal, LowRank
 from torchda.covariance.fields import FieldCovariance, Masked
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
+from torchda.covariance.stream_function import StreamFunctionCovariance
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, Points, Sphere
 from torchda.localization.grid import Grid, Ring
@@ -39,6 +40,10 @@ _TYPES: dict[str, tuple[type, str]] = {
     "block_diagonal": (BlockDiagonal, "blocks sizes"),
     "kronecker": (Kronecker, "A B"),
     "balanced": (Balanced, "geometry horizontal vertical regression kernels balance"),
+    "stream_function": (
+        StreamFunctionCovariance,
+        "modes lengths potential temperature pressure shape spacing map_u map_v",
+    ),
     "masked": (Masked, "covariance std"),
     "fields": (FieldCovariance, "covariance names sizes locations"),
     "ring": (Ring, "size spacing variables"),
