@@ -36,6 +36,7 @@ _COMMANDS = {
     ),
     "analyse": ("analyse", "analyse", "files", "make one analysis of netCDF files, for an outside model"),
     "estimate": ("estimate", "estimate", "files", "estimate B from netCDF forecasts"),
+    "boundary": ("boundary", "boundary", "files", "update the lateral and lower boundaries of WRF"),
 }
 _USAGE = "\n".join(
     [

@@ -1,0 +1,1 @@
+"""The Weather Research and Forecasting model."""
