@@ -84,7 +84,7 @@ def estimate_stream_function(
             modes, lengths, potential, on_t, on_ps[0], (ny, nx), spacing, map_u, map_v
         )
 
-    def add_long_modes(i: int, sampled: Tensor, missing: Tensor, gain: Tensor | float = 1.0) -> None:
+    def add_long_modes(i: int, sampled: Tensor, missing: Tensor, gain: float = 1.0) -> None:
         """What varies too little across the domain to show in a Laplacian takes the longest length."""
         share = _ratio(missing.clamp(min=0), sampled.diagonal()).sqrt()
         values, vectors = _leading(share[:, None] * sampled * share)
@@ -99,8 +99,8 @@ def estimate_stream_function(
     wanted, fitted = sampled[0].diagonal(), torch.add(*built().profiles()[0])
     factor = _ratio(wanted, fitted).clamp(max=_STRETCH)
     modes[:2] = [factor.sqrt()[:, None] * part for part in modes[:2]]
-    to_psi = spacing * max(ny, nx) / (1 + potential[:, None].square()).sqrt()
-    add_long_modes(0, sampled[0], wanted - factor * fitted, to_psi)
+    # A nearly uniform wind could belong to either potential. No balance was measured for it, so it gets none.
+    add_long_modes(1, sampled[0], wanted - factor * fitted, spacing * max(ny, nx))
     for i, (balanced, rest), regression in zip(
         (2, 3, 4), built().profiles()[1:], (on_t, None, on_ps), strict=True
     ):
