@@ -50,7 +50,9 @@ record = st.tuples(
 def test_sequences_round_trip_along_their_links(read, records, data):
     records = sorted(records)
     stored = data.draw(st.permutations(range(1, len(records) + 1)))
-    frame = read(sequence([(t, y, k, f"loc1d\n{x!r}", r) for t, y, k, x, r in records], stored)).frame
+    frame = read(
+        sequence([(t, y, k, f"loc1d\n{x!r}", r) for t, y, k, x, r in records], stored), max_qc=8
+    ).frame
     expected = [(t, y, -y, -k - 1, x, r**0.5) for t, y, k, x, r in records]
     assert_allclose(frame[["time", "value", "truth", "index", "x", "std"]], expected, rtol=1e-15)
 
@@ -82,8 +84,9 @@ def test_copies_flags_gaps_and_metadata(read):
 
 def test_levels_of_different_kinds_are_not_mixed_silently(read):
     text = sequence([(0, 1.0, 7, f"loc3d\n{np.pi} {-np.pi / 6} 500.0 {kind}", 1) for kind in (2, 3)])
+    assert list(read(text).to_cycles().network["level_kind"]) == ["height", "pressure"]
     with pytest.raises(InputError, match="pressure, height: pass vertical="):
-        read(text)
+        read(text, vertical="surface")
     table = read(text, vertical="height")
     assert_allclose(table.frame[list(table.coordinates)], [[-30, 180, 500]])
 
@@ -100,5 +103,6 @@ def test_the_lorenz63_file_gives_the_error_of_the_run_stored_in_it():
 
 def test_the_aircraft_file():
     table = read_observations(outside_data("dart/obs_seq.final.ascii.small"))
-    assert len(table) == 10 and table.frame["variable"][0] == "ACARS_TEMPERATURE"
+    assert table.rejected == {"flagged in the file": 1}
+    assert len(table) == 9 and table.frame["variable"][0] == "ACARS_TEMPERATURE"
     assert_allclose(table.frame.loc[0, list(table.coordinates)].tolist(), [40.01, 274.46, 23950])

@@ -23,6 +23,7 @@ _SPELLINGS = {
     "1e-3": "psu pss pss-78",
     "1": "fraction dimensionless unitless (0-1) (0_-_1)",
     "ft3/s": "cfs",
+    "nautical_mile": "nmi",
 }
 _KNOWN = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 

@@ -90,8 +90,13 @@ class Numbers:
         if self.decimal == ",":
             source.notes["decimal mark"] = "comma"
 
-    def __call__(self, column: pd.Series, *, measured: bool = True, cure: str = "") -> NDArray[np.float64]:
-        """A column as numbers, with NaN for gaps. Fill values apply if it is `measured`."""
+    def __call__(
+        self, column: pd.Series, *, measured: bool = True, cure: str = "", sentinels: bool = True
+    ) -> NDArray[np.float64]:
+        """A column as numbers, with NaN for gaps.
+
+        Fill values apply if it is `measured`. Without `sentinels`, 9999 and the like are never suspect.
+        """
         if column.dtype.kind in "fiub":
             values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         else:
@@ -102,11 +107,10 @@ class Numbers:
                 single = float(np.float32(fill)) if abs(fill) < 3e38 else fill
                 values[(values == fill) | (values == single)] = np.nan
             if self.source.options.fill_value is None:
-                self._refuse_sentinels(column, values)
+                self._refuse_sentinels(column, values if sentinels else np.minimum(values, 0))
         if np.isinf(values).any():
-            self.source.fail(
-                f"{column.name!r} is infinite: correct it or leave it empty",
-                first_row(column, np.isinf(values)),
+            self.source.refuse_rows(
+                f"{column.name!r} is infinite: correct it or leave it empty", column.index[np.isinf(values)]
             )
         return values
 
@@ -126,8 +130,9 @@ class Numbers:
                 cure
                 or f"correct it, or pass fill_value={cell!r} if it marks a gap, or ignore={column.name!r}"
             )
-            self.source.fail(
-                f"{cell!r} in column {column.name!r} is not a number: {cure}", first_row(column, codes == bad)
+            self.source.refuse_rows(
+                f"{cell!r} in column {column.name!r} is not a number: {cure}",
+                column.index[np.array([value is None for value in values])[codes]],
             )
         return np.array(values, dtype=np.float64)[codes]
 
@@ -137,10 +142,10 @@ class Numbers:
             return
         fill = values[suspect][0]
         if not (values[~suspect] / fill > 0.5).any():
-            self.source.fail(
+            self.source.refuse_rows(
                 f"{fill:g} in column {column.name!r} looks like a mark for a gap: "
                 f"pass fill_value={fill:g} if it is, or fill_value=[] if it is a measurement",
-                first_row(column, suspect),
+                column.index[suspect],
             )
 
     def _decimal(self, columns: list[pd.Series]) -> str:

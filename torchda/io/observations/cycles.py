@@ -29,7 +29,7 @@ class CycledObservations:
         truth: The true values, `(T, p)`, or None.
         withheld: Which values are for verification only, `(T, p)`.
         times: The time of each cycle, `(T,)`.
-        network: The station, variable, index and coordinates of each site.
+        network: The station, variable, index and coordinates of each site, and the table's units and the like.
         rejected: The number of values dropped or merged, by reason.
     """
 
@@ -70,14 +70,14 @@ def to_cycles(
     name: str,
     frame: pd.DataFrame,
     listed: NDArray[Any] | None,
-    sites: tuple[list[str], pd.DataFrame | None],
+    sites: tuple[list[str], pd.DataFrame | None, dict[str, Any]],
     rejected: dict[str, int],
     start: Any,
     step: Any,
     cycles: int | None,
     max_cells: float,
 ) -> CycledObservations:
-    """`ObservationTable.to_cycles`, from the table's rows, its `listed` times, and its site columns and sites."""
+    """`ObservationTable.to_cycles`, from the table's rows, `listed` times, and site columns, sites and details."""
     if frame.empty:
         raise InputError(f"{name}: no observations are left: loosen the quality control")
     times = frame["time"].to_numpy()
@@ -119,6 +119,8 @@ def to_cycles(
     frame = frame[inside]
 
     site, network = _network(frame[sites[0]], sites[1])
+    for column, gap in sites[2].items():
+        network[column] = frame[column].groupby(site).first().reindex(network.index, fill_value=gap)
     if total * len(network) > max_cells:
         raise _too_large(name, total, len(network), max_cells)
     frame = frame.assign(cell=cycle[inside].astype(np.int64) * len(network) + site)
@@ -156,8 +158,8 @@ def _too_large(name: str, cycles: float, sites: int, limit: float) -> InputError
 
 def _network(keys: pd.DataFrame, sites: pd.DataFrame | None) -> tuple[NDArray[np.intp], pd.DataFrame]:
     """The site of each row, and the sites."""
-    if sites is not None and list(sites.columns) == list(keys.columns):
-        group = groups(pd.concat([sites, keys], ignore_index=True))
+    if sites is not None and _tell_apart(list(sites.columns), keys):
+        group = groups(pd.concat([sites, keys[sites.columns]], ignore_index=True))
         position = pd.Index(group[: len(sites)])
         if position.is_unique and ((site := position.get_indexer(group[len(sites) :])) >= 0).all():
             return site, sites.reset_index(drop=True)
@@ -169,6 +171,13 @@ def _network(keys: pd.DataFrame, sites: pd.DataFrame | None) -> tuple[NDArray[np
         rank[name] = np.argsort(sorted(range(len(names)), key=natural.__getitem__))[codes]
     site = groups(keys.assign(**rank)[["index", "variable", "station", *keys.columns[3:]]])
     return site, keys.iloc[np.unique(site, return_index=True)[1]].reset_index(drop=True)
+
+
+def _tell_apart(columns: list[str], keys: pd.DataFrame) -> bool:
+    """Whether some of the columns make as many sites as all do."""
+    if columns == list(keys.columns):
+        return True
+    return set(columns) < set(keys) and groups(keys[columns]).max() == groups(keys).max()
 
 
 def _regular(times: NDArray[np.float64]) -> float:

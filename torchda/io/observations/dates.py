@@ -78,8 +78,8 @@ def read_times(parts: Mapping[str, pd.Series], numbers: Numbers, source: Source)
 def _require(column: pd.Series, good: NDArray[np.bool_], what: str, source: Source, cure: str = "") -> None:
     if not good.all():
         cell = str(column.iloc[int(np.argmin(good))]).strip()[:40]
-        source.fail(
-            f"{cell!r} in column {column.name!r} is not {what}: correct it{cure}", first_row(column, ~good)
+        source.refuse_rows(
+            f"{cell!r} in column {column.name!r} is not {what}: correct it{cure}", column.index[~good]
         )
 
 

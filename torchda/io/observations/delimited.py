@@ -51,16 +51,20 @@ def read_cells(lines: list[str], source: Source) -> pd.DataFrame:
             row = _words(lines[at - 1])
         if len(row) != width:
             if len(row) < width or "".join(row[width:]).strip():
-                source.fail(
+                source.skip_row(
                     f"{len(row)} cells where the header has {width}: correct the line, "
                     "or pass separator=, header_line= or skip_footer=",
                     at,
                 )
+                continue
             row = row[:width]
         if row[0].strip() == names[0] and [cell.strip() for cell in row] == names:
             continue
         if not numbers and "units" not in source.notes and _is_units(row):
-            source.notes["units"] = f"line {at}, not used"
+            source.notes["units"] = f"from line {at}"
+            for name, cell in zip(names, row, strict=True):
+                if unit := re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell.strip()).strip("- "):
+                    source.attributes[" ".join(name.split())] = {"units": unit}
             continue
         cells.extend(map(sys.intern, row))
         numbers.append(at)

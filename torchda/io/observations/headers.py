@@ -6,7 +6,7 @@ from typing import Any
 
 _NAMES = {
     "date": "date datetime timestamp dates datum fecha dateutc timeutc datetimeutc timestamputc",
-    "time": "time times validtime obstime obsdate observationtime zeit uhrzeit",
+    "time": "time times validtime obstime hhmm obsdate observationtime zeit uhrzeit",
     "count": "t step cycle timestep",
     "year": "year yr yyyy yy jahr annee",
     "month": "month mon mo mm monat mois",
@@ -15,7 +15,7 @@ _NAMES = {
     "hour": "hour hr hh",
     "minute": "minute min mn mi",
     "second": "second sec ss",
-    "station": "station stationid stationcode stationname stn stid site siteid sensor sensorid code id",
+    "station": "station stationid stationcode stationname stn stid site siteid siteno sensor sensorid code id",
     "location": "location loc position",
     "variable": "variable var quantity parameter kind type obstype",
     "value": "value values val obs observation observations observed measurement obsvalue",
@@ -39,6 +39,23 @@ CLOCK = ("year", "month", "day", "hour", "minute", "second")
 TIMES = ("date", "time", "count", "day_of_year", *CLOCK)
 CARTESIAN = ("x", "y", "z")
 SPHERICAL = ("latitude", "longitude", "level")
+_LEVELS = {
+    "pressure": "pressure airpressure pressurelevel pres plev",
+    "height": "height altitude alt heightabovesealevel heightabovemeansealevel heightasl heightmsl",
+    "height above ground": "heightaboveground heightabovegroundlevel heightagl",
+    "depth": "depth",
+    "model level": "modellevel modellevelnumber",
+}
+# The kind of level that a bare name stands for, in the order in which a row's levels are preferred.
+LEVELS = {name: kind for kind, names in _LEVELS.items() for name in names.split()}
+DETAILS = {
+    **dict.fromkeys(("units", "unit"), "units"),
+    **dict.fromkeys(("levelunits", "levelunit"), "level_units"),
+    **dict.fromkeys(("elevation", "stationelevation", "elev"), "elevation"),
+    "levelkind": "level_kind",
+    "standardname": "standard_name",
+    "platform": "platform",
+}
 
 
 def folded(name: Any) -> str:
@@ -50,6 +67,12 @@ def bare(name: Any) -> str:
     """A name without letter case, units in brackets, accents and punctuation."""
     name = re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKD", str(name)).casefold())
     return re.sub(r"[\W_]", "", name)
+
+
+def unit(name: Any) -> str:
+    """What a name has in brackets at its end."""
+    match = re.search(r"\w\s*[(\[](.*)[)\]](\.\d+)?$", str(name))
+    return match[1].strip() if match else ""
 
 
 def role(name: Any) -> str | None:

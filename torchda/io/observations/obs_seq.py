@@ -7,12 +7,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from torchda.io.observations.dart_types import meaning
 from torchda.io.observations.headers import folded
-from torchda.io.observations.source import Source, count, listed, some
+from torchda.io.observations.source import FLAGGED, Source, count, listed, some
 from torchda.io.observations.table import ObservationTable, build
 
 _MISSING = -888888.0
-_VERTICAL = {-2: "undefined", -1: "surface", 1: "level", 2: "pressure", 3: "height", 4: "scale height"}
+_VERTICAL = {
+    -2: ("", ""),
+    -1: ("surface", "m"),
+    1: ("model level", ""),
+    2: ("pressure", "Pa"),
+    3: ("height", "m"),
+    4: ("scale height", ""),
+}
+# The largest incoming flag that DART itself accepts by default.
+_MAX_QC = 3
 _LOCATIONS = {"loc1d": (1,), "loc2d": (2,), "loc3d": (3, 4), "loc3dcartesian": (3,), "loc3dxyz": (3,)}
 _RECORD = re.compile(r"\s*OBS\s*(\d{1,18})\s*$")
 
@@ -103,6 +113,10 @@ def read_obs_seq(text: list[str], source: Source) -> ObservationTable:
         )
     if options.max_qc is not None and not checks:
         source.fail("the sequence has no quality flags: leave out max_qc=")
+    # The data's own flag comes first. The one that DART adds judges its run, and counts only with max_qc.
+    added = [i for i in range(copies, copies + checks) if "dart quality" in folded(labels[i])]
+    flags = [i for i in range(copies, copies + checks) if i not in added][:1]
+    flags += added if options.max_qc is not None else []
     truth = names.index("truth") if "truth" in names else None
 
     records: dict[int, tuple[Any, ...]] = {}
@@ -123,27 +137,28 @@ def read_obs_seq(text: list[str], source: Source) -> ObservationTable:
         place = lines.numbers("a location", *_LOCATIONS[form])
         if form == "loc3d" and len(place) == 3:
             place += lines.numbers("the kind of vertical coordinate", 1, kind=int)
-        if any(map(math.isnan, place)) or (
-            form == "loc3d" and (abs(place[1]) > 1.5708 or place[3] not in _VERTICAL)
-        ):
+        if form == "loc3d" and place[3] not in _VERTICAL:
             lines.fail("the location is not valid")
+        if any(map(math.isnan, place)) or (form == "loc3d" and abs(place[1]) > 1.5708):
+            source.skip_row("the location is not valid: correct it", lines.at)
+            values[observed[0]] = math.nan
         lines.match("kind", "'kind'")
         (kind,) = lines.numbers("the type", 1, kind=int)
         if (kind >= 0 and kinds and kind not in kinds) or abs(kind) > 2**53:
             lines.fail(f"type {kind} is not among the definitions")
-        if kind > 0:
+        if kind > 0 or (lines.peek() or "").startswith("external_FO"):
             _skip_metadata(lines)
         seconds, days = lines.numbers("seconds and days", 2, kind=int)
         if not (0 <= seconds <= 86400 and 0 <= days < 2**31):
             lines.fail("the time is not valid")
         (variance,) = lines.numbers("the error variance", 1)
-        if not (variance > 0 or variance == _MISSING):
+        if not (variance >= 0 or variance == _MISSING):
             lines.fail(f"the error variance is {variance:g}")
         digits = len(text[lines.at - 1].strip())
         if lines.at == len(text) and digits < shortest < math.inf:
             lines.fail("the file ends inside a number")
         shortest = min(shortest, digits)
-        flag = values[copies] if checks else 0
+        flag = max((values[i] for i in flags), default=0)
         known = math.nan if truth is None else values[truth]
         records[key] = (86400 * days + seconds, values[observed[0]], known, variance, kind, flag, *place)
     if lines.peek() is not None:
@@ -194,24 +209,32 @@ def _table(data: Any, form: str, kinds: dict[int, str], source: Source) -> Obser
         count(rejected, reason, (rows & ~np.isnan(value)).sum())
         value[rows] = np.nan
 
-    if options.max_qc is not None:
-        reject(flag > options.max_qc, "flagged in the file")
+    reject(flag > (_MAX_QC if options.max_qc is None else options.max_qc), FLAGGED)
     if form in ("loc2d", "loc3d"):
         where = {"latitude": np.degrees(place[1]).clip(-90, 90), "longitude": np.degrees(place[0])}
     else:
         where = dict(zip("xyz", place, strict=False))
-    if form == "loc3d":
-        where["level"] = place[2]
-        present = {_VERTICAL[code]: code for code in np.unique(place[3]).astype(int)}
-        if options.vertical in present:
-            reject(place[3] != present[options.vertical], "in another vertical coordinate")
-        elif options.vertical != "any" and (options.vertical is not None or len(present) > 1):
-            source.fail(f"the levels are given as {some(present)}: pass vertical= with one of them, or 'any'")
-        source.notes["vertical"] = options.vertical if options.vertical in present else some(present)
     codes, numbers = np.unique(kind.astype(np.int64), return_inverse=True)
     variable = np.array([kinds.get(code, str(code)) if code >= 0 else "" for code in codes], dtype=object)
     index = np.where(codes < 0, -codes - 1, -1)
+    if form == "loc3d":
+        meant = np.array([meaning(name) for name in variable], dtype=object)[numbers]
+        where |= _levels(place[2], place[3], meant[:, 2].astype(bool))
+        reject(np.isnan(where["level"]) & ~np.isin(where["level_kind"], ["", "surface"]), "without a level")
+        if any(meant[:, 0]):
+            where |= {"standard_name": meant[:, 0], "units": meant[:, 1]}
     columns = {"time": time, "value": value, "truth": truth, "std": np.sqrt(variance), **where}
     return build(
         columns | {"variable": variable[numbers], "index": index[numbers]}, source, rejected=rejected
     )
+
+
+def _levels(level: Any, codes: Any, at_surface: Any) -> dict[str, Any]:
+    """The columns about the levels. The height of a type that is measured `at_surface` is its station's."""
+    level = np.where(level == _MISSING, np.nan, level)
+    present, rows = np.unique(codes.astype(int), return_inverse=True)
+    kind, unit = np.array([_VERTICAL[code] for code in present], dtype=object)[rows].T
+    kind = np.where(at_surface & np.isin(kind, ["", "height"]), "surface", kind)
+    columns = {"level": level, "level_kind": kind, "level_units": unit}
+    elevation = np.where((kind == "surface") & (unit == "m"), level, np.nan)
+    return columns | ({"elevation": elevation} if (kind == "surface").any() else {})

@@ -86,7 +86,7 @@ def quality_control(
         name = "thin" if thin is not None else "average"
         sizes = _sizes(average if thin is None else thin, table, name)
         rows = frame[~frame["withheld"]].sort_values([*keys, "value", "std"], ignore_index=True)
-        rows = (_averaged if thin is None else _thinned)(rows, sizes, table.coordinates)
+        rows = (_averaged if thin is None else _thinned)(rows, sizes, table)
         rows = pd.concat([rows, frame[frame["withheld"]]], ignore_index=True)
         frame = keep(rows, "averaged" if thin is None else "thinned")
         if set(sizes) != {"time"}:
@@ -167,6 +167,17 @@ def _axis(name: Any, choices: tuple[str, ...], option: str) -> str:
     return str(role(name))
 
 
+def _refuse_mixed_levels(axis: str, table: ObservationTable, option: str) -> None:
+    columns = [name for name in ("level_kind", "level_units") if name in table.frame]
+    if axis == "level" and columns:
+        found = table.frame.loc[table.frame["level"].notna(), columns].drop_duplicates().to_numpy()
+        if len(found) > 1:
+            raise InputError(
+                f"{option} has one measure for levels given as {some(' '.join(pair).strip() for pair in found)}: "
+                "leave the level out of it, or read one kind with vertical="
+            )
+
+
 def _inside(rows: pd.DataFrame, domain: Mapping[str, Any], table: ObservationTable) -> NDArray[np.bool_]:
     if not isinstance(domain, Mapping):
         raise InputError(f"domain is {domain!r}: give bounds by coordinate, such as {{'latitude': [50, 56]}}")
@@ -175,6 +186,7 @@ def _inside(rows: pd.DataFrame, domain: Mapping[str, Any], table: ObservationTab
         axis = _axis(
             name, (*table.coordinates, "index") if role(name) == "index" else table.coordinates, "domain"
         )
+        _refuse_mixed_levels(axis, table, "domain")
         values = rows[axis].to_numpy()
         low, high = _bounds(given, values, f"the domain of {axis}", ordered=axis != "longitude")
         if axis != "longitude" or low is None or high is None:
@@ -194,6 +206,7 @@ def _sizes(given: Any, table: ObservationTable, option: str) -> dict[str, float]
     sizes = {}
     for name, size in given.items():
         axis = _axis(name, ("time", *table.coordinates), option)
+        _refuse_mixed_levels(axis, table, option)
         if axis == "time":
             sizes[axis] = interval(size, table.frame["time"].dtype.kind == "M", f"the time of {option}")
         elif not isinstance(size, int | float | np.number) or not 0 < size < np.inf:
@@ -203,11 +216,9 @@ def _sizes(given: Any, table: ObservationTable, option: str) -> dict[str, float]
     return sizes
 
 
-def _cells(rows: pd.DataFrame, sizes: dict[str, float], coordinates: tuple[str, ...]) -> tuple[Any, Any, Any]:
+def _cells(rows: pd.DataFrame, sizes: dict[str, float], table: ObservationTable) -> tuple[Any, Any, Any]:
     """The cell of each row, its squared distance from the centre in cell sizes, and the central times."""
-    keys = rows[
-        ["time", "variable", "index", *coordinates, *(["station"] if set(sizes) == {"time"} else [])]
-    ].copy()
+    keys = rows[["time", *table.site_columns[1:], *(["station"] if set(sizes) == {"time"} else [])]].copy()
     distance, times = np.zeros(len(rows)), rows["time"].to_numpy()
     for axis, size in sizes.items():
         values = rows[axis].to_numpy()
@@ -219,24 +230,27 @@ def _cells(rows: pd.DataFrame, sizes: dict[str, float], coordinates: tuple[str, 
             scaled = (values % 360 if axis == "longitude" else values) / size
         # 0.3 / 0.1 falls just short of 3.
         cell = keys[axis] = np.floor(scaled + 4 * np.spacing(abs(scaled)))
-        distance += (scaled - cell - 0.5) ** 2
+        distance += np.nan_to_num(scaled - cell - 0.5) ** 2
         if axis == "time":
             times = (cell * size).round().astype(np.int64).astype(values.dtype) if dated else cell * size
     return groups(keys), distance, times
 
 
-def _thinned(rows: pd.DataFrame, sizes: dict[str, float], coordinates: tuple[str, ...]) -> pd.DataFrame:
-    cell, distance, _ = _cells(rows, sizes, coordinates)
+def _thinned(rows: pd.DataFrame, sizes: dict[str, float], table: ObservationTable) -> pd.DataFrame:
+    cell, distance, _ = _cells(rows, sizes, table)
     order = np.lexsort((rows["std"].to_numpy(), distance))
     return rows.iloc[order[np.unique(cell[order], return_index=True)[1]]]
 
 
-def _averaged(rows: pd.DataFrame, sizes: dict[str, float], coordinates: tuple[str, ...]) -> pd.DataFrame:
-    cell, _, times = _cells(rows, sizes, coordinates)
+def _averaged(rows: pd.DataFrame, sizes: dict[str, float], table: ObservationTable) -> pd.DataFrame:
+    cell, _, times = _cells(rows, sizes, table)
     rows = rows.assign(time=times)
     if "longitude" in sizes:
         first = rows["longitude"].groupby(cell).transform("first")
         rows["longitude"] -= 360 * ((rows["longitude"] - first) / 360).round()
-    merged = combine(rows, cell, [name for name in (*coordinates, "added") if name in rows])
-    merged.loc[rows["station"].groupby(cell).nunique().to_numpy() > 1, "station"] = ""
+    merged = combine(
+        rows, cell, [name for name in (*table.coordinates, "elevation", "added") if name in rows]
+    )
+    for name in {"station", "platform"} & set(rows):
+        merged.loc[rows[name].groupby(cell).nunique().to_numpy() > 1, name] = ""
     return merged

@@ -12,10 +12,16 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.io.netcdf import is_cut_short
+from torchda.io.observations.agencies import is_ndbc, is_rdb, read_ndbc, read_rdb
 from torchda.io.observations.arrays import from_array, from_pandas
+from torchda.io.observations.conventions import mark_gaps
 from torchda.io.observations.delimited import read_cells
+from torchda.io.observations.ioda import is_ioda, read_ioda
 from torchda.io.observations.labelled import from_xarray
+from torchda.io.observations.little_r import is_little_r, read_little_r
+from torchda.io.observations.obs_gts import is_obs_gts, read_obs_gts
 from torchda.io.observations.obs_seq import is_obs_seq, read_obs_seq
+from torchda.io.observations.obserr import with_table_errors
 from torchda.io.observations.source import Options, Source
 from torchda.io.observations.stations import locate
 from torchda.io.observations.table import ObservationTable
@@ -28,14 +34,17 @@ def read_observations(source: Any, **options: Any) -> ObservationTable:
     """Reads observations. The format of a file is found from its content.
 
     Args:
-        source: The path of a CSV or whitespace table, a netCDF or `.npy` file, or a DART ASCII `obs_seq`; or an
-            array `(T, p)`, a DataFrame, a Series or an xarray object.
+        source: The path of a CSV or whitespace table, a netCDF or `.npy` file, a DART ASCII `obs_seq`, or a
+            file in the formats LITTLE_R, obs_gts, IODA, Argo, NDBC or USGS rdb; or an array `(T, p)`, a
+            DataFrame, a Series or an xarray object.
         **options: Needed only where the source is ambiguous, and then named by the error. The columns are
             `time`, `station`, `variable`, `value`, `std`, `variance`, `index`, `truth`, `coordinates`, `columns`
             and `ignore`; their meaning `error`, `fill_value`, `day_first`, `century` and `time_format`; the text
             `encoding`, `separator`, `decimal`, `header_line`, `skip_footer` and `names`. `stations` is a table
-            of positions, `times` the times of an array's rows, and `max_bytes` the size limit. `copy`,
-            `vertical` and `max_qc` select from an `obs_seq`. See `docs/reading-observations.md`.
+            of positions, `times` the times of an array's rows, and `max_bytes` the size limit. `vertical` keeps
+            one kind of level, and `copy` and `max_qc` select from an `obs_seq`. `error_table` is the path of
+            WRFDA's `obserr.txt`, which gives the errors. `skip_bad_rows` rejects and counts the rows that
+            would be errors. See `docs/reading-observations.md`.
     """
     settings = Options.checked(options)
     if isinstance(source, str | os.PathLike):
@@ -51,10 +60,17 @@ def read_observations(source: Any, **options: Any) -> ObservationTable:
         raise InputError(
             f"cannot read observations from a {type(source).__name__}: give a path, an array, a DataFrame or xarray"
         )
+    if settings.error_table is not None:
+        table = with_table_errors(table, settings.error_table)
     stations = settings.stations
     if stations is None:
         return table
-    shared = Options(encoding=settings.encoding, decimal=settings.decimal, max_bytes=settings.max_bytes)
+    shared = Options(
+        encoding=settings.encoding,
+        decimal=settings.decimal,
+        max_bytes=settings.max_bytes,
+        skip_bad_rows=settings.skip_bad_rows,
+    )
     if isinstance(stations, pd.DataFrame):
         named = stations.index.name is not None or stations.index.dtype.kind == "O"
         return locate(
@@ -97,6 +113,8 @@ def _content(source: Source, size: int | None = None) -> bytes:
 def _from_file(source: Source) -> ObservationTable:
     head, path = _content(source, 32), Path(source.name).expanduser().resolve()
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        if is_ioda(path):
+            return read_ioda(path, source)
         return _from_netcdf(path, head.startswith(b"CDF"), source)
     if head.startswith(b"\x93NUMPY"):
         try:
@@ -112,13 +130,21 @@ def _from_file(source: Source) -> ObservationTable:
     lines = decode(_content(source), source)
     if is_obs_seq(lines):
         return read_obs_seq(lines, source)
+    if is_little_r(lines):
+        return read_little_r(lines, source)
+    if is_obs_gts(lines):
+        return read_obs_gts(lines, source)
+    if is_ndbc(lines):
+        return read_ndbc(lines, source)
+    if is_rdb(lines):
+        return read_rdb(lines, source)
     cells = read_cells(lines, source)
     del lines
     return from_frame(cells, source)
 
 
 def _from_netcdf(path: Path, classic: bool, source: Source) -> ObservationTable:
-    xarray, netcdf = require("xarray"), require("netCDF4")
+    xarray, _ = require("xarray"), require("netCDF4")
     source.notes["format"] = "netCDF"
     try:
         with xarray.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
@@ -128,10 +154,7 @@ def _from_netcdf(path: Path, classic: bool, source: Source) -> ObservationTable:
                 )
             if classic and is_cut_short(path, raw.nbytes):
                 source.fail("the file is cut short: write or copy it again")
-            for variable in raw.variables.values():
-                # What was never written holds the library's default fill value.
-                if variable.dtype.kind == "f" and not {"_FillValue", "missing_value"} & set(variable.attrs):
-                    variable.attrs["_FillValue"] = variable.dtype.type(netcdf.default_fillvals["f8"])
+            mark_gaps(raw, path)
             decoded = source.options.time_format != "number"
             data = xarray.decode_cf(raw, decode_times=decoded, decode_timedelta=False).load()
     except InputError:

@@ -25,12 +25,16 @@ class Roles:
         shared: The columns that describe a whole row, by role.
         values: The columns of values, each with its own column of errors by role, if it has one.
         unused: The rest.
+        levels: The columns of levels, the preferred one first.
+        details: The columns of units and the like, by role.
     """
 
     time: dict[str, str]
     shared: dict[str, str]
     values: dict[str, dict[str, str]]
     unused: list[str]
+    levels: list[str]
+    details: dict[str, str]
 
     @property
     def wide(self) -> bool:
@@ -94,6 +98,9 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
     for role in roles:
         if role in shared or role not in found:
             continue
+        if role == "level" and "value" in shared and len(set(map(headers.unit, found[role])) - {""}) > 1:
+            shared[role] = found[role][0]  # The others are found below.
+            continue
         if len(strong(role)) > 1 and role != "station":
             option = "coordinates" if role in PLACES else "ignore" if role in ("error", "withheld") else role
             source.fail(f"the columns {some(strong(role))} may each be the {role}: pass {option}=")
@@ -106,8 +113,14 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
         source.fail("several columns give the error: pass std= or variance= with the one to use")
 
     rest = [name for name in free if name not in shared.values()]
+    levels = [shared["level"]] if "level" in shared else []
+    if "value" in shared and options.coordinates is None and not set(headers.CARTESIAN) & set(shared):
+        levels = _levels(frame, rest, levels)
+        shared |= {"level": levels[0]} if levels else {}
+    details = _details(frame, rest, shared, bool(chosen)) if long else {}
+    rest = [name for name in rest if name not in (*levels, *details.values())]
     if "value" in shared:
-        return Roles(time, shared, {shared["value"]: {}}, rest)
+        return Roles(time, shared, {shared["value"]: {}}, rest, levels, details)
     spare = {name for name in rest if _repeats_time(name, time) or (len(frame) > 1 and is_prose(frame[name]))}
     spare |= {
         name
@@ -136,7 +149,31 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
     if "truth" in shared and len(values) > 1:
         source.fail(f"{shared['truth']!r} may be the truth of any of {some(values)}: pass value= or ignore=")
     paired = {name for errors in values.values() for name in errors.values()}
-    return Roles(time, shared, values, [name for name in rest if name not in values and name not in paired])
+    unused = [name for name in rest if name not in values and name not in paired]
+    return Roles(time, shared, values, unused, levels, details)
+
+
+def _levels(frame: pd.DataFrame, free: list[str], plain: list[str]) -> list[str]:
+    """The columns of levels: any that is called level, and then by kind, pressure first."""
+    plain = [*plain, *(name for name in free if plain and headers.role(name) == "level")]
+    named = [name for kind in headers.LEVELS for name in free if headers.bare(name) == kind]
+    named = [name for name in named if not is_prose(frame[name])]
+    # Beside levels with a unit, a level without one only numbers them.
+    if any(map(headers.unit, named)) and not any(headers.bare(name).startswith("levelu") for name in free):
+        return [*filter(headers.unit, plain), *named, *(name for name in plain if not headers.unit(name))]
+    return [*plain, *named]
+
+
+def _details(frame: pd.DataFrame, free: list[str], shared: dict[str, str], chosen: bool) -> dict[str, str]:
+    found = {role: name for name in reversed(free) if (role := headers.DETAILS.get(headers.bare(name)))}
+    # An elevation may be what was measured, and a unit with a number is a device.
+    others = any(name not in found.values() and not is_prose(frame[name]) for name in free)
+    if not ("value" in shared or chosen or ("latitude" in shared and others)):
+        found.pop("elevation", None)
+    if "units" in found and all(is_number(cell) for cell in spellings(frame[found["units"]])[1] if cell):
+        if set(spellings(frame[found["units"]])[1]) - {"", "1"}:
+            del found["units"]
+    return found
 
 
 def stated_coordinates(names: list[str], source: Source) -> dict[str, str]:
@@ -145,6 +182,8 @@ def stated_coordinates(names: list[str], source: Source) -> dict[str, str]:
     if not isinstance(stated, Mapping):
         columns = listed(stated)
         roles = [headers.role(name) for name in columns]
+        if "latitude" in roles:
+            roles = ["level" if headers.bare(n) in headers.LEVELS else headers.role(n) for n in columns]
         if len(columns) > 3:
             source.fail(
                 "coordinates= has more than three columns: give x, y, z or latitude, longitude, level"

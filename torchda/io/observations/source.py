@@ -9,6 +9,14 @@ from torchda.errors import InputError
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 100_000_000
+BAD_ROW, FLAGGED = "bad row", "flagged in the file"
+SKIP = "; skip_bad_rows=True rejects and counts such rows"
+
+
+class BadRows(InputError):
+    """An error that leaving out some `rows` would cure."""
+
+    rows: Any = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +52,7 @@ class Options:
     max_qc: float | None = None
     max_bytes: float = MAX_BYTES
     error_table: Any = None
+    skip_bad_rows: bool = False
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "Options":
@@ -64,6 +73,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "error": ("std", "variance"),
     "decimal": (".", ","),
     "day_first": (True, False),
+    "skip_bad_rows": (True, False),
 }
 _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("century", "header_line", "skip_footer"), (int, "a whole number")),
@@ -74,7 +84,13 @@ _TYPES: dict[str, tuple[Any, str]] = {
 
 @dataclasses.dataclass
 class Source:
-    """Where observations come from. `unit` is what its rows are called in messages."""
+    """Where observations come from.
+
+    Attributes:
+        unit: What its rows are called in messages.
+        attributes: What it says about each column apart from the header: `units`, `standard_name`, `level_kind`.
+        rejected: The counts of what was dropped before the table is built.
+    """
 
     name: str
     options: Options
@@ -82,10 +98,28 @@ class Source:
     separator: str = ""
     guessed_encoding: bool = False
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
+    attributes: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
+    rejected: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def fail(self, problem: str, row: Any = None) -> NoReturn:
+        raise InputError(self._message(problem, row)) from None
+
+    def refuse_rows(self, problem: str, rows: Any) -> NoReturn:
+        """Fails at the first of `rows`, all of which have the problem."""
+        error = BadRows(self._message(problem, rows[0]))
+        error.rows = rows
+        raise error from None
+
+    def skip_row(self, problem: str, row: Any) -> None:
+        """Counts a bad row if the options allow that, and else fails."""
+        if not self.options.skip_bad_rows:
+            self.fail(problem + SKIP, row)
+        self.notes.setdefault("first bad row", self._message(problem, row))
+        count(self.rejected, BAD_ROW, 1)
+
+    def _message(self, problem: str, row: Any) -> str:
         place = self.name if row is None else f"{self.name}, {self.unit} {row}"
-        raise InputError(f"{place}: {' '.join(problem.splitlines())}") from None
+        return f"{place}: {' '.join(problem.splitlines())}"
 
 
 def listed(option: Any) -> list[Any]:

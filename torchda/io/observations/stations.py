@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from torchda.io.observations import headers
+from torchda.io.observations import details, headers
 from torchda.io.observations.cells import Numbers, first_row, labels
 from torchda.io.observations.source import Source, some
 from torchda.io.observations.table import NAMES, ObservationTable
@@ -72,7 +72,15 @@ def locate(table: ObservationTable, stations: pd.DataFrame, source: Source) -> O
         return rows[[*(name for name in rows if name not in coordinates), *coordinates]]
 
     sites = None if table.sites is None else placed(table.sites)[[*NAMES, *coordinates]]
+    frame = placed(table.frame)
+    # What the file of stations says about their heights goes with them.
+    own = stations[~repeats].set_axis(key[~repeats]).loc[wanted]
+    heights = [name for name in own if headers.DETAILS.get(headers.bare(name)) == "elevation"]
+    elevation = {"elevation": heights[0]} if heights and "elevation" not in frame else {}
+    said = details.of_rows(own, elevation, numbers, source)
+    if "level" in axes:
+        said |= dict.fromkeys({"level_kind", "level_units"} & set(frame), np.full(len(own), ""))
+        said |= details.levels(own, [found["level"]], {}, numbers, source)
+    frame = frame.assign(**{n: frame["station"].map(pd.Series(cells, names)) for n, cells in said.items()})
     notes = table.notes | {"positions": source.name}
-    return dataclasses.replace(
-        table, frame=placed(table.frame), coordinates=coordinates, sites=sites, notes=notes
-    )
+    return dataclasses.replace(table, frame=frame, coordinates=coordinates, sites=sites, notes=notes)

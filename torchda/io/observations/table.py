@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchda.io.observations.cycles import CycledObservations, to_cycles
 from torchda.io.observations.headers import CARTESIAN, SPHERICAL
+from torchda.io.observations.merging import in_common_units
 from torchda.io.observations.source import MAX_CELLS, Source, count, some
 
 NAMES = ("station", "variable", "index")
@@ -25,9 +26,18 @@ _DEFAULTS = {
     "withheld": False,
 }
 # Columns that a table has only if its source says them, and what they hold for a row that does not.
-DETAILS = {"units": "", "level_kind": "", "level_units": "", "elevation": np.nan, "platform": ""}
+DETAILS = {
+    "units": "",
+    "level_kind": "",
+    "level_units": "",
+    "elevation": np.nan,
+    "platform": "",
+    "standard_name": "",
+}
+# Rows that differ in one of these are never merged.
+_APART = ("level_kind", "level_units", "units", "standard_name")
 # A `height` is above sea level. A row at the `surface` needs no level.
-LEVEL_KINDS = ("pressure", "height", "height above ground", "depth", "model level", "surface")
+LEVEL_KINDS = ("pressure", "height", "height above ground", "depth", "model level", "surface", "scale height")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +48,7 @@ class ObservationTable:
         frame: The columns `time` (numbers, or dates in UTC), `station` and `variable` ("" if none), `value`,
             `std` and `truth` (NaN if not given), `index` (into the state, -1 if none), `withheld`, and the
             coordinates. Where the source says them, also the `units` of value and std, the `level_kind` and
-            `level_units`, the station's `elevation` in metres, and the `platform`.
+            `level_units`, the station's `elevation` in metres, the `platform`, and CF's `standard_name`.
         coordinates: The names of the coordinate columns, out of x, y, z or latitude, longitude, level.
         rejected: The number of values dropped so far, by reason.
         notes: What the reader understood, by topic.
@@ -64,7 +74,7 @@ class ObservationTable:
     @property
     def site_columns(self) -> list[str]:
         """The columns that together say what was observed, and where."""
-        return [*NAMES, *self.coordinates]
+        return [*NAMES, *self.coordinates, *(name for name in _APART if name in self.frame)]
 
     def describe(self) -> str:
         """What was understood: format, columns, times, counts and gaps."""
@@ -89,6 +99,7 @@ class ObservationTable:
                     lines[f"{name}s"] = some(names)
             for name in self.coordinates:
                 lines[name] = f"{frame[name].min():g} to {frame[name].max():g}"
+            lines |= _described(frame)
             std = frame["std"].dropna()
             lines["error std"] = (
                 f"{std.min():g} to {std.max():g}, for {len(std)} values" if len(std) else "not given"
@@ -105,6 +116,8 @@ class ObservationTable:
     ) -> CycledObservations:
         """Puts each value at the nearest cycle, and at the later one if it is halfway.
 
+        The values of a variable, and the levels of a kind, are converted to their commonest unit.
+
         Args:
             start: The time of the first cycle; by default the first time.
             step: The time between cycles: a number, or for dates a string such as "6h", "1d" or "1month".
@@ -112,10 +125,37 @@ class ObservationTable:
             cycles: Their number; by default enough to reach the last time.
             max_cells: The largest number of cycles times sites that is allowed.
         """
-        name, sites = self.notes.get("source", "observations"), (self.site_columns, self.sites)
+        details = {name: gap for name, gap in DETAILS.items() if name in self.frame}
+        name, sites = self.notes.get("source", "observations"), (self.site_columns, self.sites, details)
         return to_cycles(
-            name, self.frame, self.times, sites, dict(self.rejected), start, step, cycles, max_cells
+            name,
+            in_common_units(self.frame),
+            self.times,
+            sites,
+            dict(self.rejected),
+            start,
+            step,
+            cycles,
+            max_cells,
         )
+
+
+def _described(frame: pd.DataFrame) -> dict[str, str]:
+    """The lines of `describe` about the details."""
+    lines = {}
+    for name, topic in (("units", "units"), ("platform", "platforms")):
+        if name in frame and any(found := frame[name].unique()):
+            lines[topic] = some(filter(None, found))
+    if "level" in frame and "level_kind" in frame:
+        spans = frame.groupby([name for name in ("level_kind", "level_units") if name in frame])["level"]
+        lines["level"] = "; ".join(
+            " ".join(filter(None, [kind, f"{span.min():g} to {span.max():g}" * bool(span.count()), *unit]))
+            or "none"
+            for (kind, *unit), span in spans
+        )
+        if frame["level_kind"][frame["level"].notna()].nunique() > 1:
+            lines["mixed levels"] = "their numbers cannot be compared across kinds: vertical= keeps one kind"
+    return lines
 
 
 def build(
@@ -131,6 +171,8 @@ def build(
     details = [name for name in DETAILS if name in columns]
     frame = pd.DataFrame({**_DEFAULTS, **columns})[[*_DEFAULTS, *coordinates, *details]]
     times, rejected = np.unique(frame["time"].to_numpy()), dict(rejected or {})
+    for reason, number in source.rejected.items():
+        count(rejected, reason, number)
     seen = frame["value"].notna()
     lost = (
         seen
@@ -139,8 +181,10 @@ def build(
     )
     count(rejected, "without a location", lost.sum())
     if not seen.all():
-        source.notes["missing"] = f"{(~seen).sum()} values"
-    frame = frame[seen & ~lost].sort_values("time", kind="stable", ignore_index=True)
+        source.notes["missing or rejected" if rejected else "missing"] = f"{(~seen).sum()} values"
+    other = seen & ~lost & _of_another_kind(frame, source)
+    count(rejected, "in another vertical coordinate", other.sum())
+    frame = frame[seen & ~lost & ~other].sort_values("time", kind="stable", ignore_index=True)
     if frame.empty:
         source.fail("every value is missing, rejected or without a location: check the file and the options")
     if sites is not None:
@@ -148,3 +192,15 @@ def build(
     return ObservationTable(
         frame, coordinates, rejected, {"source": source.name, **source.notes}, sites, times
     )
+
+
+def _of_another_kind(frame: pd.DataFrame, source: Source) -> Any:
+    """The rows that the option `vertical` leaves out."""
+    wanted = source.options.vertical
+    if wanted in (None, "any") or "level_kind" not in frame:
+        return False
+    other = frame["level_kind"] != {"level": "model level", "undefined": ""}.get(str(wanted), wanted)
+    if other.all():
+        kinds = some(kind or "undefined" for kind in frame["level_kind"].unique())
+        source.fail(f"the levels are given as {kinds}: pass vertical= with one of them, or 'any'")
+    return other

@@ -6,11 +6,12 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from torchda.io.observations import headers
-from torchda.io.observations.cells import Numbers, first_row, is_prose, labels
+from torchda.errors import InputError
+from torchda.io.observations import details, headers
+from torchda.io.observations.cells import Numbers, is_prose, labels
 from torchda.io.observations.dates import read_times
 from torchda.io.observations.roles import ERRORS, PLACES, Roles, assign
-from torchda.io.observations.source import Source, some
+from torchda.io.observations.source import BAD_ROW, SKIP, BadRows, Source, some
 from torchda.io.observations.table import ObservationTable, build
 from torchda.io.observations.text import is_garbled
 
@@ -22,25 +23,48 @@ def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = Fa
     frame = frame.set_axis(
         headers.distinct([" ".join(normalize("NFC", str(name)).split()) for name in frame.columns]), axis=1
     )
-    roles = assign(frame, source)
+    roles, total = assign(frame, source), len(frame)
+    kept = pd.Series(np.arange(total, dtype=np.float64), frame.index)
+    while True:
+        try:
+            return _table(frame, roles, kept.to_numpy(), rows_are_times, source)
+        except BadRows as error:
+            # When most rows are bad, it is the reading that is wrong.
+            if len(frame) - len(error.rows) < total / 2:
+                raise InputError(str(error)) from None
+            if not source.options.skip_bad_rows:
+                raise InputError(f"{error}{SKIP}") from None
+            source.notes.setdefault("first bad row", str(error))
+            source.rejected[BAD_ROW] = source.rejected.get(BAD_ROW, 0) + len(error.rows)
+            frame, kept = frame.drop(error.rows), kept.drop(error.rows)
+
+
+def _table(
+    frame: pd.DataFrame, roles: Roles, positions: Any, rows_are_times: bool, source: Source
+) -> ObservationTable:
     shared, count = roles.shared, len(roles.values)
     numeric = [name for role, name in shared.items() if role not in ("station", "variable", "withheld")]
     numeric += [name for value, errors in roles.values.items() for name in (value, *errors.values())]
+    numeric += [*roles.levels, *(name for role, name in roles.details.items() if role == "elevation")]
     numbers = Numbers([frame[name] for name in dict.fromkeys([*numeric, *roles.time.values()])], source)
 
     if roles.time:
         times = read_times({role: frame[name] for role, name in roles.time.items()}, numbers, source)
     elif source.options.time == "row" or (roles.wide and (rows_are_times or len(frame) == 1)):
-        times = np.arange(len(frame), dtype=np.float64)
+        times = positions
     elif roles.wide:
         source.fail(f"found no time among {some(frame.columns)}: pass time= with its column, or time='row'")
     else:
         times = np.zeros(len(frame))
 
     row: dict[str, Any] = {"time": times}
+    said = details.of_rows(frame, roles.details, numbers, source)
     for role, name in shared.items():
         if role in ("station", "variable"):
             row[role] = labels(frame[name])
+        elif role == "level":
+            said |= details.levels(frame, roles.levels, said, numbers, source)
+            row[role] = said[role]
         elif role in PLACES:
             row[role] = coordinate(role, frame[name], numbers, source)
         elif role == "index":
@@ -59,12 +83,14 @@ def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = Fa
             source.fail(
                 f"the name {garbled!r} is in an unknown code page: pass encoding=, such as 'cp1251' or 'gbk'"
             )
-    columns = {role: np.repeat(cells, count) for role, cells in row.items()}
+    columns = {role: np.repeat(cells, count) for role, cells in (row | said).items()}
+    columns |= details.of_values(list(roles.values), roles.wide, len(frame), columns, source)
     values = {name: numbers(frame[name]) for name in roles.values}
     columns["value"] = np.stack(list(values.values()), 1).ravel()
     common = {role: name for role, name in shared.items() if role in ERRORS}
     stds = [
-        _std(frame, roles.values[name] or common, value, numbers, source) for name, value in values.items()
+        _std(frame, roles.values[name] or common, name, value, numbers, source)
+        for name, value in values.items()
     ]
     columns["std"] = np.stack(stds, 1).ravel()
 
@@ -80,7 +106,12 @@ def from_frame(frame: pd.DataFrame, source: Source, *, rows_are_times: bool = Fa
     source.notes["columns"] = "; ".join(
         [f"time = {some(roles.time.values()) or ('row number' if times.any() else 'none')}"]
         + [f"value = {some(roles.values)}"]
-        + [f"{role} = {name}" for role, name in shared.items() if role != "value"]
+        + [
+            f"{role} = {name}"
+            for role, name in (shared | roles.details).items()
+            if role not in ("value", "level")
+        ]
+        + [f"level = {some(roles.levels)}"] * bool(roles.levels)
         + [f"errors = {some(own)}" for own in [[n for e in roles.values.values() for n in e.values()]] if own]
     )
     if roles.unused:
@@ -92,16 +123,16 @@ def coordinate(role: str, column: pd.Series, numbers: Numbers, source: Source) -
     values = numbers(column, measured=role in ("latitude", "longitude"), cure="give it as a decimal number")
     limit = {"latitude": 90, "longitude": 720}.get(role, np.inf)
     if (bad := abs(values) > limit).any():
-        source.fail(f"{values[bad][0]:g} is not a {role}: give it in degrees", first_row(column, bad))
+        source.refuse_rows(f"{values[bad][0]:g} is not a {role}: give it in degrees", column.index[bad])
     return values
 
 
 def _index(column: pd.Series, numbers: Numbers, source: Source) -> Any:
     values = np.nan_to_num(numbers(column, measured=False), nan=-1)
     if (bad := (values % 1 != 0) | (values < -1) | (values > 2**53)).any():
-        source.fail(
+        source.refuse_rows(
             f"{values[bad][0]:g} is not a state index: count from 0, or pass ignore={column.name!r}",
-            first_row(column, bad),
+            column.index[bad],
         )
     return values.astype(np.int64)
 
@@ -110,11 +141,13 @@ def _flags(column: pd.Series, source: Source) -> Any:
     words = pd.Series(labels(column)).str.lower()
     flags = words.isin(["1", "true", "yes"]).to_numpy()
     if (bad := ~flags & ~words.isin(["", "0", "false", "no"]).to_numpy()).any():
-        source.fail(f"{column.name!r} is neither true nor false: correct it", first_row(column, bad))
+        source.refuse_rows(f"{column.name!r} is neither true nor false: correct it", column.index[bad])
     return flags
 
 
-def _std(frame: pd.DataFrame, errors: dict[str, str], values: Any, numbers: Numbers, source: Source) -> Any:
+def _std(
+    frame: pd.DataFrame, errors: dict[str, str], owner: str, values: Any, numbers: Numbers, source: Source
+) -> Any:
     if not errors:
         return np.full(len(frame), np.nan)
     ((kind, name),) = errors.items()
@@ -126,11 +159,11 @@ def _std(frame: pd.DataFrame, errors: dict[str, str], values: Any, numbers: Numb
         kind = source.options.error
     size = np.where(np.isnan(values), np.nan, numbers(frame[name]))
     if (bad := size <= 0).any():
-        source.fail(
+        source.refuse_rows(
             f"the {kind} in column {name!r} is {size[bad][0]:g}: give a positive one, or leave it empty",
-            first_row(frame[name], bad),
+            frame.index[bad],
         )
-    return np.sqrt(size) if kind == "variance" else size
+    return np.sqrt(size) if kind == "variance" else size * details.error_factor(name, owner, source)
 
 
 def _refuse_hidden_time(row: dict[str, Any], roles: Roles, source: Source) -> None:
