@@ -150,7 +150,7 @@ def edit(path, name, value):
     [
         (lambda: state(times=TIMES[1:2]), {}, "starts at 2020-02-29T18:00:00: give record=1"),
         (lambda: state(times=TIMES[2:]), {}, "boundaries that start at that time"),
-        (lambda: state(times=TIMES), {}, "choose one with time="),
+        (lambda: state(times=TIMES), {}, "has 3 times"),
         (lambda: boundaries(DX=1e4), {}, "DX is 30000"),
         (lambda: boundaries(USE_THETA_M=0), {}, "differ in USE_THETA_M"),
         (lambda: boundaries(HYBRID_OPT=0), {}, "differ in HYBRID_OPT"),
@@ -171,7 +171,7 @@ def edit(path, name, value):
         (None, {"wrfinput": "a.nc"}, "analysis_output="),
         (None, {"analysis_output": "new.nc"}, "two names"),
         (None, {"analysis_output": "a.nc", "overwrite": True}, "never replaced"),
-        (None, {"time": "noon"}, "no date"),
+        (None, {"time": "noon"}, "time=noon is not valid"),
         (None, {"record": 2}, "has 2 record"),
     ],
 )

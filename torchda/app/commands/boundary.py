@@ -1,7 +1,6 @@
 """The `boundary` command: WRF's lateral and lower boundaries for the next forecast."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -48,8 +47,6 @@ def boundary(
         )
     elif update.snow_on_water:
         print(f"removed the snow from {update.snow_on_water} water cell(s)")
-    with suppress(OSError):
-        folder.rmdir()  # Hydra made it; it goes only if it is still empty.
     return float(sum(map(len, update.written.values())))
 
 

@@ -15,6 +15,8 @@ from torchda.io.optional import require
 from torchda.offline.meshes import Array
 from torchda.offline.packing import Packing, opened
 from torchda.offline.paths import require_free, staged
+from torchda.offline.quantities import R_DRY, R_VAPOUR
+from torchda.offline.times import as_date, record_of
 from torchda.settings import whole
 
 File = str | os.PathLike[str]
@@ -24,7 +26,6 @@ _SURFACE = ("TMN", "SST", "VEGFRA", "ALBBCK", "SEAICE", "LANDMASK", "XLAND", "IV
 _LAND = ("SNOW", "SNOWH", "SNOWC", "RHOSN", "CANWAT", "TSLB", "SMOIS", "SH2O")
 _SNOW = ("SNOW", "SNOWC", "SNOWH")
 _GRID = ("DX", "DY", "MAP_PROJ", "CEN_LAT", "CEN_LON", "TRUELAT1", "TRUELAT2", "STAND_LON")
-_VAPOUR = 461.6 / 287  # WRF's ratio of the gas constants.
 _THM_TOLERANCE = 0.01  # In K.
 
 
@@ -80,16 +81,14 @@ class _Record:
         texts = [row.tobytes().decode(errors="replace").strip("\0 ") for row in self.dataset[name][...]]
         if not texts:
             raise InputError(f"{self.path} holds no time: let the model finish writing it")
-        return [_date(text, f"a time in {self.path}") for text in texts]
+        try:
+            return [datetime.fromisoformat(as_date(text) or text) for text in texts]
+        except ValueError as error:
+            raise InputError(f"{name} in {self.path} holds no date ({error}): make the file again") from None
 
-    def select(self, time: datetime | None) -> datetime:
+    def select(self, time: str | int | datetime | None) -> datetime:
         times = self.times()
-        span = " to ".join(dict.fromkeys(t.isoformat() for t in (times[0], times[-1])))
-        if time is None and len(times) > 1:
-            raise InputError(f"{self.path} holds {len(times)} times, {span}: choose one with time=...")
-        if time is not None and time not in times:
-            raise InputError(f"{self.path} holds {span}, and not {time.isoformat()}: give files of one time")
-        self.index = 0 if time is None else times.index(time)
+        self.index = record_of([date.isoformat() for date in times], time, self.path)
         return times[self.index]
 
     @property
@@ -109,7 +108,7 @@ def update_boundaries(
     wrfbdy: File | None = None,
     wrfinput: File | None = None,
     analysis_output: File | None = None,
-    time: str | datetime | None = None,
+    time: str | int | datetime | None = None,
     record: int = 0,
     update_lsm: bool = False,
     iswater: int | None = None,
@@ -123,7 +122,7 @@ def update_boundaries(
         wrfbdy: Lateral boundaries, which are made to start from the analysis and to end where they did.
         wrfinput: A file of the same time, from which the new `analysis` takes its surface fields.
         analysis_output: With `wrfbdy`, the new `analysis`. It is needed if `wrfinput` is given too.
-        time: Picks one of several times in `analysis`.
+        time: Picks one of several times in `analysis`, by its date or its position.
         record: Of `wrfbdy`, counted from 0. It must start at the time of the analysis.
         update_lsm: Whether to take the snow, the canopy's water and the soil from `wrfinput` too.
         iswater: The land use category of water; by default the attribute ISWATER.
@@ -148,7 +147,7 @@ def update_boundaries(
             return _Record(stack.enter_context(opened(path)), path)
 
         state = source(analysis)
-        valid = state.select(None if time is None else _date(time, "time"))
+        valid = state.select(time)
         if wrfbdy is not None:
             sides = source(wrfbdy)
             lateral = _lateral(state, sides, valid, whole("record", record, 0))
@@ -156,6 +155,10 @@ def update_boundaries(
         surface: dict[str, Array] = {}
         if wrfinput is not None:
             fresh = source(wrfinput)
+            if valid not in fresh.times():
+                raise InputError(
+                    f"{state.path} is valid at {valid.isoformat()}, and {fresh.path} is not: give files of one time"
+                )
             fresh.select(valid)
             iswater = _water(iswater, fresh, state)
             surface = _lower(state, fresh, iswater, update_lsm)
@@ -199,7 +202,8 @@ def _lateral(state: _Record, sides: _Record, time: datetime, record: int) -> dic
     ):
         if differs and sides.attribute(name) is not None:
             raise InputError(f"{state.path} and {sides.path} differ in {name}: make both with one setting")
-    sides.index, fields = record, {}
+    sides.index = record
+    fields: dict[str, Array] = {}
     width = len(sides.read("MU_BXS"))
     for name, field in _mass_weighted(state).items():
         columns, rows = np.moveaxis(field, -1, 0), np.moveaxis(field, -2, 0)
@@ -220,7 +224,7 @@ def _mass_weighted(state: _Record) -> dict[str, Array]:
     levels, ny, nx = theta.shape
     vapour, mu = state.read("QVAPOR", theta.shape), state.read("MU", (ny, nx))
     if state.moist or "THM" in state:
-        expected = (theta + 300) * (1 + _VAPOUR * vapour) - 300 if state.moist else theta
+        expected = (theta + 300) * (1 + R_VAPOUR / R_DRY * vapour) - 300 if state.moist else theta
         thm = state.read("THM", theta.shape)
         if (gap := np.abs(thm - expected).max()) > _THM_TOLERANCE:
             raise InputError(
@@ -290,13 +294,3 @@ def _require_one_grid(state: _Record, other: _Record) -> None:
             raise InputError(
                 f"{name} is {ours:g} in {state.path} and {theirs:g} in {other.path}: give files of one domain"
             )
-
-
-def _date(value: str | datetime, what: str) -> datetime:
-    """A time in UTC, without a zone."""
-    try:
-        date = datetime.fromisoformat(str(value).replace("_", "T").replace("Z", "+00:00"))
-    except ValueError:
-        raise InputError(f"{what} is {value!r}, which is no date: write it as 2005-08-28T12:00") from None
-    offset = date.utcoffset()
-    return date.replace(tzinfo=None) - offset if offset else date.replace(tzinfo=None)
