@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torchda.io.observations import weather as w
 from torchda.io.observations.headers import folded
 from torchda.io.observations.reports import SURFACE_PLATFORMS
-from torchda.io.observations.source import Source, some
+from torchda.io.observations.source import FLAGGED, Source, some
 from torchda.io.observations.table import ObservationTable
 from torchda.io.optional import require
 from torchda.io.units import conversion
@@ -188,7 +188,8 @@ def _table(file: _File, source: Source) -> ObservationTable:
             name = f"{own}@ObsValue" if own in w.QUANTITIES and not channels else own
         factor, offset = file.scale(variable, w.QUANTITIES[name][0]) if name in w.QUANTITIES else (1, 0)
         flags = file.find("PreQC", own) or file.find("QualityMarker", own)
-        for at, label in [(i, f"{name}_{n}") for i, n in enumerate(channels)] or [(None, name)]:
+        for i, label in enumerate([f"{name}_{n}" for n in channels] or [name]):
+            at = i if channels else None
             found[label] = file.numbers(variable, at) * factor + offset
             stds[label] = file.numbers(file.find("ObsError", own), at) * factor
             units[label] = str(getattr(variable, "units", ""))
@@ -209,7 +210,7 @@ def _table(file: _File, source: Source) -> ObservationTable:
         if not marks:
             source.fail("the file has no PreQC or QualityMarker: leave out max_qc=")
         for name, flag in marks.items():
-            w.reject(values, name, flag > limit, "flagged in the file", rejected)
+            w.reject(values, name, flag > limit, FLAGGED, rejected)
     elif marks and (seen := [f"{n:g}" for n in np.unique(list(marks.values())) if not np.isnan(n)]):
         source.notes["quality flags"] = f"{some(seen)}; all are kept unless max_qc= is given"
     values[w.PRESSURE] = values[w.PRESSURE].fillna(pd.Series(file.measured("Pa", "pressure", w.PRESSURE)))

@@ -8,7 +8,7 @@ import pandas as pd
 from torchda.io.observations import weather as w
 from torchda.io.observations.fixed_width import Fields, aligned, damaged
 from torchda.io.observations.reports import from_reports
-from torchda.io.observations.source import Source
+from torchda.io.observations.source import FLAGGED, Source
 from torchda.io.observations.table import ObservationTable
 
 _HEADER = re.compile(r"\s*-?\d*\.\d+\s+-?\d*\.\d.{20,250}\s[TF]\s+[TF]\s+[TF]\s")
@@ -47,9 +47,7 @@ def read_little_r(lines: list[str], source: Source) -> ObservationTable:
         for name, start in starts.items():
             part[name] = fields.numbers(start, 13, name, optional=name == w.WATER)
             flag = fields.numbers(start + 13, 7, f"the flag of {name}", optional=name == w.WATER)
-            w.reject(
-                part, name, discarded[owner] | (flag < 0) | (flag > limit), "flagged in the file", rejected
-            )
+            w.reject(part, name, discarded[owner] | (flag < 0) | (flag > limit), FLAGGED, rejected)
     values = pd.concat(parts)
     values[w.WATER] *= 10  # from centimetres
     source.notes["format"] = "LITTLE_R"

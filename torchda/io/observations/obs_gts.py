@@ -8,7 +8,7 @@ import pandas as pd
 from torchda.io.observations import weather as w
 from torchda.io.observations.fixed_width import Fields, aligned, damaged
 from torchda.io.observations.reports import from_reports
-from torchda.io.observations.source import Source
+from torchda.io.observations.source import FLAGGED, Source
 from torchda.io.observations.table import ObservationTable
 
 _TOTAL = re.compile(r"\s*TOTAL\s*=\s*(\d+),\s*MISS")
@@ -61,7 +61,7 @@ def read_obs_gts(lines: list[str], source: Source) -> ObservationTable:
             std[name] = scale * fields.numbers(start + 16, 7, f"the error of {name}")
             for reason, flags in _REASONS.items():
                 w.reject(part, name, np.isin(flag, flags), reason, rejected)
-            w.reject(part, name, (flag < 0) | (flag > limit), "flagged in the file", rejected)
+            w.reject(part, name, (flag < 0) | (flag > limit), FLAGGED, rejected)
     values, errors = pd.concat(found), pd.concat(stds)
     # Unless obsproc ran with wind_sd, the direction's field repeats the error of the speed, in m/s.
     errors[w.DIRECTION] = errors[w.DIRECTION].mask(errors[w.DIRECTION] == errors[w.SPEED])

@@ -138,7 +138,7 @@ def _read(source: Source) -> dict[tuple[str, str], list[float]]:
         length, width = (4, 7) if section in _WINDS else (3, 5)
         if at + length > len(lines):
             damaged(source, "the file ends inside a block", lines[-1][0])
-        sizes, labels = [], []
+        sizes, labels = list[float](), list[str]()
         for i, line in lines[at : at + length]:
             match = re.fullmatch(r"\s*" + r"(\d+\.\d*)\s+" * width + r"([^\d\s].*)?", line + " ")
             match = match or re.fullmatch(

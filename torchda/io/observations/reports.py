@@ -106,10 +106,10 @@ def from_reports(
         sea_level = values[w.SLP].where(at_sea & (places["elevation"] == 0))
         values[w.SURFACE_PRESSURE] = values[w.SURFACE_PRESSURE].fillna(sea_level)
         _complete_humidity(values)
-        _complete_pressure(places, values)
+        # Each is derived from what was reported, and never from the other's estimates.
+        pressures, heights = _pressures(places, values), _heights(places, values)
+        values[w.PRESSURE], values[w.HEIGHT] = pressures, heights
     places[w.ERROR_PRESSURE] = _estimated_pressure(places, values)
-    if raw:
-        _complete_height(places, values)
     w.complete_wind(values, errors, rejected)
     return w.tabulate(places, values, errors, source, rejected)
 
@@ -147,14 +147,14 @@ def _interpolated(x: pd.Series, y: pd.Series, report: pd.Series) -> pd.Series:
     return y.fillna(low["y"] + (high["y"] - low["y"]) * (x - low["x"]) / (high["x"] - low["x"]))
 
 
-def _complete_pressure(places: pd.DataFrame, values: pd.DataFrame) -> None:
+def _pressures(places: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
     height = values[w.HEIGHT].mask(places["surface"])
     between = np.exp(_interpolated(height, np.log(values[w.PRESSURE]), places["report"]))
     # A flight level is a pressure, expressed as its height in the standard atmosphere.
     flight = height.where(places["platform"].isin(_AIRCRAFT) & (height > 3000))
     standard = 101325 * (1 - 0.0065 * flight.clip(upper=11000) / 288.15) ** 5.256
     standard *= np.exp(-(flight - 11000).clip(lower=0) / 6341.6)
-    values[w.PRESSURE] = values[w.PRESSURE].fillna(standard).fillna(between)
+    return values[w.PRESSURE].fillna(standard).fillna(between)
 
 
 def _estimated_pressure(places: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
@@ -165,7 +165,7 @@ def _estimated_pressure(places: pd.DataFrame, values: pd.DataFrame) -> pd.Series
     return values[w.PRESSURE].fillna(values[w.SURFACE_PRESSURE]).fillna(estimate)
 
 
-def _complete_height(places: pd.DataFrame, values: pd.DataFrame) -> None:
+def _heights(places: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
     """Integrates the hydrostatic equation from the nearest known height below, or else above."""
     report, temperature, up = places["report"], values[w.TEMPERATURE], -np.log(values[w.PRESSURE])
     vapour = values[w.RH].fillna(0) * 6.112 * np.exp(5418.12 * (1 / 273.15 - 1 / temperature))
@@ -175,4 +175,4 @@ def _complete_height(places: pd.DataFrame, values: pd.DataFrame) -> None:
     layers = _METRES_PER_KELVIN * (column["up"] - under["up"]) * (column["virtual"] + under["virtual"]) / 2
     rise = layers.fillna(0).groupby(report[column.index]).cumsum().reindex(values.index)
     below, above = _neighbours(up, values[w.HEIGHT] - rise, report)
-    values[w.HEIGHT] = values[w.HEIGHT].fillna(rise + below["y"].fillna(above["y"]))
+    return values[w.HEIGHT].fillna(rise + below["y"].fillna(above["y"]))

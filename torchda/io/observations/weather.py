@@ -126,5 +126,6 @@ def tabulate(
     if others := [name for name in present if name not in names]:
         source.notes["other columns"] = some(others, 20)
     table = build({name: rows[name].to_numpy() for name in rows}, source, rejected=rejected)
-    table.frame[ERROR_PRESSURE] = rows[ERROR_PRESSURE].to_numpy()
+    kept = rows["level_kind"].isin(table.frame["level_kind"].unique())  # by the option `vertical`
+    table.frame[ERROR_PRESSURE] = rows[ERROR_PRESSURE][kept].to_numpy()
     return table
