@@ -106,3 +106,51 @@ def test_the_aircraft_file():
     assert table.rejected == {"flagged in the file": 1}
     assert len(table) == 9 and table.frame["variable"][0] == "ACARS_TEMPERATURE"
     assert_allclose(table.frame.loc[0, list(table.coordinates)].tolist(), [40.01, 274.46, 23950])
+
+
+def test_the_flags_of_the_data_and_of_dart(read):
+    assert read(TEXT.replace("\n2.0\n", "\n15.0\n")).rejected == {"flagged in the file": 1}
+    text = TEXT.replace("num_qc: 1", "num_qc: 2").replace("QC\n", "QC\nDART quality control\n")
+    for flag, added in ((1, 0), (2, 7), (3, 0)):
+        text = text.replace(f"\n{flag}.0\n", f"\n0.0\n{added}.0\n")
+    assert len(read(text)) == 3
+    table = read(text, max_qc=0)
+    assert list(table.frame["value"]) == [1.5, 3.5] and table.rejected == {"flagged in the file": 1}
+
+
+def test_each_row_has_its_kind_of_level(read):
+    places = ["85000.0 2", "120.0 -1", "-888888.0 2", "-888888.0 -2"]
+    text = sequence([(0, 1.0, 7, f"loc3d\n1.0 0.5 {place}", 1) for place in places])
+    table = read(text, max_qc=9)
+    assert list(table.frame["level_kind"]) == ["pressure", "surface", ""]
+    assert_array_equal(table.frame[["level", "elevation"]], [[85000, np.nan], [120, 120], [np.nan, np.nan]])
+    assert table.rejected == {"without a level": 1} and "units" not in table.frame
+    bad = text.replace("0.5 85000", "2.5 85000")
+    with pytest.raises(InputError, match="skip_bad_rows"):
+        read(bad)
+    assert read(bad, max_qc=9, skip_bad_rows=True).rejected == {"without a level": 1, "bad row": 1}
+
+
+@pytest.mark.parametrize(
+    "expected",
+    [
+        ["ACARS_TEMPERATURE", "air_temperature", "K", "height"],
+        ["FLOAT_TEMPERATURE", "sea_water_temperature", "degC", "height"],
+        ["METAR_U_10_METER_WIND", "eastward_wind", "m s-1", "surface"],
+        ["LAND_SFC_PRESSURE", "surface_air_pressure", "Pa", "surface"],
+        ["RADIOSONDE_RELATIVE_HUMIDITY", "relative_humidity", "1", "height"],
+    ],
+)
+def test_conventional_types_have_their_quantity(read, expected):
+    text = sequence([(0, 1.0, 7, "loc3d\n1.0 0.5 10.0 3", 1)]).replace("TEMPERATURE", expected[0])
+    assert read(text).frame.loc[0, ["variable", "standard_name", "units", "level_kind"]].tolist() == expected
+
+
+def test_a_zero_variance_and_an_external_operator_are_valid(read):
+    assert list(read(TEXT.replace("9.0000000000000000E+00", "0.0000000000000000E+00")).frame["std"]) == [
+        2,
+        0,
+        5,
+    ]
+    external = TEXT.replace("kind\n-1\n", "kind\n-1\nexternal_FO 3 1\n0.1 0.2\n0.3\n")
+    assert read(external).frame.equals(read(TEXT).frame)

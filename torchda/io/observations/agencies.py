@@ -1,5 +1,6 @@
 """The text files of NDBC's buoys and of USGS's river gauges, whose own rules a general table does not show."""
 
+import csv
 import dataclasses
 import re
 
@@ -32,7 +33,7 @@ _NDBC = {
     "PTDY": (99, "hPa", ""),
     "TIDE": (99, "ft", ""),
 }
-_WIDTHS = re.compile(r"\d*[sdn](\t\d*[sdn])+\s*", re.I)
+_WIDTHS = re.compile(r'"?\d+[sdn]"?(([\t,;])"?\d+[sdn]"?)+[\s,;]*\Z', re.I)
 _SERIES = re.compile(r"\d+_(\d{5})(_\d{5})?")
 _PARAMETERS = {
     "00010": {"units": "degC"},
@@ -88,19 +89,26 @@ def read_ndbc(lines: list[str], source: Source) -> ObservationTable:
 
 def is_rdb(lines: list[str]) -> bool:
     body = [line for line in lines[:5000] if line.strip() and not line.startswith("#")]
-    return len(body) > 1 and bool(_WIDTHS.fullmatch(body[1]))
+    return any(map(_WIDTHS.match, body[1:5]))
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator))
+    return [cell.strip() for cell in cells]
 
 
 def read_rdb(lines: list[str], source: Source) -> ObservationTable:
     """Each site may have a header of its own, which the row of field widths follows."""
     body = [(at, line) for at, line in enumerate(lines, 1) if line.strip() and not line.startswith("#")]
     body = body[: max(len(body) - source.options.skip_footer, 0)]
-    starts = [i - 1 for i, (_, line) in enumerate(body) if _WIDTHS.fullmatch(line)]
+    starts = [i - 1 for i, (_, line) in enumerate(body) if i and _WIDTHS.match(line)]
     blocks = []
     for start, end in zip(starts, [*starts[1:], len(body)], strict=False):
-        names, rows = body[start][1].split(), {}
+        # A spreadsheet may have saved the file with another separator.
+        separator = max("\t,;", key=body[start + 1][1].count)
+        names, rows = [name for name in _cells(body[start][1], separator) if name], {}
         for at, line in body[start + 2 : end]:
-            row = [cell.strip() for cell in line.split("\t")]
+            row = _cells(line, separator)
             if len(row) < len(names) or any(row[len(names) :]):
                 source.skip_row(f"{len(row)} cells where the header has {len(names)}: correct the line", at)
             else:

@@ -56,6 +56,9 @@ def read_cells(lines: list[str], source: Source) -> pd.DataFrame:
                     "or pass separator=, header_line= or skip_footer=",
                     at,
                 )
+                if options.time == "row":
+                    cells.extend([""] * width)
+                    numbers.append(at)
                 continue
             row = row[:width]
         if row[0].strip() == names[0] and [cell.strip() for cell in row] == names:

@@ -71,7 +71,7 @@ def bare(name: Any) -> str:
 
 def unit(name: Any) -> str:
     """What a name has in brackets at its end."""
-    match = re.search(r"\w\s*[(\[](.*)[)\]](\.\d+)?$", str(name))
+    match = re.search(r"\w\s*[(\[](.*)[)\]](\.\d+)?$", unicodedata.normalize("NFKC", str(name)))
     return match[1].strip() if match else ""
 
 

@@ -60,8 +60,8 @@ def from_xarray(data: Any, source: Source) -> ObservationTable:
     def flat(variable: Any) -> Any:
         return variable.set_dims(sizes).transpose(*sizes).values.ravel()
 
-    errors = {name: conventions.standard_error(data, name) for name in measured}
-    errors = {name: error for name, error in errors.items() if error and error not in measured}
+    found = {name: conventions.standard_error(data, name) for name in measured}
+    errors = {name: error for name, error in found.items() if error and error not in measured}
     errors = {} if {"std", "variance"} & set(stated.values()) else errors
     columns, described, flagged = {}, set(), {name: list[Any]() for name in measured}
     for name, role in roles.items():

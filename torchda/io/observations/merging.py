@@ -95,7 +95,7 @@ def in_common_units(frame: pd.DataFrame) -> pd.DataFrame:
                 and (change := units.conversion(unit, usual[name]))
             ):
                 # Series without a variable or a place need not be of one quantity.
-                if name or (label == "units" and {"x", "latitude"} & set(frame)):
+                if name or label == "level_units" or {"x", "latitude"} & set(frame):
                     frame, rows = frame.copy(), (frame[owner] == name) & (frame[label] == unit)
                     frame.loc[rows, columns] = frame.loc[rows, columns] * change[0] + change[1]
                     frame.loc[rows, "std"] *= change[0] if label == "units" else 1

@@ -115,7 +115,8 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
     rest = [name for name in free if name not in shared.values()]
     levels = [shared["level"]] if "level" in shared else []
     if "value" in shared and options.coordinates is None and not set(headers.CARTESIAN) & set(shared):
-        levels = _levels(frame, rest, levels)
+        placed = "latitude" in shared or options.stations is not None
+        levels = _levels(frame, rest, levels, None if placed else shared.get("station"))
         shared |= {"level": levels[0]} if levels else {}
     details = _details(frame, rest, shared, bool(chosen)) if long else {}
     rest = [name for name in rest if name not in (*levels, *details.values())]
@@ -153,11 +154,16 @@ def assign(frame: pd.DataFrame, source: Source) -> Roles:
     return Roles(time, shared, values, unused, levels, details)
 
 
-def _levels(frame: pd.DataFrame, free: list[str], plain: list[str]) -> list[str]:
-    """The columns of levels: any that is called level, and then by kind, pressure first."""
+def _levels(frame: pd.DataFrame, free: list[str], plain: list[str], station: str | None) -> list[str]:
+    """The columns of levels: any that is called level, and then by kind, pressure first.
+
+    A `station` that has only its name is not given a place by a height that never changes.
+    """
     plain = [*plain, *(name for name in free if plain and headers.role(name) == "level")]
     named = [name for kind in headers.LEVELS for name in free if headers.bare(name) == kind]
     named = [name for name in named if not is_prose(frame[name])]
+    if station is not None and len(frame[[station, *named]].drop_duplicates()) == frame[station].nunique():
+        return plain
     # Beside levels with a unit, a level without one only numbers them.
     if any(map(headers.unit, named)) and not any(headers.bare(name).startswith("levelu") for name in free):
         return [*filter(headers.unit, plain), *named, *(name for name in plain if not headers.unit(name))]

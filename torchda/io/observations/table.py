@@ -146,6 +146,12 @@ def _described(frame: pd.DataFrame) -> dict[str, str]:
     for name, topic in (("units", "units"), ("platform", "platforms")):
         if name in frame and any(found := frame[name].unique()):
             lines[topic] = some(filter(None, found))
+    if "units" in frame:
+        counts = (
+            frame[(frame["units"] != "") & (frame["variable"] != "")].groupby("variable")["units"].nunique()
+        )
+        if (counts > 1).any():
+            lines["mixed units"] = f"in {some(counts.index[counts > 1])}: cycles convert those that can be"
     if "level" in frame and "level_kind" in frame:
         spans = frame.groupby([name for name in ("level_kind", "level_units") if name in frame])["level"]
         lines["level"] = "; ".join(

@@ -29,6 +29,8 @@ def decode(data: bytes, source: Source) -> list[str]:
     source.notes.setdefault("encoding", str(encoding))
     for odd, plain in {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", **_PLAIN}.items():
         text = text.replace(odd, plain)
+    if "\x1b" in text:
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)  # A terminal's colours.
     if "\0" in text:
         source.fail(
             "binary data where text should be: give a CSV, netCDF or ASCII obs_seq file",
