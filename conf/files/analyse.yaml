@@ -7,7 +7,7 @@ output: null  # the folder for the analysis files and summary.json; null: the ru
 overwrite: false  # replace earlier output; inputs are never replaced
 overflow: error  # or clip, for values beyond a variable's packing or valid range
 
-variables: null  # null: those of B, or all real-valued ones that differ between members
+variables: null  # null: those of B, the model's prognostic ones, or all real-valued ones that differ between members
 names:  # of coordinates and dimensions, where the files do not mark them
   latitude: null
   longitude: null
@@ -15,13 +15,20 @@ names:  # of coordinates and dimensions, where the files do not mark them
   y: null
   level: null
   member: null
+  time: null
+time: null  # for files of several times: a date such as 2005-08-28T12:00, or a number
+standard_names: null  # {variable:CF name,...}, where the files give none
+mask: null  # the value that marks land, or NAME or FILE:NAME of a variable that is 0 there; or {variable:mask,...}
+bounds: null  # {variable:[lowest,highest],...}, with null for an open end; they replace the model's own
 periodic: null  # x, [x,y], or {x:PERIOD}; global longitudes wrap by themselves
-surface: null  # the level of variables that have none; null: the highest pressure, or the level nearest to 0
+surface: null  # the level of variables that have none; null: the one nearest to the ground or sea surface
 log_levels: false  # interpolate and localize in the logarithm of the level
 
 obs:
   file: null
   std: null  # for rows that give none: a number, or {name:number,...}
+  error_table: null  # or their errors by platform and level, from a file such as WRFDA's obserr.txt
+  max_height_difference: 100.0  # reject a station this many metres above or below the model's ground
   variables: null  # {observed:model,...}, where the names differ
   check: 5.0  # reject O-B beyond this many of its expected standard deviations; null keeps all
   read: {}  # options of read_observations: +obs.read.name=value
@@ -30,11 +37,18 @@ obs:
   average: null
   representativeness: null
   withhold: null
+single:  # in the place of obs.file, one made-up observation, which shows what the method spreads
+  variable: null  # of the state, or a standard name such as air_temperature
+  latitude: null  # or y; null: the grid's centre
+  longitude: null  # or x
+  level: null  # of the model's coordinate, or such as 850hPa or 1500m; null: the surface
+  innovation: 1.0
+  std: 1.0
 seed: 0  # picks the withheld observations
 
 method: letkf  # letkf, 3dvar or hybrid
 radius: null  # Gaspari-Cohn half-width, in km or in the units of x and y
-vertical_radius: null  # in the units of the levels
+vertical_radius: null  # in the units of the levels, or such as 200hPa or 2km
 inflation: null  # a factor on the background anomalies
 rtps: null
 weight: null  # the ensemble's share in the hybrid; null: a half
@@ -46,9 +60,11 @@ static:  # or B from numbers, each for all variables or as {name:number,...}
   vertical_length: null  # one number; null: levels are independent
 scale: null  # a factor on B
 iterations: 500
-tolerance: null  # of the minimisation; it bounds the error in background standard deviations; null: 1.5e-8
+tolerance: null  # of the minimisation; in background errors; null: 0.01, or 1.5e-8 for up to 10,000 values
 
 device: cpu
+figures: true  # maps of the increments, and profiles of O-B and O-A
+progress: true
 
 hydra:
   job:

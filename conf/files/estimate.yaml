@@ -8,7 +8,7 @@ short: null  # and short ones that are valid at the same times, in the same orde
 output: null  # the file for B; null: B.pt in the run's folder
 overwrite: false  # replace earlier output; inputs are never replaced
 
-variables: null  # null: all real-valued ones that differ between files
+variables: null  # null: the model's prognostic ones, or all real-valued ones that differ between files
 names:  # of coordinates and dimensions, where the files do not mark them
   latitude: null
   longitude: null
@@ -16,11 +16,15 @@ names:  # of coordinates and dimensions, where the files do not mark them
   y: null
   level: null
   member: null
+  time: null
+time: null  # for files of several times: a date such as 2005-08-28T12:00, or a number
+standard_names: null  # {variable:CF name,...}, where the files give none
+mask: null  # the value that marks land, or NAME or FILE:NAME of a variable that is 0 there; or {variable:mask,...}
 periodic: null  # x, [x,y], or {x:PERIOD}; global longitudes wrap by themselves
-surface: null  # the level of variables that have none; null: the highest pressure, or the level nearest to 0
+surface: null  # the level of variables that have none; null: the one nearest to the ground or sea surface
 log_levels: false  # measure vertical distances in the logarithm of the level
 
-form: separable  # or diagonal, low_rank, dense
+form: null  # balanced, separable, diagonal, low_rank or dense; null: balanced for WRF, else separable
 length: null  # separable: the horizontal length, a number or {name:number,...}; null fits it
 local_std: false  # separable: a std for each cell, not for each level
 rank: null  # low_rank

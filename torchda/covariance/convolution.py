@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance
+from torchda.covariance.coarse import CoarseRoot, coarse_root
 from torchda.covariance.spatial import (
     Spatial,
     axes,
@@ -163,7 +164,9 @@ class _Matrix:
 class Taper(Covariance):
     """The matrix `taper(distance / radius)` over the sites of a geometry, as a covariance.
 
-    It is exact on grids and on up to 1,024 scattered sites, and a process convolution on more. Where the
+    It is exact on grids and on up to 1,024 scattered sites. On more it is interpolated from a few sites per
+    radius, within about 1%, and on `Layered` sites it is the product of a horizontal and a vertical taper. If that
+    takes over 4,096 sites, or the taper is a boxcar, it is a process convolution. Where the
     taper is not positive definite, or reaches so far beyond a large bounded grid that its embedding would pass
     four million points, negative eigenvalues are clipped and the unit diagonal is restored. On a bounded grid
     the control size depends on the radius.
@@ -183,7 +186,13 @@ class Taper(Covariance):
 
     def control_size(self, size: int) -> int:
         shape = cached(self, "embedding", self._embedding)
-        return math.prod(shape) if shape else self.size
+        return (
+            math.prod(shape)
+            if shape
+            else coarse.size
+            if (coarse := self._coarse(torch.float64, "cpu"))
+            else self.size
+        )
 
     def sqrt(self, v: Tensor) -> Tensor:
         return self._root(v).sqrt(v)
@@ -214,7 +223,20 @@ class Taper(Covariance):
                 return tuple(n if f else next_fast_len(n, True) for n, f in zip(shape, fixed, strict=True))
             reach *= 0.8
 
-    def _root(self, x: Tensor) -> _Circulant | _Matrix | _Smoother:
+    def _coarse(self, dtype: torch.dtype, device: Any) -> CoarseRoot | None:
+        if self.size <= _DENSE_SITES or isinstance(self.geometry, Grid) or self.taper == "boxcar":
+            return None
+        x = torch.empty(0, dtype=dtype, device=device)
+        return cached(
+            self,
+            ("coarse", dtype, x.device),
+            lambda: coarse_root(self.geometry, exact(self.radius), self.taper, x),
+        )
+
+    def _root(self, x: Tensor) -> _Circulant | _Matrix | _Smoother | CoarseRoot:
+        if coarse := self._coarse(x.dtype, x.device):
+            return coarse
+
         def compute() -> _Circulant | _Matrix | _Smoother:
             geometry, radius, taper = self.geometry, exact(self.radius), TAPERS[self.taper][0]
             shape = self._embedding()

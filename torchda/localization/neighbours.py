@@ -26,7 +26,7 @@ def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, w
     from scipy.spatial import KDTree
 
     points, periods = embedded(geometry, targets)
-    order = _compact_order(points, width)
+    order = compact_order(points, width)
     tiles = np.pad(order, (0, -len(order) % width), mode="edge").reshape(-1, width)
     corners = points[tiles]
     centres = (corners.min(1) + corners.max(1)) / 2
@@ -60,7 +60,7 @@ def slots_of(tiles: list[Tensor], count: int) -> Tensor:
     return rows.new_zeros(count).scatter_reduce_(0, rows, order, "amin", include_self=False)
 
 
-def _compact_order(points: NDArray[Any], width: int) -> NDArray[np.int64]:
+def compact_order(points: NDArray[Any], width: int) -> NDArray[np.int64]:
     """An order in which each run of `width` points is compact: halve every cell along its longest side."""
     count = len(points)
     if width in (1, count):

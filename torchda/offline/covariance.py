@@ -11,7 +11,7 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.convolution import Convolution
 from torchda.covariance.estimation import estimate_covariance, fitted_length
-from torchda.covariance.explicit import LowRank
+from torchda.covariance.explicit import Diagonal, LowRank
 from torchda.covariance.fields import FieldCovariance, Masked
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spatial import CORRELATIONS
@@ -54,7 +54,7 @@ def require_fit(covariance: Covariance, fields: Fields, source: Any) -> None:
 
 
 def _places(fields: Fields) -> Any:
-    places = fields.locations()
+    places = fields.locations(shifted=False)
     places[np.repeat([not field.vertical for field in fields.fields], fields.sizes), -1] = 0
     return places
 
@@ -120,6 +120,11 @@ def prescribe_on_fields(fields: Fields, std: Any, length: Any, vertical_length: 
     stds, lengths = by_variable("std", std, fields.names), by_variable("length", length, fields.names)
     blocks = []
     for field in fields.fields:
+        if field.name in fields.model.derived and field.name not in stds:
+            blocks.append(
+                Diagonal(std=torch.zeros(int(field.valid.sum()), dtype=torch.float64, device="cpu"))
+            )
+            continue
         if field.name not in stds or field.name not in lengths:
             raise InputError(f"{field.name} has no static.std or static.length: give both, or list variables")
         geometry, valid = _columns(field)

@@ -1,5 +1,6 @@
 """The horizontal grids of model files, and the weights that interpolate on them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,10 +60,32 @@ class Mesh:
         """Bilinear interpolation to finite `points` `(p, d)`."""
         if self.coordinates[0].ndim == 2:
             return _curvilinear(self.sites.reshape(*self.shape, 2), points, self.spherical)
-        stencil = along(self.coordinates[0], points[:, 0], self.periods[0])
+        stencil = along(self.coordinates[0], self._capped(points[:, 0]), self.periods[0])
         if len(self.names) == 1:
             return stencil
         return product(stencil, along(self.coordinates[1], points[:, 1], self.periods[1]), self.shape[1])
+
+    def turn(self) -> Array:
+        """`(cells,)`: the angle from the east to the direction of the grid's last axis, anticlockwise."""
+        if self.coordinates[0].ndim == 1 or not self.spherical:
+            return np.zeros(math.prod(self.shape))
+        sites = self.sites.reshape(*self.shape, 2)
+        up, north = _unit(sites), _unit(sites + [90, 0])
+        step = np.gradient(up, axis=1, edge_order=2 if self.shape[1] > 2 else 1)
+        return np.arctan2((step * north).sum(-1), (step * np.cross(north, up)).sum(-1)).ravel()
+
+    def _capped(self, first: Array) -> Array:
+        """A global grid has no outside: what lies between its last row and the pole takes that row."""
+        rows = np.sort(self.coordinates[0])
+        if (
+            not self.spherical
+            or len(rows) < 2
+            or not _closes(np.sort(unwrapped(self.coordinates[1], 360)), 360)
+        ):
+            return first
+        south = rows[0] if rows[0] + 90 <= 1.01 * (rows[1] - rows[0]) else -90
+        north = rows[-1] if 90 - rows[-1] <= 1.01 * (rows[-1] - rows[-2]) else 90
+        return np.where(np.abs(first) <= 90, first.clip(south, north), first)
 
     def describe(self) -> str:
         parts = []
@@ -73,6 +96,16 @@ class Mesh:
                 wraps = period and _closes(np.sort(unwrapped(values, period)), period)
                 parts.append(f"{name} {values[0]:g} to {values[-1]:g}{' (wraps)' if wraps else ''}")
         return ", ".join(parts)
+
+
+def between(mesh: Mesh, axis: int) -> tuple[Array, Array]:
+    """The latitudes and longitudes halfway between those of a 2-D grid along an axis, and half a cell past its ends."""
+    edges = [(1, 1) if own == axis else (0, 0) for own in range(3)]
+    lines = np.moveaxis(
+        np.pad(_unit(mesh.sites.reshape(*mesh.shape, 2)), edges, "reflect", reflect_type="odd"), axis, 0
+    )
+    x, y, z = np.moveaxis(np.moveaxis(lines[1:] + lines[:-1], 0, axis), -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
 def unwrapped(axis: Array, period: float) -> Array:

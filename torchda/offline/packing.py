@@ -83,3 +83,21 @@ class Packing:
 
 def values_of(variable: Any) -> Array:
     return Packing(variable).unpack(variable[...])
+
+
+def text_of(variable: Any, attribute: str) -> str:
+    """An attribute of a variable or a file, or "" if there is no such attribute or variable."""
+    known = variable is not None and attribute in variable.ncattrs()
+    return str(variable.getncattr(attribute)).strip() if known else ""
+
+
+def store(variable: Any, stored: Array, cells: Any, values: Array, overflow: str, path: Path) -> int:
+    """Pack `values` into `stored[cells]`, and count those that had to be clipped."""
+    packing = Packing(variable)
+    stored[cells], beyond = packing.pack(values)
+    if beyond.any() and overflow == "error":
+        raise InputError(
+            f"{variable.name} reaches {values[beyond][0]:g}, and {path} can hold {packing.describe()}: "
+            "widen its packing or valid range, or give overflow=clip"
+        )
+    return int(beyond.sum())

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.offline.fields import Paths, find_files
 from torchda.offline.layout import same_coordinates
+from torchda.offline.paths import Paths, find_files
 from torchda.offline.stores import SERIES, TIME, VARIABLE, Store, store_of
 
 _UNEVEN = 0.12  # Months differ by less than this share of their length.

@@ -1,19 +1,16 @@
 """The `estimate` command: a model's forecast files in, a background covariance out."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
-from torch import Tensor
 
-from torchda import InputError
-from torchda.app.config.files import plain_settings
+from torchda import InputError, offline
+from torchda.app.config.files import plain_settings, read_states
+from torchda.covariance.fields import FieldCovariance
 from torchda.io.covariances import save_covariance
-from torchda.offline.covariance import estimate_on_fields
-from torchda.offline.fields import Fields, find_files, require_free
-from torchda.offline.options import read_states, vertical_scale
+from torchda.offline.paths import find_files, require_free
 
 
 def estimate(
@@ -26,34 +23,42 @@ def estimate(
     """
     settings = plain_settings(config)
     target = folder / "B.pt" if settings.output is None else Path(str(settings.output)).expanduser()
-    fields, samples = _samples(settings)
+    fields, pairs = _forecasts(settings), settings.members is None
     require_free([target], fields.paths, settings.overwrite)
     print(fields.describe(), flush=True)
-    options = {key: getattr(settings, key) for key in ("length", "local_std", "rank", "radius")}
-    B = estimate_on_fields(fields, samples, settings.form, vertical_scale=vertical_scale(settings), **options)
+    options = {
+        key: getattr(settings, key) for key in ("length", "local_std", "rank", "radius", "vertical_radius")
+    }
+    B: Any = offline.estimate(fields, settings.form, pairs=pairs, **options)
     save_covariance(B, target)
 
-    print(f"B, {settings.form}, from {len(samples)} {'members' if settings.members else 'differences'}")
-    variances, parts = B.diagonal(), getattr(B.covariance, "blocks", None)
-    for i, (field, variance) in enumerate(zip(fields.fields, variances.split(fields.sizes), strict=True)):
+    general, count = isinstance(B, FieldCovariance), len(fields.members)
+    form = settings.form or ("separable" if general else "balanced")
+    print(f"B, {form}, from {f'{count // 2} differences' if pairs else f'{count} members'}")
+    print(_described(B, fields) if general else B.describe())
+    print(f"wrote {target}", flush=True)
+    return float(B.diagonal().mean().sqrt())
+
+
+def _described(B: Any, fields: offline.Fields) -> str:
+    lines, parts = [], getattr(B.covariance, "blocks", None)
+    for i, (field, variance) in enumerate(zip(fields.fields, B.diagonal().split(fields.sizes), strict=True)):
         unit = " km" if field.mesh.spherical else ""
         length = f", length {float(parts[i].covariance.B.length):.4g}{unit}" if parts else ""
-        print(f"  {field.name}: std {variance.mean().sqrt():.4g}{length}")
-    print(f"wrote {target}", flush=True)
-    return float(variances.mean().sqrt())
+        lines.append(f"  {field.name}: std {variance.mean().sqrt():.4g}{length}")
+    return "\n".join(lines)
 
 
-def _samples(settings: Any) -> tuple[Fields, Tensor]:
+def _forecasts(settings: Any) -> offline.Fields:
     given = [key for key in ("members", "long", "short") if getattr(settings, key) is not None]
     if given == ["members"]:
-        fields = read_states(settings, settings.members)
-        return fields, fields.members
+        return read_states(settings, settings.members)
     if given != ["long", "short"]:
         raise InputError("B needs forecasts of one kind: give members=..., or long=... and short=...")
     long, short = find_files(settings.long), find_files(settings.short)
     fields = read_states(settings, long + short)
-    first, second = sum(fields.counts[: len(long)]), sum(fields.counts[len(long) :])
+    counts = fields.model.files.counts
+    first, second = sum(counts[: len(long)]), sum(counts[len(long) :])
     if first != second:
         raise InputError(f"long has {first} forecasts and short has {second}: give them in pairs")
-    # The difference of two forecasts with independent errors has twice their covariance.
-    return fields, (fields.members[:first] - fields.members[first:]) / math.sqrt(2)
+    return fields

@@ -1,0 +1,135 @@
+"""The root of a taper on many scattered sites, with a control variable at the taper's own resolution."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.localization.geometry import Geometry, embedded, separation
+from torchda.localization.layered import Layered
+from torchda.localization.neighbours import search, slots_of
+from torchda.localization.tapers import TAPERS
+from torchda.localization.weights import Tiles, Weights
+from torchda.numerics import linalg
+
+_PER_RADIUS = 3  # Nodes.
+_MOST_NODES = 4096
+_MOST_LEVELS = 512
+_TILE = 64
+
+
+class CoarseRoot:
+    """`C(sites, nodes) C(nodes, nodes)^(-1/2)` (Nyström's method), times a root between levels if there are any.
+
+    Attributes:
+        size: The length of a control vector.
+    """
+
+    def __init__(
+        self, out: Weights, back: Weights, whitening: Tensor, vertical: Tensor, index: Tensor
+    ) -> None:
+        self.out, self.back, self.whitening, self.vertical, self.index = out, back, whitening, vertical, index
+        self.size = whitening.shape[-1] * vertical.shape[-1]
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        nodes = v.unflatten(-1, (self.vertical.shape[-1], -1)) @ self.whitening
+        return (self.vertical @ self._spread(self.out, nodes)).flatten(-2).index_select(-1, self.index)
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        shape = self.vertical.shape[-2], len(self.out.slots)
+        full = (
+            x.new_zeros(*x.shape[:-1], shape[0] * shape[1]).index_add(-1, self.index, x).unflatten(-1, shape)
+        )
+        return (self._spread(self.back, self.vertical.mT @ full) @ self.whitening.mT).flatten(-2)
+
+    def _spread(self, weights: Weights, x: Tensor) -> Tensor:
+        """Along the last axis. The axes that the weights lack become columns, so that they are not copied."""
+        extra = x.ndim - self.whitening.ndim
+        columns = x.movedim(-2, 0).flatten(0, extra).movedim(0, -1).contiguous()
+        return (
+            weights.sum(columns).movedim(-1, 0).unflatten(0, (x.shape[-2], *x.shape[:extra])).movedim(0, -2)
+        )
+
+
+def coarse_root(geometry: Geometry, radius: Tensor, taper: str, x: Tensor) -> CoarseRoot | None:
+    """None where it would need too many nodes, or the taper is not positive definite on them."""
+    (function, reach), sites = TAPERS[taper], geometry.sites
+    heights, level = sites.new_zeros(1), sites.new_zeros(len(sites), dtype=torch.int64)
+    if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MOST_LEVELS:
+        heights, level = (geometry.scale * sites[:, -1]).unique(return_inverse=True)
+        geometry, sites = geometry.horizontal, sites[:, :-1]
+    places, place = _distinct(sites.numpy())
+    sites = sites[places]
+    nodes = sites[_thinned(embedded(geometry, sites)[0], float(radius.detach().min()) / _PER_RADIUS)]
+    if len(nodes) > _MOST_NODES:
+        return None
+
+    def between(a: Tensor, b: Tensor) -> Tensor:
+        distance = separation(geometry, a.unsqueeze(-2), b.unsqueeze(-3))
+        return function(distance / radius[(..., *(None,) * distance.ndim)])
+
+    identity = linalg.eye(len(nodes), nodes)
+    factor, failed = torch.linalg.cholesky_ex(between(nodes, nodes) + 1e-6 * identity)
+    if failed.any():
+        return None
+    values, modes = linalg.eigh(
+        function((heights[:, None] - heights).abs() / radius.detach()[..., None, None])
+    )
+    modes = modes[..., (values > 1e-4).reshape(-1, len(heights)).any(0)]
+    vertical = _vertical_root(function((heights[:, None] - heights).abs() / radius[..., None, None]), modes)
+    limit = reach * float(radius.detach().max())
+    out, back = (_sparse(geometry, *ends, limit, between, x) for ends in ((sites, nodes), (nodes, sites)))
+    index = level * len(sites) + torch.from_numpy(place)
+    return CoarseRoot(
+        out, back, linalg.solve_lower(factor, identity).to(x), vertical.to(x), index.to(x.device)
+    )
+
+
+def _vertical_root(matrix: Tensor, modes: Tensor) -> Tensor:
+    """Nyström's method again, on the leading modes, whose own derivative it does not need."""
+    reduced = modes.mT @ matrix @ modes
+    return linalg.solve_lower(
+        linalg.cholesky(reduced + 1e-10 * linalg.eye(reduced.shape[-1], reduced)), modes.mT @ matrix
+    ).mT
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each distinct row, and for each row which of those it equals."""
+    order = np.lexsort(points.T)
+    fresh = np.append(True, (np.diff(points[order], axis=0) != 0).any(-1))
+    which = np.empty(len(points), np.int64)
+    which[order] = fresh.cumsum() - 1
+    return order[fresh], which
+
+
+def _thinned(points: np.ndarray, spacing: float) -> list[int]:
+    """Points that leave none further than `spacing` from the nearest, and are that far apart themselves."""
+    from scipy.spatial import KDTree
+
+    tree, free, kept = KDTree(points), np.ones(len(points), bool), []
+    while len(kept) <= _MOST_NODES and free[first := int(free.argmax())]:
+        kept.append(first)
+        free[tree.query_ball_point(points[first], spacing)] = False
+    return kept
+
+
+def _sparse(
+    geometry: Geometry,
+    targets: Tensor,
+    sources: Tensor,
+    reach: float,
+    between: Callable[..., Tensor],
+    x: Tensor,
+) -> Weights:
+    width = min(_TILE if len(targets) > len(sources) else 4, len(targets))
+    groups = search(geometry, targets, sources, reach, width)
+    tiles = [
+        Tiles(
+            here.to(x.device),
+            there.to(x.device),
+            (between(targets[here], sources[there]) * real[:, None]).to(x),
+        )
+        for here, there, real in groups
+    ]
+    return Weights(tiles, slots_of([group.targets for group in groups], len(targets)).to(x.device))

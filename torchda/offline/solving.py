@@ -1,0 +1,108 @@
+"""The methods that analyse a model's files, with their progress shown."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchda.beliefs import Ensemble
+from torchda.covariance.base import Covariance
+from torchda.covariance.explicit import Diagonal
+from torchda.localization.geometry import coordinates_of, embedded
+from torchda.localization.layered import Layered
+from torchda.localization.neighbours import compact_order
+from torchda.localization.transform import local_transform
+from torchda.methods.ensemble.inflation import RTPS
+from torchda.methods.ensemble.letkf import LETKF
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.methods.hybrid.envar import HybridVar3D
+from torchda.methods.variational.var import Var3D
+from torchda.numerics.minimizers import LBFGS
+from torchda.observations.operators import Identity
+from torchda.offline.operator import FieldOperator
+from torchda.system import System
+
+_BLOCK = 2**15
+_DRAWS = 64
+# Above this many values the minimisation stops, by default, at a distance that no analysis can show.
+_LARGE, _ENOUGH = 10_000, 1e-2
+
+
+class BlockwiseLETKF(LETKF):
+    """The LETKF on one patch of columns after another, so that only one patch's taper is in memory."""
+
+    progress = False
+
+    def update(self, prior: ObservedEnsemble) -> Tensor:
+        if self.localization is None:
+            return super().update(prior)
+        geometry, (S, d) = self.localization.geometry, prior.standardised
+        points = coordinates_of(geometry)
+        flat = (geometry.horizontal, points[:, :-1]) if isinstance(geometry, Layered) else (geometry, points)
+        blocks = torch.from_numpy(compact_order(embedded(*flat)[0], _BLOCK)).split(_BLOCK)
+        members = prior.mean.expand_as(prior.anomalies).clone()
+        for block in tqdm(blocks, "LETKF", unit="block", leave=False, disable=not self.progress):
+            taper = self.localization.sparse(points[block], prior.obs.locations, like=d)
+            block = block.to(d.device)
+            members[..., block] += local_transform(prior.anomalies[..., block], S, d, taper)
+        return members
+
+
+@dataclass
+class Solver:
+    """One of the three methods, with the settings of `analyse`."""
+
+    method: str
+    B: Covariance | None
+    radius: float | None
+    inflation: float | None
+    rtps: float | None
+    weight: float | None
+    iterations: int
+    tolerance: float | None
+    progress: bool
+
+    def variance(self, operator: FieldOperator, members: Tensor, seed: int, drawn: bool) -> Tensor:
+        """The background's at the observations. B's part is from its interpolated std, or `drawn`."""
+        weight = {"letkf": 1.0, "3dvar": 0.0}.get(self.method, 0.5 if self.weight is None else self.weight)
+        variance: Any = weight * (self.inflation or 1) ** 2 * operator(members).var(0) if weight else 0
+        if self.B is None:
+            return variance
+        mean, generator = members.mean(0), torch.Generator(members.device).manual_seed(seed)
+        if operator.linear and not drawn:
+            return variance + (1 - weight) * operator(self.B.diagonal(like=mean).sqrt()).square()
+        # Small draws stay where the operator is linear.
+        draws = (
+            mean + 1e-2 * self.B.sample((8,), generator=generator, like=mean) for _ in range(_DRAWS // 8)
+        )
+        return variance + (1 - weight) * 1e4 * (
+            torch.cat([*map(operator, draws)]) - operator(mean)
+        ).square().mean(0)
+
+    @torch.no_grad()
+    def __call__(
+        self, operator: FieldOperator, geometry: Any, members: Tensor, y: Tensor, std: Tensor
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """The analysis members, and the diagnostics."""
+        system = System(Identity(), operator, Diagonal(std=std), geometry=geometry)
+        parts = [part for part in (self.inflation, self.rtps and RTPS(self.rtps)) if part]
+        if self.method != "3dvar":
+            filter = BlockwiseLETKF(system, radius=self.radius, inflation=parts, likelihood=False)
+            filter.progress = self.progress
+        if self.method == "letkf":
+            return filter.analyse(Ensemble(members), y).members, {}
+        tolerance = _ENOUGH if self.tolerance is None and members.shape[-1] > _LARGE else self.tolerance
+        minimizer, mean = LBFGS(iterations=self.iterations, tolerance=tolerance), members.mean(0)
+        with (
+            tqdm(desc="minimising", unit=" steps", leave=False, disable=not self.progress) as bar,
+            operator.register_forward_hook(lambda *_: bar.update() and None),
+        ):
+            if self.method == "3dvar":
+                assert self.B is not None
+                state = Var3D(system, self.B, minimizer=minimizer).analyse(mean, y)
+                return members + (state.mean - mean), state.diagnostics
+            options = {"weight": self.weight, "radius": self.radius, "filter": filter, "minimizer": minimizer}
+            belief = HybridVar3D(system, self.B, **options).analyse(Ensemble(members), y)
+        return belief.members, belief.diagnostics
