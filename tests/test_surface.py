@@ -12,7 +12,14 @@ from torchda.app.config.loading import CONFIG_DIR, flatten
 from torchda.settings import Part
 
 RECORD = Path(__file__).parent / "fixtures" / "surface.json"
-PACKAGES = ("torchda", "torchda.diagnostics", "torchda.io", "torchda.plots", "torchda.training")
+PACKAGES = (
+    "torchda",
+    "torchda.diagnostics",
+    "torchda.io",
+    "torchda.offline",
+    "torchda.plots",
+    "torchda.training",
+)
 
 
 def arguments(function):

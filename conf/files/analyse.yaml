@@ -60,7 +60,7 @@ static:  # or B from numbers, each for all variables or as {name:number,...}
   vertical_length: null  # one number; null: levels are independent
 scale: null  # a factor on B
 iterations: 500
-tolerance: null  # of the minimisation; in background errors; null: 0.01, or 1.5e-8 for up to 10,000 values
+tolerance: null  # of the minimisation; in background errors; null: 0.05, or 1.5e-8 for up to 10,000 values
 
 device: cpu
 figures: true  # maps of the increments, and profiles of O-B and O-A

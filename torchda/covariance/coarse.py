@@ -16,7 +16,7 @@ from torchda.numerics import linalg
 _PER_RADIUS = 3  # Nodes.
 _MOST_NODES = 4096
 _MOST_LEVELS = 512
-_TILE = 64
+_TILE = 256
 
 
 class CoarseRoot:

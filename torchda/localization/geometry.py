@@ -11,7 +11,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.numerics.derivatives import as_array
 from torchda.numerics.lazy import lasting
-from torchda.settings import as_float, checked, constant, constant_tensor, whole
+from torchda.settings import as_float, checked, constant, constant_tensor, tracked, whole
 
 
 class Geometry:
@@ -46,6 +46,10 @@ class Geometry:
     @lasting
     def _coordinates(self) -> Tensor:
         return self.sites.repeat(self.variables, 1)
+
+    @lasting
+    def _one_variable(self) -> "Geometry":
+        return Geometry(self.sites, 1)
 
     def _points(self, locations: Any) -> Tensor:
         """Locations with an axis for their coordinates."""
@@ -128,6 +132,10 @@ class Sphere(Geometry):
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
         a, b = self._unit(a), self._unit(b)
+        if min(a.ndim, b.ndim) > 2 and a.shape[-2] == b.shape[-3] == 1 and not (tracked(a) or tracked(b)):
+            # All pairs of two lists, without a vector for each pair.
+            half = torch.cdist(a.squeeze(-2), b.squeeze(-3), compute_mode="donot_use_mm_for_euclid_dist") / 2
+            return half.clamp_(max=1).asin_().mul_(2 * self.radius)
         return 2 * self.radius * torch.atan2(*(torch.linalg.vector_norm(v, dim=-1) for v in (a - b, a + b)))
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -151,6 +159,11 @@ def wrapped(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArra
 def coordinates_of(geometry: Geometry) -> Tensor:
     """The point of each variable that has a place."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
+
+
+def per_site(geometry: Geometry) -> Geometry:
+    """The places of a geometry's variables, each once if they all repeat."""
+    return geometry if geometry.variables == 1 or geometry.unlocated else geometry._one_variable  # noqa: SLF001 (a hook)
 
 
 def stand_ins(geometry: Geometry) -> Tensor:

@@ -16,6 +16,7 @@ from torchda.settings import Part, Setting, as_float, cache_of, cached, chosen, 
 
 _ONE_TILE = 64
 _TILE = 16
+_CACHED_PAIRS = 2**15  # Weights are computed so many at a time, which stay in the processor's cache.
 Places: TypeAlias = Geometry | Tensor
 
 
@@ -170,8 +171,11 @@ def _weigh(localization: Localization, found: list[Group], here: Tensor, there: 
     taper, radius = TAPERS[localization.taper][0], localization.read_setting("radius", x, 3)
     groups = []
     for targets, sources, real in found:
-        distance = separation(localization.geometry, here[targets[..., None]], there[sources[:, None]])
-        weights = taper(distance.to(x) / radius) * real[:, None].to(x.device)
+        step, parts = max(1, _CACHED_PAIRS // (targets.shape[1] * sources.shape[1])), []
+        for rows, near, kept in zip(*(own.split(step) for own in (targets, sources, real)), strict=True):
+            distance = separation(localization.geometry, here[rows[..., None]], there[near[:, None]])
+            parts.append(taper(distance.to(x) / radius) * kept[:, None].to(x.device))
+        weights = parts[0] if len(parts) == 1 else torch.cat(parts, -3)
         groups.append(Tiles(targets.to(x.device), sources.to(x.device), weights))
     slots = slots_of([group.targets for group in found], len(here))
     return Weights(groups, slots.to(x.device))

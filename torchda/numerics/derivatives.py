@@ -68,6 +68,18 @@ def untransformed() -> Iterator[None]:
         yield
 
 
+def is_plain(x: Tensor) -> bool:
+    """Whether operations on `x` simply run, with float64 at hand: no compiler, tracer or transform sees them."""
+    return not (
+        torch.compiler.is_compiling()
+        or type(x) is not Tensor
+        or x.is_mps
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+    )
+
+
 def as_array(x: Tensor) -> NDArray[Any]:
     """The values of a CPU tensor, also of one that is or was under a transform."""
     while functorch.is_gradtrackingtensor(x):

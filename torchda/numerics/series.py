@@ -2,8 +2,11 @@ r"""Local ensemble transforms by a Chebyshev series, a tile of neighbouring vari
 
 Variable :math:`t` has the matrix :math:`A_t = Y^T \mathrm{diag}(w_t) Y`, and needs only
 :math:`(I + A_t)^{-1/2}` and :math:`(I + A_t)^{-1}` applied to its own anomalies. One recurrence gives both.
-The variables of a tile share :math:`Y`, so each term is two matrix products.
+The variables of a tile share :math:`Y`, so each term is two matrix products. Where the series would be long, the
+reduction of `tridiagonal.py` takes over, and beyond its limit an SVD.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,32 +14,49 @@ from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.chebyshev import BOUNDS, coefficients
+from torchda.numerics.derivatives import as_list, is_plain
+from torchda.numerics.rational import LIMIT, is_cheaper
 from torchda.numerics.transform import ensemble_transform
+from torchda.numerics.tridiagonal import reduced_increments
 
 _DECOMPOSED_VALUES = 2**22
+# Without the kernels, a reduction's elementwise steps are this much faster, or slower, beside a series.
+_REDUCTION = 0.5
 
 
 def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
     """Analyse tiles whose observation errors are independent.
 
     Args:
-        X: Anomalies, `(tiles, T, N)`.
+        X: Anomalies of the V variables at each site, `(tiles, T, V, N)`.
         Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
         d: Innovations over the error std, `(tiles, U)`.
-        weights: The taper between each variable and observation, `(tiles, T, U)`.
+        weights: The taper between each site and observation, `(tiles, T, U)`.
 
     Returns:
-        The analysis members less the forecast mean, `(tiles, T, N)`.
+        The analysis members less the forecast mean, like `X`.
     """
     level = level_of(Y.detach(), weights.detach())
-    stiff = level == len(BOUNDS)
-    if not stiff.any():
-        return _by_series(X, Y, d, weights, level)
+    (variables, size), parts = X.shape[-2:], (X, Y, d, weights)
+    if not is_plain(X):
+        routes = (level == len(BOUNDS)) * 2
+    else:
+        lengths = coefficients(X.dtype)[1]
+        longest = sum(not is_cheaper(_REDUCTION * terms, variables, size, Y.shape[-2]) for terms in lengths)
+        trace = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True)).amax((-2, -1))
+        routes = (level >= longest) * (1 + (trace > LIMIT))
+    solvers: list[Callable[..., Tensor]] = [
+        _by_series,
+        lambda *parts: reduced_increments(*parts[:-1], decomposed_increments),
+        lambda *parts: decomposed_increments(*parts[:-1]),
+    ]
+    taken = as_list(routes)
+    if len(set(taken)) == 1:
+        return solvers[taken[0]](*parts, level)
     result = X.new_empty(X.shape)
-    result[stiff] = decomposed_increments(X[stiff], Y[stiff], d[stiff], weights[stiff])
-    if not stiff.all():
-        easy = ~stiff
-        result[easy] = _by_series(X[easy], Y[easy], d[easy], weights[easy], level[easy])
+    for route in set(taken):
+        chosen = routes == route
+        result[chosen] = solvers[route](*(part[chosen] for part in (*parts, level)))
     return result
 
 
@@ -50,7 +70,8 @@ def level_of(Y: Tensor, weights: Tensor) -> Tensor:
 
 
 def _by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
-    table, lengths = coefficients(X.dtype)
+    (table, lengths), shape = coefficients(X.dtype), X.shape
+    X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
     terms = int(lengths[int(level.max())])
     series = torch.from_numpy(table[:, :terms]).to(X)[level].permute(1, 2, 0)[..., None, None].unbind()
     scaled = weights * torch.from_numpy(4 / BOUNDS).to(X)[level, None, None]
@@ -63,16 +84,16 @@ def _by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) 
         before, term = term, following
         total = torch.addcmul(total, factors, term)
     shift = linalg.dot(torch.bmm(total[1], Yt), weights * d.unsqueeze(-2))
-    return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5)
+    return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5).view(shape)
 
 
 def decomposed_increments(
     X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
 ) -> Tensor:
-    """The same by one decomposition per variable, also for errors with a `correlation` `(tiles, U, U)`."""
-    (tiles, width, size), count = X.shape, Y.shape[-2]
+    """The same by one decomposition per site, also for errors with a `correlation` `(tiles, U, U)`."""
+    (tiles, width, _, size), count = X.shape, Y.shape[-2]
     joined = torch.cat([Y, d.unsqueeze(-1)], dim=-1)
-    X, weights = X.flatten(0, 1).unsqueeze(-2), weights.flatten(0, 1)
+    X, weights = X.flatten(0, 1), weights.flatten(0, 1)
     step = max(1, _DECOMPOSED_VALUES // (size + count) ** 2)
     parts = []
     for rows in torch.arange(tiles * width, device=X.device).split(step):
@@ -84,4 +105,4 @@ def decomposed_increments(
             local = linalg.solve_lower(factor, local)
         transform, w = ensemble_transform(local[..., :-1].mT, local[..., -1])
         parts.append(X[rows] @ transform.add(w.unsqueeze(-1), alpha=(size - 1) ** -0.5))
-    return torch.cat(parts).reshape(tiles, width, size)
+    return torch.cat(parts).reshape(tiles, width, -1, size)

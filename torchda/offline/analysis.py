@@ -139,7 +139,7 @@ def analyse(
         static: Or B from numbers: `std` and `length`, for all variables or by name, and `vertical_length`.
         scale: A factor on B.
         iterations: The most that the minimisation takes.
-        tolerance: Its distance from the minimum, in background errors; 0.01, or 1.5e-8 for up to 10,000 values.
+        tolerance: Its distance from the minimum, in background errors; 0.05, or 1.5e-8 for up to 10,000 values.
         std: The error of the rows that give none: a number, or numbers by variable.
         check: Rejects O-B beyond this many of its expected standard deviations.
         variables: As for `observe_fields`, like `max_height_difference`.
@@ -181,7 +181,9 @@ def analyse(
     say(f"{int(used.sum())} observations used, {int(withheld.sum())} withheld; rejected: {counts(rejected)}")
 
     geometry = None if radius is None else fields.geometry(vertical_scale)
-    analysis, diagnostics = solver(operator, geometry, members, y.where(used, torch.nan), errors)
+    layers = [int(count) for field in fields.fields for count in field.valid.sum(1) if count]
+    sizes = layers if vertical_scale is None else fields.sizes
+    analysis, diagnostics = solver(operator, geometry, sizes, members, y.where(used, torch.nan), errors)
     if not analysis.isfinite().all():
         raise InputError("the analysis is not finite: check the members and the observations for fill values")
     settled = fields.settled(analysis)

@@ -97,6 +97,7 @@ class Layout:
         self, dataset: Any, path: Any, names: Mapping[str, str], periodic: Mapping[str, float | None]
     ) -> None:
         self.dataset, self.record = dataset, 0
+        self._texts: dict[tuple[str, str], str] = {}
         self.variables, self.path, self.names, self.periodic = dataset.variables, path, names, periodic
         self.sizes = {name: len(dim) for name, dim in dataset.dimensions.items()}
         for role, name in names.items():
@@ -280,7 +281,9 @@ class Layout:
         return values_of(variable)[tuple(chosen.get(dim, 0) for dim in variable.dimensions)]
 
     def _text(self, name: str, attribute: str) -> str:
-        return text_of(self.variables.get(name), attribute)
+        if (name, attribute) not in self._texts:
+            self._texts[name, attribute] = text_of(self.variables.get(name), attribute)
+        return self._texts[name, attribute]
 
     def _is(self, name: str, role: str) -> bool:
         if name in self.names.values():

@@ -1,8 +1,10 @@
 """Observations of the states in a model's files."""
 
+import contextlib
 import dataclasses
+import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +59,21 @@ class FieldOperator(Part):
 
         parts = [group.combine(*map(found, group.probes)) for group in self._groups]
         return torch.cat([x[..., :0], *parts], -1).index_select(-1, self.order.to(x.device))
+
+    @contextlib.contextmanager
+    def about(self, x: Tensor) -> Iterator[None]:
+        """Within this block each observation stays between the two levels that hold it in the state `x` `(n,)`.
+
+        The operator then has no kink where one would pass a level, and on which a minimiser would stall.
+        """
+        probes = [probe for group in self._groups for probe in group.probes if probe.coordinate is not None]
+        for probe in probes:
+            probe.below = probe.bracket(StateColumns(probe.footprint, x))[0]
+        try:
+            yield
+        finally:
+            for probe in probes:
+                probe.below = None
 
     def locate(self, geometry: Geometry) -> Tensor:
         return self.locations if isinstance(geometry, Layered) else self.locations[:, :-1]
@@ -115,6 +132,8 @@ def observe_fields(
 
 def _name(observed: str, standard: str, fields: Fields, renamed: Mapping[str, str]) -> str:
     """That of a variable of the state, or else a standard name."""
+    if observed.casefold() not in renamed and observed not in fields.names:
+        observed = re.sub(r"(?<=\w)\s*[(\[].*", "", observed)  # A wide table's column may end with its unit.
     name = renamed.get(observed.casefold(), observed)
     if not name and not standard and len(fields.names) > 1:
         raise InputError(

@@ -81,6 +81,7 @@ class Probe:
         layers: `(p, 2)`, if the levels are the same in every column.
         coordinate: Otherwise, what the points' `levels` `(p,)` are values of.
         logarithmic: Whether to interpolate in its logarithm.
+        below: `(p,)`, if the level before each point is held, wherever the coordinate goes.
     """
 
     profile: Profile
@@ -91,6 +92,7 @@ class Probe:
     coordinate: Profile | None = None
     levels: Tensor | None = None
     logarithmic: bool = False
+    below: Tensor | None = None
 
     def __call__(self, columns: StateColumns) -> Tensor:
         values = columns.flat(self.profile)
@@ -98,24 +100,29 @@ class Probe:
             indices = self.layers[..., None] * len(self.footprint.cells) + self.corners[:, None]
             return (_taken(values, indices.to(values.device)) * self.weights.to(values)).sum((-2, -1))
         below, share = self.bracket(columns)
-        return torch.lerp(self._at(values, below), self._at(values, below + 1), share.clamp(0, 1))
+        share = share.clamp(0, 1) if self.below is None else share
+        return torch.lerp(self._at(values, below), self._at(values, below + 1), share)
 
     def bracket(self, columns: StateColumns) -> tuple[Tensor, Tensor]:
         """For each state and point, the level before it, and its share of the way to the next."""
         assert self.coordinate is not None and self.levels is not None
-        z, count = columns.flat(self.coordinate), len(self.profile.field.valid)
+        z = columns.flat(self.coordinate)
         levels = self.levels.to(z)
-        with torch.no_grad():
-            low = torch.zeros((*z.shape[:-1], len(levels)), dtype=torch.int64, device=z.device)
-            high = low + (count - 1)
-            rising = self._at(z, high) > self._at(z, low)
-            for _ in range((count - 2).bit_length()):
-                middle = (low + high) // 2
-                passed = (self._at(z, middle) <= levels) == rising
-                low, high = middle.where(passed, low), high.where(passed | (middle == low), middle)
+        low = self._search(z.detach(), levels) if self.below is None else self.below.expand(*z.shape[:-1], -1)
         ends = [self._at(z, low), self._at(z, low + 1), levels]
         first, second, levels = (end.log() for end in ends) if self.logarithmic else ends
         return low, (levels - first) / (second - first).where(second != first, 1)
+
+    def _search(self, z: Tensor, levels: Tensor) -> Tensor:
+        count = len(self.profile.field.valid)
+        low = torch.zeros((*z.shape[:-1], len(levels)), dtype=torch.int64, device=z.device)
+        high = low + (count - 1)
+        rising = self._at(z, high) > self._at(z, low)
+        for _ in range((count - 2).bit_length()):
+            middle = (low + high) // 2
+            passed = (self._at(z, middle) <= levels) == rising
+            low, high = middle.where(passed, low), high.where(passed | (middle == low), middle)
+        return low
 
     def _at(self, values: Tensor, layer: Tensor) -> Tensor:
         indices = layer[..., None] * len(self.footprint.cells) + self.corners.to(layer.device)

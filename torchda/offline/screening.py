@@ -38,6 +38,8 @@ def screened(
     frame, rejected = matched.frame, Counter(matched.rejected)
     stds = by_variable("obs.std", std, [*dict.fromkeys([*fields.names, *frame["variable"], *UNITS])])
     frame["std"] = frame["std"].fillna(frame["variable"].map(stds).astype(float))
+    rejected["with an error of zero"] = int((frame["std"] == 0).sum())
+    frame = frame[frame["std"] != 0]
     for name in frame["variable"][~(frame["std"] > 0)]:
         cure = "add a column `std`, or give obs.std or obs.error_table"
         raise InputError(f"{source} has no error for some values of {name}: {cure}")

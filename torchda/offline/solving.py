@@ -1,5 +1,6 @@
 """The methods that analyse a model's files, with their progress shown."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from tqdm.auto import tqdm
 from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import Diagonal
-from torchda.localization.geometry import coordinates_of, embedded
+from torchda.localization.geometry import Geometry, coordinates_of, embedded
 from torchda.localization.layered import Layered
 from torchda.localization.neighbours import compact_order
 from torchda.localization.transform import local_transform
@@ -24,30 +25,58 @@ from torchda.observations.operators import Identity
 from torchda.offline.operator import FieldOperator
 from torchda.system import System
 
-_BLOCK = 2**15
+_BLOCK = 2**13
 _DRAWS = 64
 # Above this many values the minimisation stops, by default, at a distance that no analysis can show.
-_LARGE, _ENOUGH = 10_000, 1e-2
+_LARGE, _ENOUGH = 10_000, 0.05
 
 
 class BlockwiseLETKF(LETKF):
-    """The LETKF on one patch of columns after another, so that only one patch's taper is in memory."""
+    """The LETKF on one patch of columns after another, so that only one patch's taper is in memory.
 
+    Attributes:
+        sizes: Of the runs that make up the state. Runs at the same places share their transforms.
+        progress: Whether to show a bar.
+    """
+
+    sizes: Sequence[int] = ()
     progress = False
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         if self.localization is None:
             return super().update(prior)
         geometry, (S, d) = self.localization.geometry, prior.standardised
-        points = coordinates_of(geometry)
-        flat = (geometry.horizontal, points[:, :-1]) if isinstance(geometry, Layered) else (geometry, points)
-        blocks = torch.from_numpy(compact_order(embedded(*flat)[0], _BLOCK)).split(_BLOCK)
-        members = prior.mean.expand_as(prior.anomalies).clone()
-        for block in tqdm(blocks, "LETKF", unit="block", leave=False, disable=not self.progress):
-            taper = self.localization.sparse(points[block], prior.obs.locations, like=d)
-            block = block.to(d.device)
-            members[..., block] += local_transform(prior.anomalies[..., block], S, d, taper)
+        members, variables = prior.mean.expand_as(prior.anomalies).clone(), _by_place(geometry, self.sizes)
+        blocks = [
+            (points[block], starts[:, None] + block)
+            for points, starts in variables
+            for block in _patches(geometry, points)
+        ]
+        for points, entries in tqdm(blocks, "LETKF", unit="block", leave=False, disable=not self.progress):
+            taper, entries = (
+                self.localization.sparse(points, prior.obs.locations, like=d),
+                entries.flatten().to(d.device),
+            )
+            members[..., entries] += local_transform(prior.anomalies[..., entries], S, d, taper)
         return members
+
+
+def _by_place(geometry: Geometry, sizes: Sequence[int]) -> list[tuple[Tensor, Tensor]]:
+    """Lists of places, each with the starts of the runs of the state, of these `sizes`, that lie there."""
+    found: list[tuple[Tensor, list[int]]] = []
+    start = 0
+    for points in coordinates_of(geometry).split(list(sizes)):
+        starts = next((starts for known, starts in found if torch.equal(known, points)), None)
+        if starts is None:
+            found.append((points, starts := []))
+        starts.append(start)
+        start += len(points)
+    return [(points, torch.tensor(starts, device="cpu")) for points, starts in found]
+
+
+def _patches(geometry: Geometry, points: Tensor) -> Sequence[Tensor]:
+    flat = (geometry.horizontal, points[:, :-1]) if isinstance(geometry, Layered) else (geometry, points)
+    return torch.from_numpy(compact_order(embedded(*flat)[0], _BLOCK)).split(_BLOCK)
 
 
 @dataclass
@@ -83,20 +112,27 @@ class Solver:
 
     @torch.no_grad()
     def __call__(
-        self, operator: FieldOperator, geometry: Any, members: Tensor, y: Tensor, std: Tensor
+        self,
+        operator: FieldOperator,
+        geometry: Any,
+        sizes: Sequence[int],
+        members: Tensor,
+        y: Tensor,
+        std: Tensor,
     ) -> tuple[Tensor, dict[str, Any]]:
         """The analysis members, and the diagnostics."""
         system = System(Identity(), operator, Diagonal(std=std), geometry=geometry)
         parts = [part for part in (self.inflation, self.rtps and RTPS(self.rtps)) if part]
         if self.method != "3dvar":
             filter = BlockwiseLETKF(system, radius=self.radius, inflation=parts, likelihood=False)
-            filter.progress = self.progress
+            filter.sizes, filter.progress = sizes, self.progress
         if self.method == "letkf":
             return filter.analyse(Ensemble(members), y).members, {}
         tolerance = _ENOUGH if self.tolerance is None and members.shape[-1] > _LARGE else self.tolerance
         minimizer, mean = LBFGS(iterations=self.iterations, tolerance=tolerance), members.mean(0)
         with (
             tqdm(desc="minimising", unit=" steps", leave=False, disable=not self.progress) as bar,
+            operator.about(mean),
             operator.register_forward_hook(lambda *_: bar.update() and None),
         ):
             if self.method == "3dvar":

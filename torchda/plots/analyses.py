@@ -87,10 +87,8 @@ def _arrows(ax: Any, analysis: Analysis, changes: dict[Field, Array], field: Fie
     wind = (u + 1j * v) * np.exp(1j * turned * analysis.fields.model.turn(field).reshape(u.shape))
     every = (slice(None, None, -(-max(u.shape) // 20)),) * 2
     y, x = _places(field)
-    arrows = ax.quiver(
-        x[every], y[every], wind.real[every], wind.imag[every], scale=15 * longest, width=0.004
-    )
-    ax.quiverkey(arrows, 0.93, -0.17, longest, f"{longest:.2g} m/s", labelpos="W")
+    ax.quiver(x[every], y[every], wind.real[every], wind.imag[every], scale=15 * longest, width=0.004)
+    ax.text(0.02, 0.02, f"arrows up to {longest:.2g} m/s", transform=ax.transAxes, size="small")
 
 
 def _centred(values: Array, shape: Sequence[int]) -> Array:

@@ -207,6 +207,10 @@ def _operator(network: Any, table: Any, model: Any, obs: DictConfig) -> tuple[An
     if (network["index"] >= 0).all():
         return da.Subsample(network["index"].tolist()), "their state index"
     if coordinates:
+        if {"level", "level_kind"} <= set(network) and network["level_kind"][
+            network["level"].notna()
+        ].nunique() > 1:
+            raise InputError(f"{obs.file} has levels of several kinds: choose one with +obs.read.vertical=")
         geometry = getattr(model, "geometry", None) or da.Ring(model.size)
         locations = network[list(coordinates)].to_numpy(float) * obs.location_scale
         if np.isnan(locations).any():

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchda.numerics.chebyshev import BOUNDS, coefficients
 from torchda.numerics.kernels.choice import usable
+from torchda.numerics.rational import LIMIT, is_cheaper, poles
 
 # Arithmetic operations that pay for waking another thread.
 _THREAD_WORK = 1e7
@@ -200,8 +201,15 @@ def _series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
     return BOUNDS[BOUNDS <= limit].astype(real), np.ascontiguousarray(table, real), lengths.astype(np.int64)
 
 
+@functools.lru_cache(256)
+def _cheap_series(dtype: torch.dtype, *sizes: int) -> tuple[NDArray[Any], ...]:
+    """Those that cost less than a reduction."""
+    bounds, table, lengths = _series(dtype, math.inf)
+    return bounds[: sum(not is_cheaper(terms, *sizes) for terms in lengths)], table, lengths
+
+
 def local_transform(
-    X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]]
+    X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]], sites: int
 ) -> tuple[Tensor, Tensor | None] | None:
     """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too stiff to get them."""
     compiled = usable(X, S, d, groups[0][2])
@@ -215,6 +223,7 @@ def local_transform(
     for targets, sources, weights in groups:
         tiles = targets.numpy(), sources.numpy(), _over(weights, batch, 3)
         work = 60 * size * targets.shape[1] * sources.shape[1]
+        series = _cheap_series(X.dtype, X.shape[-1] // sites, size, sources.shape[1])
         _launch(
             compiled.local_transform,
             len(out) * len(targets),
@@ -223,7 +232,10 @@ def local_transform(
             out,
             *arrays,
             *tiles,
-            *_series(X.dtype, math.inf),
+            *series,
+            sites,
+            *poles(),
+            LIMIT,
         )
     return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
         stiff.reshape(batch)

@@ -16,9 +16,9 @@ from types import ModuleType
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchda.errors import InputError
+from torchda.numerics.derivatives import is_plain
 from torchda.settings import chosen
 
 MODES = ("auto", "numba", "torch")
@@ -59,13 +59,9 @@ def usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
     """The kernels, if they can take these tensors. Only a `differentiable` one takes those that need gradients."""
     x = tensors[0]
     if (
-        torch.compiler.is_compiling()
+        not is_plain(x)
         or not x.is_cpu
-        or type(x) is not Tensor
         or x.dtype not in (torch.float64, torch.float32)
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_tracing()
         or (not differentiable and torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
     ):
         return None

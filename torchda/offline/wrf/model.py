@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance
-from torchda.offline.files import Files
+from torchda.offline.files import Files, Variable
 from torchda.offline.layout import Field, Layout
 from torchda.offline.meshes import Array, Mesh, between
 from torchda.offline.model import Columns, FileModel, Profile
@@ -18,6 +18,7 @@ from torchda.offline.quantities import GRAVITY, UNITS, exner, saturation
 from torchda.offline.wrf import background, balance
 
 _STATE = "U V W T QVAPOR MU P PH PSFC T2 Q2 U10 V10".split()
+_NEEDED = "T QVAPOR P PB PH PHB PSFC HGT MU MUB".split()
 _STANDARD = {
     "U": "x_wind",
     "V": "y_wind",
@@ -67,6 +68,11 @@ class WRF(FileModel):
 
     def state(self) -> list[str]:
         return [name for name in _STATE if self.has(name)]
+
+    def load(self, names: Sequence[str]) -> list[Variable]:
+        # What the operators and the balance need comes in the same pass.
+        needed = [name for name in _NEEDED if self.has(name) and name not in names]
+        return super().load([*names, *needed])[: len(names)]
 
     def standard_name(self, name: str) -> str:
         return _STANDARD.get(name) or super().standard_name(name)
@@ -194,7 +200,8 @@ class WRF(FileModel):
     def _relative_humidity(self, surface: bool) -> Values | None:
         """As WRF's own diagnostics have it, from the mixing ratio.
 
-        They stop at 100%. A tenth of the excess is kept here, so that an observation can dry saturated air.
+        They stop at 100%. Here the corner is rounded and a tenth of the excess is kept,
+        so that an observation can dry saturated air.
         """
         parts = [
             self.profile(name, surface)
@@ -204,7 +211,7 @@ class WRF(FileModel):
         def values(columns: Columns) -> Tensor:
             ratio, temperature, pressure = (columns.of(part) for part in parts if part)
             humidity = 100 * ratio / saturation(temperature, pressure)
-            return torch.minimum(humidity, 90 + humidity / 10)
+            return humidity - 0.9 * torch.nn.functional.softplus(humidity - 100, beta=2)
 
         return values if all(parts) else None
 
