@@ -134,7 +134,7 @@ def test_an_outside_model_is_cycled_through_files_and_holds_the_truth(tmp_path):
 
 def test_the_commands_of_the_page_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code, commands = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)
+    code, commands, *_ = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)
     exec(code, {})
     for command in commands.splitlines():
         main(shlex.split(command)[1:])

@@ -8,8 +8,9 @@ import xarray as xr
 
 import torchda as da
 from tests.io.wrf_files import lambert
-from tests.support import shared
+from tests.support import outside_data
 from torchda import offline
+from torchda.covariance.convolution import Taper
 from torchda.errors import SetupWarning
 from torchda.io import read_observations
 from torchda.localization.layered import Layered
@@ -79,8 +80,8 @@ def test_a_field_at_one_level_takes_only_observations_there(read, pick):
         fields, *rows, ("air_temperature", np.nan, "", "surface"), ("t", 500, "m", "height")
     )
     assert len(frame) == 2 and rejected == {
-        "outside the levels": 2,
-        "at a level that the model cannot convert": 2,
+        "outside the levels": 3,
+        "at a level that the model cannot convert": 1,
     }
 
 
@@ -91,12 +92,12 @@ def test_metres_are_no_level_number(read):
 
 
 def test_darts_heights_are_not_taken_for_pressures(read):
-    table = read_observations(shared("dart/obs_seq.1800obs"))
+    table = read_observations(outside_data("dart/obs_seq.1800obs"))
     frame = table.frame.assign(variable="t", standard_name="", units="", latitude=44.0, longitude=5.0)
     matched = offline.observe_fields(read(atmosphere([1.0, 500, 1100], units="hPa")), frame)
-    pressures = frame["level_kind"] == "pressure"
-    assert 0 < len(matched.frame) == pressures.sum() < len(frame)
-    np.testing.assert_allclose(matched.operator.locations[:, -1], frame["level"][pressures] / 100)
+    assert matched.rejected == {"at a level that the model cannot convert": 1800}
+    matched = offline.observe_fields(read(atmosphere([0.0, 5, 25], units="km")), frame)
+    np.testing.assert_allclose(matched.operator.locations[:, -1], frame["level"] / 1000)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +116,8 @@ def test_which_way_is_down(read, levels, attributes, ground):
 
 
 def test_cams_hybrid_levels_vary_by_column():
-    fields = offline.read_fields(shared("fields/vinth2p.nc"), time=1)
-    data = xr.load_dataset(shared("fields/vinth2p.nc"), decode_times=False).isel(time=1, lat=43, lon=31)
+    fields = offline.read_fields(outside_data("fields/vinth2p.nc"), time=1)
+    data = xr.load_dataset(outside_data("fields/vinth2p.nc"), decode_times=False).isel(time=1, lat=43, lon=31)
     assert fields.surface == pytest.approx(992.528) and data.PS < 6e4
     place = {"latitude": float(data.lat), "longitude": float(data.lon)}
     values, _, rejected = seen(fields, ("T", 400, "hPa", ""), ("T", 850, "hPa", ""), **place)
@@ -188,7 +189,7 @@ def test_winds_along_a_bent_grid_are_turned_and_directions_wrap(read):
 
 @pytest.mark.parametrize("mask", [0, "FILE", {"toce": 0, "soce": 0}])
 def test_land_stored_as_zero(mask, tmp_path):
-    path = shared("fields/nemo_gyre_T.nc")
+    path = outside_data("fields/nemo_gyre_T.nc")
     with pytest.warns(SetupWarning, match="mask=0"):
         offline.read_fields(path)
     data = xr.load_dataset(path, decode_times=False).isel(time_counter=0)
@@ -232,8 +233,8 @@ def test_a_time_axis_is_not_taken_for_levels(read, tmp_path):
 
 def test_the_storms_timestep_is_a_time():
     with pytest.raises(da.InputError, match="64 times"):
-        offline.read_fields(shared("fields/Tstorm.cdf"))
-    assert offline.read_fields(shared("fields/Tstorm.cdf"), time=12).model.files.records == [2]
+        offline.read_fields(outside_data("fields/Tstorm.cdf"))
+    assert offline.read_fields(outside_data("fields/Tstorm.cdf"), time=12).model.files.records == [2]
 
 
 def test_a_global_grid_has_no_outside(read):
@@ -295,7 +296,7 @@ def test_a_taper_on_many_sites_needs_few_controls(layered):
         torch.arange(4.0).double(),
         torch.tensor([300.0, 400.0]).double(),
     )
-    taper = da.Taper(Layered(flat, levels[:, None], scale=150) if layered else flat, radius)
+    taper = Taper(Layered(flat, levels[:, None], scale=150) if layered else flat, radius)
     across = gaspari_cohn(flat.distance(sites[:, None], sites) / radius[:, None, None])
     up = gaspari_cohn(150 * (levels[:, None] - levels).abs() / radius[:, None, None])
     expected = torch.stack([*map(torch.kron, up, across)]) if layered else across

@@ -10,7 +10,7 @@ import xarray as xr
 
 import torchda as da
 from tests.io.wrf_files import RV, R, ensemble, gas_law_pressure, lambert, wrfout
-from tests.support import ROOT, shared
+from tests.support import ROOT, outside_data
 from torchda import offline
 from torchda.app import main
 from torchda.io import load_covariance, read_observations
@@ -35,8 +35,8 @@ def observed(fields, variable, latitude, longitude, level=np.nan, units="", **co
 
 
 def test_the_operators_agree_with_wrf_python_on_katrina():
-    fields = offline.read_fields(shared("wrf/katrina_wrfout.nc"), time="2005-08-28T12:00")
-    theirs = xr.load_dataset(shared("wrf/katrina_diagnostics.nc")).astype(float)
+    fields = offline.read_fields(outside_data("wrf/katrina_wrfout.nc"), time="2005-08-28T12:00")
+    theirs = xr.load_dataset(outside_data("wrf/katrina_diagnostics.nc")).astype(float)
     at, (east, north) = (theirs.lat.values, theirs.lon.values), theirs.uvmet.values
     aloft = {
         "air_temperature": (theirs.tk, 0.01),
@@ -62,7 +62,7 @@ def test_the_operators_agree_with_wrf_python_on_katrina():
 
 @pytest.mark.parametrize("name", ["wrf_tip_d1.nc", "wrf_d01_allvars_cropped.nc"])
 def test_the_turn_of_a_lambert_grid_is_the_cone_factor_times_the_longitude(name):
-    fields = offline.read_fields(shared(f"wrf/{name}"), time=0)
+    fields = offline.read_fields(outside_data(f"wrf/{name}"), time=0)
     field = fields.fields[fields.names.index("T2")]
     south, north = np.radians([30, 35])
     cone = np.log(np.cos(south) / np.cos(north)) / np.log(
@@ -175,7 +175,9 @@ def test_an_analysis_is_better_and_is_written_back_in_balance(twin, method, monk
     )
     summary = json.loads(Path(method, "summary.json").read_text())
     assert summary["converged"] and len(summary["withheld"]) == 5
-    assert all(row["o_minus_a"]["rms"] < row["o_minus_b"]["rms"] for row in summary["withheld"].values())
+    truth, *means = (offline.read_fields(f"{folder}/wrfout_*") for folder in ("truth", "in", method))
+    old, new = (truth.unflatten(own.members.mean(0) - truth.members[0]) for own in means)
+    assert all(new[name].norm() < old[name].norm() for name in ("U", "V", "T", "QVAPOR", "PSFC"))
     assert {path.name for path in Path(method).glob("*.png")} == (
         {"increments.png", "profiles.png"} if figures else set()
     )
@@ -241,7 +243,7 @@ def test_only_the_chosen_time_changes_and_a_failure_leaves_nothing(tmp_path):
 
 @pytest.mark.parametrize(("names", "radius"), [({"level": "ZNU"}, 0.1), ({}, 3), ({}, "500 m")])
 def test_a_surface_observation_moves_the_prognostic_variables_near_the_ground(names, radius, tmp_path):
-    path = shared("wrf/wrf_d01_allvars_cropped.nc")
+    path = outside_data("wrf/wrf_d01_allvars_cropped.nc")
     fields, before = (
         offline.read_fields(path, names={"member": "Time", **names}),
         xr.load_dataset(path, decode_cf=False),
@@ -258,13 +260,15 @@ def test_a_surface_observation_moves_the_prognostic_variables_near_the_ground(na
 
 def test_naming_the_coordinates_keeps_the_staggered_winds():
     names = {"latitude": "XLAT", "longitude": "XLONG"}
-    assert {"U", "V"} <= set(offline.read_fields(shared("wrf/katrina_wrfout.nc"), time=0, names=names).names)
+    assert {"U", "V"} <= set(
+        offline.read_fields(outside_data("wrf/katrina_wrfout.nc"), time=0, names=names).names
+    )
 
 
 @pytest.mark.wide
 def test_obsprocs_reports_and_the_twin_lower_the_error_on_katrina(tmp_path, monkeypatch):
     katrina, reports, errors = (
-        shared(f"wrf/{name}") for name in ("katrina_wrfout.nc", "obsproc/obs.little_r", "obserr.txt")
+        outside_data(f"wrf/{name}") for name in ("katrina_wrfout.nc", "obsproc/obs.little_r", "obserr.txt")
     )
     runpy.run_path(str(ROOT / "benchmarks/wrf_twin.py"))["make_twin"](
         katrina, tmp_path, members=10, count=500

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -14,6 +15,8 @@ from tests.support import NAN, ROOT, lorenz96, normal, on_attractor, seeded, ten
 from torchda.numerics.integrators import fused_path
 from torchda.numerics.kernels import calls
 from torchda.numerics.linearize import Linearization, tangent
+from torchda.numerics.series import decomposed_increments
+from torchda.numerics.tridiagonal import reduced_increments
 
 pytest.importorskip("numba")
 seeds = st.integers(0, 999)
@@ -138,3 +141,39 @@ def test_a_step_works_under_torch_compile(backend):
     for y in belief.mean + normal(2, 8):
         belief, expected = compiled(belief, y), step(expected, y)
     torch.testing.assert_close(belief.members, expected.members, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", ["torch", "numba"])
+@pytest.mark.parametrize(("std", "count"), [(1.0, 40), (1e-2, 40), (1e-3, 3), (1e-6, 40)])
+def test_variables_that_share_a_site_get_its_dense_transform_at_any_precision(path, std, count):
+    grid, generator = da.Grid((5, 7), periodic=True, variables=3), torch.Generator().manual_seed(0)
+    members = torch.randn(9, grid.size, generator=generator, dtype=torch.float64)
+    seen = torch.randperm(grid.size, generator=generator)[:count]
+    y = members[0, seen] + 0.3
+    system = da.System(da.Identity(), da.Subsample(seen), da.Diagonal(std=std), geometry=grid)
+    method = da.LETKF(system, radius=1.5)
+    with da.kernels(path):
+        found = method.analyse(da.Ensemble(members), y).members
+    X, taper = members - members.mean(0), method.localization.between(grid, grid.locations[seen]).sqrt()
+    left, values, right = torch.linalg.svd(X[:, seen] * taper[:, None] / (std * 8**0.5), full_matrices=False)
+    along, pulls = (
+        (X.T[:, None] @ left)[:, 0],
+        (right @ (taper * (y - members.mean(0)[seen]) / std)[..., None])[..., 0],
+    )
+    shrunk = (left @ (along * ((1 + values**2) ** -0.5 - 1))[..., None])[..., 0]
+    shift = (along * pulls * values / (1 + values**2)).sum(-1) / 8**0.5
+    torch.testing.assert_close(found, members + shrunk.T + shift, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [2, 9])
+def test_the_reduction_has_first_and_second_derivatives(count):
+    generator = torch.Generator().manual_seed(0)
+    X, Y, d, w = (
+        torch.randn(shape, generator=generator).double()
+        for shape in ((1, 2, 2, 4), (1, count, 4), (1, count), (1, 2, count))
+    )
+    parts = [part.requires_grad_() for part in (X, 3 * Y, d, w.sigmoid())]
+    assert torch.autograd.gradcheck(partial(reduced_increments, decomposed_increments), parts)
+    assert torch.autograd.gradgradcheck(
+        partial(reduced_increments, decomposed_increments), parts, fast_mode=True
+    )

@@ -13,7 +13,7 @@ from torchda.localization.tapers import TAPERS
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
 
-_PER_RADIUS = 3  # Nodes.
+_PER_RADIUS = 4  # Nodes.
 _MOST_NODES = 4096
 _MOST_LEVELS = 512
 _TILE = 256
@@ -29,19 +29,31 @@ class CoarseRoot:
     def __init__(
         self, out: Weights, back: Weights, whitening: Tensor, vertical: Tensor, index: Tensor
     ) -> None:
-        self.out, self.back, self.whitening, self.vertical, self.index = out, back, whitening, vertical, index
+        self.out, self.back, self.whitening, self.index = out, back, whitening, index
+        self.vertical = vertical / torch.linalg.vector_norm(vertical, dim=-1, keepdim=True)
+        # Interpolation loses a little variance between the nodes, which this gives back.
+        inverse = whitening.mT @ whitening
+        variances = [
+            linalg.dot(weights @ inverse[..., near[..., None], near[:, None]], weights)
+            for _, near, weights in out.chunks(2**18)
+        ]
+        self.scale = out.assemble(variances).mT.rsqrt()
         self.size = whitening.shape[-1] * vertical.shape[-1]
 
     def sqrt(self, v: Tensor) -> Tensor:
         nodes = v.unflatten(-1, (self.vertical.shape[-1], -1)) @ self.whitening
-        return (self.vertical @ self._spread(self.out, nodes)).flatten(-2).index_select(-1, self.index)
+        return (
+            (self.vertical @ (self._spread(self.out, nodes) * self.scale))
+            .flatten(-2)
+            .index_select(-1, self.index)
+        )
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         shape = self.vertical.shape[-2], len(self.out.slots)
         full = (
             x.new_zeros(*x.shape[:-1], shape[0] * shape[1]).index_add(-1, self.index, x).unflatten(-1, shape)
         )
-        return (self._spread(self.back, self.vertical.mT @ full) @ self.whitening.mT).flatten(-2)
+        return (self._spread(self.back, self.vertical.mT @ full * self.scale) @ self.whitening.mT).flatten(-2)
 
     def _spread(self, weights: Weights, x: Tensor) -> Tensor:
         """Along the last axis. The axes that the weights lack become columns, so that they are not copied."""
@@ -107,11 +119,14 @@ def _thinned(points: np.ndarray, spacing: float) -> list[int]:
     """Points that leave none further than `spacing` from the nearest, and are that far apart themselves."""
     from scipy.spatial import KDTree
 
-    tree, free, kept = KDTree(points), np.ones(len(points), bool), []
+    # From the outside in, so that some lie on the edge and no site is extrapolated to.
+    order = np.argsort(-np.square(points - points.mean(0)).sum(-1), kind="stable")
+    points = points[order]
+    tree, free, kept = KDTree(points), np.ones(len(points), bool), list[int]()
     while len(kept) <= _MOST_NODES and free[first := int(free.argmax())]:
         kept.append(first)
         free[tree.query_ball_point(points[first], spacing)] = False
-    return kept
+    return order[kept].tolist()
 
 
 def _sparse(

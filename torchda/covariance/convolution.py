@@ -165,7 +165,7 @@ class Taper(Covariance):
     """The matrix `taper(distance / radius)` over the sites of a geometry, as a covariance.
 
     It is exact on grids and on up to 1,024 scattered sites. On more it is interpolated from a few sites per
-    radius, within about 1%, and on `Layered` sites it is the product of a horizontal and a vertical taper. If that
+    radius, within 3%, and on `Layered` sites it is the product of a horizontal and a vertical taper. If that
     takes over 4,096 sites, or the taper is a boxcar, it is a process convolution. Where the
     taper is not positive definite, or reaches so far beyond a large bounded grid that its embedding would pass
     four million points, negative eigenvalues are clipped and the unit diagonal is restored. On a bounded grid

@@ -47,6 +47,11 @@ class Geometry:
     def _coordinates(self) -> Tensor:
         return self.sites.repeat(self.variables, 1)
 
+    @property
+    def per_site(self) -> "Geometry":
+        """The places of its variables, each once if they all repeat, as targets for `Localization.sparse`."""
+        return self if self.variables == 1 or self.unlocated else self._one_variable
+
     @lasting
     def _one_variable(self) -> "Geometry":
         return Geometry(self.sites, 1)
@@ -159,11 +164,6 @@ def wrapped(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArra
 def coordinates_of(geometry: Geometry) -> Tensor:
     """The point of each variable that has a place."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
-
-
-def per_site(geometry: Geometry) -> Geometry:
-    """The places of a geometry's variables, each once if they all repeat."""
-    return geometry if geometry.variables == 1 or geometry.unlocated else geometry._one_variable  # noqa: SLF001 (a hook)
 
 
 def stand_ins(geometry: Geometry) -> Tensor:

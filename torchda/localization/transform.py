@@ -24,7 +24,7 @@ def local_transform(
         S: As in `ObservedEnsemble.standardised`, like `d`.
         d: See `S`.
         weights: From `Localization.sparse`, between the variables and the observations. Taken from the
-            geometry's `sites` instead, it lets the variables at a site share their work.
+            geometry's `per_site` instead, it lets the variables at a site share their work.
         correlation: Of the observation errors, `(..., p, p)`, if they have any.
     """
     fused = (

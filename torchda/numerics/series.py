@@ -47,7 +47,7 @@ def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor
         routes = (level >= longest) * (1 + (trace > LIMIT))
     solvers: list[Callable[..., Tensor]] = [
         _by_series,
-        lambda *parts: reduced_increments(*parts[:-1], decomposed_increments),
+        lambda *parts: reduced_increments(decomposed_increments, *parts[:-1]),
         lambda *parts: decomposed_increments(*parts[:-1]),
     ]
     taken = as_list(routes)

@@ -114,7 +114,7 @@ def _gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -
 
 
 def reduced_increments(
-    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, reference: Callable[..., Tensor]
+    reference: Callable[..., Tensor], X: Tensor, Y: Tensor, d: Tensor, weights: Tensor
 ) -> Tensor:
     """As `local_increments`, for traces within `rational.LIMIT`, in float64. `reference` serves second derivatives."""
     parts = [part.double() for part in (X, Y, d, weights)]

@@ -86,7 +86,7 @@ def require_valid(method: str, **settings: Any) -> None:
             f"method={method} needs one B: give background=<a file from `torchda estimate`>, "
             "or static.std and static.length"
         )
-    ranges = dict.fromkeys(("check", "inflation", "scale", "radius"), "positive")
+    ranges: dict[str, Any] = dict.fromkeys(("check", "inflation", "scale", "radius"), "positive")
     for key, limits in (ranges | dict.fromkeys(("weight", "rtps"), "fraction")).items():
         if settings[key] is not None:
             name = "obs.check" if key == "check" else key

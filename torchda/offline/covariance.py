@@ -118,7 +118,7 @@ def estimate_on_fields(
 def prescribe_on_fields(fields: Fields, std: Any, length: Any, vertical_length: float | None) -> Covariance:
     """The separable B with a given `std` and `length` for each variable, and Gaussian vertical correlation."""
     stds, lengths = by_variable("std", std, fields.names), by_variable("length", length, fields.names)
-    blocks = []
+    blocks: list[Covariance] = []
     for field in fields.fields:
         if field.name in fields.model.derived and field.name not in stds:
             blocks.append(

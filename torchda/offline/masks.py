@@ -39,7 +39,7 @@ def _fitted(kept: Array, dims: tuple[str, ...], field: Field, mask: str) -> Arra
     if kept.shape[-len(field.mesh.shape) :] == field.mesh.shape:
         kept = kept.reshape(-1, field.valid.shape[1])
         if len(kept) == len(field.valid) or (kept == kept[0]).all() or not field.vertical:
-            return kept if len(kept) == len(field.valid) else kept.any(0, keepdims=True)
+            return kept if len(kept) == len(field.valid) else np.any(kept, axis=0)[None]
     raise InputError(
         f"the mask {mask} does not fit the grid of {field.name}: give mask={{name:mask,...}} for each variable"
     )

@@ -137,7 +137,7 @@ class FileModel:
                 return Profile(field, lambda columns: columns.of(height) - columns.of(ground))
             return None
         found = [self.given(name, False) for name in _COORDINATES[kind]]
-        if (name := self.files.names.get("level")) in self._marked and name not in self.unplaced:
+        if (name := self.files.names.get("level", "")) in self._marked and name not in self.unplaced:
             with opened(self.files.paths[0]) as dataset:
                 several = set(field.mesh.dims) <= set(dataset[name].dimensions)
             if several and conversion(self.variable(name).field.units, UNITS[kind]):

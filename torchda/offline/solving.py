@@ -139,6 +139,11 @@ class Solver:
                 assert self.B is not None
                 state = Var3D(system, self.B, minimizer=minimizer).analyse(mean, y)
                 return members + (state.mean - mean), state.diagnostics
-            options = {"weight": self.weight, "radius": self.radius, "filter": filter, "minimizer": minimizer}
+            options: dict[str, Any] = {
+                "weight": self.weight,
+                "radius": self.radius,
+                "filter": filter,
+                "minimizer": minimizer,
+            }
             belief = HybridVar3D(system, self.B, **options).analyse(Ensemble(members), y)
         return belief.members, belief.diagnostics

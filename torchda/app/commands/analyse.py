@@ -82,7 +82,9 @@ def _checked(settings: Any) -> dict[str, Any]:
     for key in ("latitude", "longitude", "innovation", "std"):
         if settings.single[key] is not None:
             require_number(f"single.{key}", settings.single[key])
-    options = {key: getattr(settings, key) for key in _METHOD} | {"check": None if single else obs["check"]}
+    options: dict[str, Any] = {key: getattr(settings, key) for key in _METHOD} | {
+        "check": None if single else obs["check"]
+    }
     options["static"] = settings.static if any(v is not None for v in settings.static.values()) else None
     require_valid(**options, background=settings.background or None)
     return options

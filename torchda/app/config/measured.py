@@ -210,7 +210,9 @@ def _operator(network: Any, table: Any, model: Any, obs: DictConfig) -> tuple[An
         if {"level", "level_kind"} <= set(network) and network["level_kind"][
             network["level"].notna()
         ].nunique() > 1:
-            raise InputError(f"{obs.file} has levels of several kinds: choose one with +obs.read.vertical=")
+            raise da.InputError(
+                f"{obs.file} has levels of several kinds: choose one with +obs.read.vertical="
+            )
         geometry = getattr(model, "geometry", None) or da.Ring(model.size)
         locations = network[list(coordinates)].to_numpy(float) * obs.location_scale
         if np.isnan(locations).any():

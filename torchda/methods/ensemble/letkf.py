@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchda.localization.geometry import per_site
 from torchda.localization.transform import local_transform
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
@@ -21,5 +20,5 @@ class LETKF(EnsembleFilter):
         if self.localization is None:
             return prior.mean + transform_matrix(*prior.whitened) @ prior.anomalies
         S, d = prior.standardised
-        taper = self.localization.sparse(per_site(self.localization.geometry), prior.obs.locations, like=d)
+        taper = self.localization.sparse(self.localization.geometry.per_site, prior.obs.locations, like=d)
         return prior.mean + local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)
