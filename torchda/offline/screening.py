@@ -76,7 +76,7 @@ def counts(rejected: dict[str, int]) -> str:
 def none_left(source: str, rejected: dict[str, int]) -> InputError:
     return InputError(
         f"no observation of {source} is left to assimilate (rejected: {counts(rejected)}): "
-        "check its variables, coordinates and units against the model's"
+        "check its variables, coordinates and units against the model's; obs.variables={observed:model} renames"
     )
 
 

@@ -12,7 +12,7 @@ from torchda.offline.layout import Field
 from torchda.offline.levels import UNITS, kind_of
 from torchda.offline.meshes import Array
 
-_MOST_PANELS = 12
+_MOST_PANELS = 24
 _MARKS = 300  # More observations than this would hide the increments.
 _BINS = 10
 
