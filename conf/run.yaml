@@ -38,6 +38,12 @@ estimate:  # model parameters to estimate with the state: +estimate.std.forcing=
   std: {}
   positive: []
   drift: 0.0
+  bounds: {}  # +estimate.bounds.forcing=[0,null]
+bounds:  # of the variables; by default the model's own
+  lower: null  # a number, or {variable:number,...}
+  upper: null
+  period: null  # for variables that are angles
+  transform: null  # log, logit or quantiles; null only moves values back onto their bounds
 
 cycles: ${torchda.if_truth_file:null,${torchda.if_file:null,1000}}  # null: as many as the file covers
 burn_in: null  # null: a fifth of the cycles
@@ -71,6 +77,8 @@ obs:
   std: 1.0
   assumed_std: null  # what the method is told, if that differs
   function: null  # an elementwise function of the observed variables, by _target_
+  likelihood: null  # laplace, student_t, truncated_normal (at the observed variables' bounds), or one by _target_
+  period: null  # for observations that are angles, such as 360
   outliers: 0.0  # the share of simulated observations with a gross error
   outlier_size: 10.0  # in standard deviations
   check: null  # reject what is this many standard deviations from the forecast

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchda.bounds import Bounds, on_geometry, within
 from torchda.covariance.base import Covariance, completed, draw_like, require_covariance, require_size
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, listed
@@ -16,8 +17,9 @@ from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
 from torchda.numerics.foreign import call, full_precision
 from torchda.numerics.lazy import uncompiled
-from torchda.numerics.random import Generators
-from torchda.observations.observation import SINGULAR, ErrorModel, Observation, on_rows
+from torchda.numerics.random import Generators, draw
+from torchda.observations.likelihoods import Likelihood, aligned, is_normal
+from torchda.observations.observation import SINGULAR, ErrorModel, Observation, about, on_rows
 from torchda.observations.operators import locate, unmasked
 from torchda.settings import (
     Part,
@@ -55,12 +57,16 @@ class System(Part):
             a singular one.
         model_noise: :math:`Q`, per cycle.
         geometry: Where the variables lie, for localization.
+        bounds: The `Bounds` of the variables, which every method and `simulate` respect.
+        likelihood: For errors that are not normal, such as `StudentT()`, or observations that are angles.
     """
 
     dynamics: Any
     observe: Any
     obs_noise: Any
     model_noise: Any
+    bounds: Bounds | None
+    likelihood: Likelihood | None
 
     def __init__(
         self,
@@ -69,6 +75,9 @@ class System(Part):
         obs_noise: Covariance | PerCycle,
         model_noise: Covariance | PerCycle | None = None,
         geometry: Geometry | None = None,
+        *,
+        bounds: Bounds | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
         self.dynamics, self.observe = _operator("dynamics", dynamics), _operator("observe", observe)
@@ -79,6 +88,11 @@ class System(Part):
         if not isinstance(geometry, Geometry | None):
             raise InputError(f"geometry={geometry!r} is not valid: give a Ring, Grid, Points or Sphere")
         self.geometry = geometry
+        if not isinstance(likelihood, Likelihood | None):
+            raise InputError(
+                f"likelihood={likelihood!r} is not valid: give Laplace(), StudentT() or TruncatedNormal()"
+            )
+        self.bounds, self.likelihood = None if bounds is None else on_geometry(bounds, geometry), likelihood
 
     def at(self, cycle: int) -> "System":
         """The system as it is at one cycle, with no `PerCycle` left in it."""
@@ -98,8 +112,9 @@ class System(Part):
         system = moving(self, cycle)
         x = system.advance(x)
         if system.model_noise is None:
-            return x
-        return held(self.geometry, x + draw_like(model_noise_of(system, x), x, generator), x)
+            return held(self.geometry, within(self.bounds, x), x) if self.bounds else x
+        noisy = x + draw_like(model_noise_of(system, x), x, generator)
+        return held(self.geometry, within(self.bounds, noisy), x)
 
     @full_precision()
     def simulate(
@@ -139,7 +154,7 @@ class System(Part):
             require_size(system.obs_noise, "obs_noise", exact.shape[-1])
             truth.append(x)
             noise, missing = completed(system.obs_noise, exact)
-            values = exact + draw_like(noise, exact, generator if obs_generator is None else obs_generator)
+            values = _observed(system, exact, noise, generator if obs_generator is None else obs_generator)
             y.append(_off_the_mask(system, values if missing is None else values.where(~missing, math.nan)))
         most = max(row.shape[-1] for row in y)
         y = [nn.functional.pad(row, (0, most - row.shape[-1]), value=math.nan) for row in y]
@@ -147,7 +162,41 @@ class System(Part):
 
     def observation(self, y: Tensor, cycle: int = 0) -> Observation:
         """The values `y` `(..., p)` of one time, NaN where missing, with their operator and errors."""
-        return observation_of(observing(self, cycle), y, bool(y.isnan().any()))
+        system = observing(self, cycle)
+        obs = observation_of(system, y, bool(y.isnan().any()))
+        return obs if (angles := angles_of(system)) is None else about(obs, angles, obs.y)
+
+
+def _observed(system: System, exact: Tensor, noise: Covariance, generator: Generators) -> Tensor:
+    likelihood = system.likelihood
+    if likelihood is None or is_normal(likelihood):
+        values = exact + draw_like(noise, exact, generator)
+        return values if likelihood is None else aligned(likelihood, values)
+
+    def uniform() -> Tensor:
+        eps = torch.finfo(exact.dtype).eps
+        return draw(generator, exact, exact.shape[:-1], exact.shape[-1], sampler=torch.rand).clamp(
+            eps, 1 - eps
+        )
+
+    errors = _independent(ErrorModel.given(noise, exact), likelihood)
+    values = likelihood.sample(exact, errors.std.where(errors.std > 0, 1), uniform).where(
+        errors.std > 0, exact
+    )
+    return aligned(likelihood, values)
+
+
+def _independent(errors: ErrorModel, likelihood: Likelihood) -> ErrorModel:
+    if errors.correlation is not None or errors.singular is not None:
+        raise InputError(
+            f"{type(likelihood).__name__} needs independent errors above zero: give a Diagonal obs_noise"
+        )
+    return errors
+
+
+def angles_of(system: System) -> Likelihood | None:
+    """Its likelihood, if some observations are angles."""
+    return None if system.likelihood is None or system.likelihood.period is None else system.likelihood
 
 
 def require_errors(system: System, name: str, independent: bool = False) -> None:
@@ -165,6 +214,8 @@ def require_errors(system: System, name: str, independent: bool = False) -> None
         errors = errors if missing is None else errors.without(~missing)
         if not errors.regular:
             raise InputError(SINGULAR.format(name))
+        if system.likelihood is not None and not is_normal(system.likelihood):
+            _independent(errors, system.likelihood)
         if independent and errors.correlation is not None:
             raise InputError(CORRELATED.format(name))
 
@@ -173,7 +224,7 @@ def require_errors(system: System, name: str, independent: bool = False) -> None
 
 
 def moving(system: System, cycle: int) -> System:
-    now = at_cycle(system, cycle, skip=("observe", "obs_noise"))
+    now = at_cycle(system, cycle, skip=("observe", "obs_noise", "likelihood"))
     if now is not system:
         now.dynamics = _operator("dynamics", now.dynamics)
     return now
@@ -194,7 +245,7 @@ def observation_of(system: System, y: Tensor, gaps: bool, exact: bool = False) -
     seen = _off_the_mask(system, y)
     y, gaps = seen, gaps or seen is not y
     errors = ErrorModel.of(system.obs_noise, y, exact)
-    return Observation(
+    obs = Observation(
         y,
         ~y.isnan() if gaps else None,
         errors,
@@ -202,6 +253,9 @@ def observation_of(system: System, y: Tensor, gaps: bool, exact: bool = False) -
         partial(obs_locations, system),
         system.observe,
     )
+    if system.likelihood is not None and not is_normal(system.likelihood):
+        obs.errors, obs.likelihood = _independent(obs.errors, system.likelihood), system.likelihood
+    return obs
 
 
 def model_noise_of(system: System, x: Tensor) -> Covariance:

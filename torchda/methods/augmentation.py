@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.beliefs import Ensemble
+from torchda.bounds import appended, within
 from torchda.covariance.base import Covariance, draw_like
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.explicit import Diagonal
@@ -17,8 +18,9 @@ from torchda.localization.geometry import Geometry
 from torchda.numerics.foreign import call
 from torchda.numerics.linalg import apply
 from torchda.numerics.random import Generators
+from torchda.observations.likelihoods import open_ended
 from torchda.observations.operators import locate
-from torchda.settings import Part, PerCycle, Positive, checked, current, replaced, settings_of, whole
+from torchda.settings import Part, PerCycle, Positive, checked, chosen, current, replaced, settings_of, whole
 from torchda.system import System
 
 
@@ -37,6 +39,7 @@ class AugmentedSystem(System):
         bias: Predictors `(p, k)`, to add `bias @ β` to the predicted observations. A column of ones is a common
             bias, the identity one for each. The coefficients β are the parameter `bias` in `std`.
         drift: The parameters' random walk per cycle, as a share of their `std`. It keeps a filter's spread alive.
+        bounds: `(lower, upper)` by the parameter's name, with None for an open end. The system's own stay.
         size: The number of variables, if the system has no geometry to tell.
     """
 
@@ -49,6 +52,7 @@ class AugmentedSystem(System):
         bias: Tensor | None = None,
         drift: float = 0.0,
         size: int | None = None,
+        bounds: Mapping[str, Sequence[float | None]] | None = None,
     ) -> None:
         if size is None and system.geometry is None:
             raise InputError("AugmentedSystem cannot tell the number of variables: give size=")
@@ -81,7 +85,13 @@ class AugmentedSystem(System):
             if geometry.wet is not None:
                 geometry.wet = nn.functional.pad(geometry.wet, (0, len(spread)), value=True)
         observe = _Observe(system.observe, layout, predictors, system.geometry)
-        super().__init__(_Dynamics(system.dynamics, layout), observe, system.obs_noise, noise, geometry)
+        dynamics, limits = (
+            _Dynamics(system.dynamics, layout),
+            appended(system.bounds, size, *layout.ends(bounds or {})),
+        )
+        super().__init__(
+            dynamics, observe, system.obs_noise, noise, geometry, bounds=limits, likelihood=system.likelihood
+        )
         self._layout, self._spread = layout, spread
 
     def join(self, x: Tensor) -> Tensor:
@@ -96,7 +106,9 @@ class AugmentedSystem(System):
         """`members` `(..., N, n)` with a centred draw of the parameters appended to each."""
         guess = self.join(members)[..., self._layout.size :]
         noise = draw_like(Diagonal(std=self._spread), guess, generator, members=True)
-        return Ensemble(torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1))
+        return Ensemble(
+            within(self.bounds, torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1))
+        )
 
     def covariance(self, background: Covariance) -> Covariance:
         """The state's `background` covariance with the parameters' prior appended."""
@@ -149,6 +161,21 @@ class _Layout:
                 (checked(name, guess, "positive").log() if name in positive else guess).flatten().double()
             )
         self.guess = torch.cat([guess.cpu() for guess in guesses])
+
+    def ends(self, bounds: Mapping[str, Sequence[float | None]]) -> Tensor:
+        """`(2, parameters)`: their lower and upper bounds as the state holds them, NaN where open."""
+        for name, pair in bounds.items():
+            if chosen("a parameter of bounds", name, self.shapes) and len(pair) != 2:
+                raise InputError(
+                    f"the bounds of {name} are {pair}: give (lower, upper), with None for an open end"
+                )
+        columns = []
+        for name, shape in self.shapes.items():
+            pair: Any = open_ended("bounds", list(bounds.get(name, (None, None))))
+            columns.append(
+                (pair.log() if name in self.positive else pair).double()[:, None].expand(2, math.prod(shape))
+            )
+        return torch.cat(columns, 1)
 
     def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         if z.shape[-1] != self.size + len(self.guess):

@@ -23,19 +23,21 @@ from torchda.beliefs import (
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.estimates import Estimates
 from torchda.localization.grid import is_image, require_flat
+from torchda.methods.constraints import constrained
+from torchda.methods.expected import as_normal
 from torchda.methods.recorder import Recorder, resolved
 from torchda.numerics.derivatives import as_list, require_untransformed, transformable
 from torchda.numerics.foreign import full_precision
 from torchda.numerics.kernels.choice import expect
 from torchda.numerics.random import Generators
 from torchda.numerics.recompute import Recomputation
-from torchda.observations.observation import Observation
+from torchda.observations.observation import Observation, about
 from torchda.result import Result
 from torchda.settings import Part, as_float, batch_shapes, broadcast
 from torchda.system import (
     System,
     advance_members,
-    held,
+    angles_of,
     moving,
     observation_of,
     observing,
@@ -58,12 +60,15 @@ class Method(Part, Generic[B]):
         lag: How many cycles back an analysis can revise; None if there is no limit.
         smooths: Whether its results have `smoothed` estimates.
         exact_observations: Whether it takes singular observation errors.
+        any_likelihood: Whether it weighs observations only through their `departure`, `log_likelihood` or
+            `log_densities`, and so takes errors that are not normal as they are.
     """
 
     belief_type: type[Belief] = Ensemble
     lag: int | None = 0
     smooths = False
     exact_observations = False
+    any_likelihood = False
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -213,6 +218,8 @@ def prepared(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tu
         shapes["y"], dtype = y.shape[:-axes], y.dtype
     if ((batch := broadcast(shapes)), dtype) != (belief.batch_shape, x.dtype):
         belief = expanded(belief, batch, dtype)
+    if method.system.bounds is not None and method.system.bounds.periodic:
+        belief = _holding(method, belief, belief)
     analyses = y.shape[-2] if axes == 2 else axes
     return method.prepare_prior(belief, analyses, analyses - 1 if axes else 1), y
 
@@ -224,7 +231,12 @@ def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: bool | N
         # A network that changes with time may give fewer values than `y` has columns.
         count = predict(system, example(belief).detach()).shape[-1]
         y = y[..., :count] if y[..., count:].isnan().all() else y
-    return observation_of(system, y, gaps, method.exact_observations)
+    obs = observation_of(system, y, gaps, method.exact_observations)
+    if system.likelihood is None:
+        return obs
+    if (angles := angles_of(system)) is not None:
+        obs = about(obs, angles, obs.predict(belief.mean).detach())
+    return obs if method.any_likelihood else as_normal(obs, belief, getattr(method, "background", None))
 
 
 def steps_of(method: Method[B]) -> tuple[Callable[[B, Tensor, bool | None], B], Callable[[B], B]]:
@@ -262,16 +274,7 @@ def _forecast(method: Method[B], belief: B) -> B:
 
 
 def _holding(method: Method[B], new: B, old: Belief) -> B:
-    """With the masked cells of `old`, also in what it has smoothed: no step may change them."""
-    geometry = method.system.geometry
-    if geometry is None or geometry.wet is None or new is old:
-        return new
-    parts = ("members", "control") if isinstance(new, Ensemble) else ("mean",)
-    changes = {
-        name: held(geometry, getattr(new, name), getattr(old, name)) for name in parts if hasattr(new, name)
-    }
-    earlier: tuple[Any, ...] = new.smoothed
-    return new.replace(smoothed=tuple(_holding(method, own, old) for own in earlier), **changes)
+    return constrained(method.system, new, old, method.lag == 0)
 
 
 def _continuing(new: B, old: B, **changes: Any) -> B:

@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchda.beliefs import Belief, Ensemble, Gaussian
-from torchda.covariance.base import Covariance, root_rows, variances_of
+from torchda.beliefs import Belief
 from torchda.errors import InputError
 from torchda.methods.base import B, Method, steps_of
-from torchda.numerics.linearize import tangent
-from torchda.observations.observation import Observation, on_rows, with_gaps
+from torchda.methods.expected import expected
+from torchda.observations.observation import Observation, with_gaps
 from torchda.settings import Setting
 from torchda.system import System
-
-_EXACT_ROWS = 512
 
 
 class BackgroundCheck(Method[B]):
@@ -25,6 +22,8 @@ class BackgroundCheck(Method[B]):
         method: The method that takes in the rest.
         threshold: :math:`k`.
     """
+
+    any_likelihood = True  # The inner method meets the values as they were given.
 
     def __init__(self, method: Method[B], threshold: Setting = 4.0) -> None:
         if not isinstance(method, Method):
@@ -55,29 +54,10 @@ class BackgroundCheck(Method[B]):
         return after.replace(diagnostics=diagnostics, memory=after.memory | {"rejected": rejected})
 
     def _forecast_at(self, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
-        x, term = belief.mean, getattr(self.method, "observation_term", None)
-
-        def observe(x: Tensor) -> Tensor:
-            return obs.predict(x) if term is None else obs.y - term.misfit(obs, x)
-
-        if isinstance(belief, Ensemble):
-            summary = belief.replace(members=on_rows(observe, belief.members))
-            if hasattr(summary, "control"):
-                summary = summary.replace(control=observe(x))
-            return summary.mean, summary.std.square()  # type: ignore[union-attr]
-        prior: Covariance | None = (
-            belief.covariance if isinstance(belief, Gaussian) else getattr(self.method, "background", None)
-        )
-        if prior is None:
-            return observe(x), x.new_zeros(())
-        # For a large B, the std stands for its factor: that is exact where an observation reads one variable.
-        rows = (
-            root_rows(prior, x)
-            if prior.control_size(x.shape[-1]) <= _EXACT_ROWS
-            else variances_of(prior, x).sqrt().unsqueeze(-2)
-        )
-        predicted, images = tangent(observe, x, rows, obs.source if term is None else None)
-        return predicted, images.square().sum(-2)
+        term, background = (getattr(self.method, name, None) for name in ("observation_term", "background"))
+        if term is None:
+            return expected(obs.predict, belief, background, obs.source)
+        return expected(lambda x: obs.y - term.misfit(obs, x), belief, background)
 
     def forecast_step(self, belief: B, system: System) -> B:
         return steps_of(self.method)[1](belief)

@@ -15,7 +15,7 @@ from torchda.methods.base import B, Method, observation_for
 from torchda.numerics.integrators import RK4
 from torchda.observations.observation import Observation, with_gaps
 from torchda.settings import whole
-from torchda.system import System, linear_source, moving, observation_of, observing
+from torchda.system import System, angles_of, linear_source, moving, observation_of, observing
 
 
 @dataclass
@@ -60,7 +60,7 @@ def steady(window: Window[B]) -> RK4 | None:
 def stacked(window: Window[B], batch: Sequence[int]) -> Iterator[tuple[slice, Observation]]:
     """Spans of times and their observations `(times, *batch, p)`: one span, unless the network changes."""
     system = window.method.system
-    if observing(system, window.beliefs[-1].cycle) is system:
+    if observing(system, window.beliefs[-1].cycle) is system and angles_of(system) is None:
         y = torch.stack([row.expand(*batch, -1) for row in window.y])
         yield slice(window.used, None), observation_of(system, y, bool(y.isnan().any()))
     else:

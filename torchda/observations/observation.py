@@ -12,6 +12,7 @@ from torchda.errors import InputError
 from torchda.numerics import linalg
 from torchda.numerics.lazy import lasting, lazy, uncompiled
 from torchda.numerics.random import Generators, draw, draw_where, quick_normal
+from torchda.observations.likelihoods import Likelihood, aligned, residual
 from torchda.settings import cached, writable
 
 SINGULAR = (
@@ -124,7 +125,13 @@ class Observation:
         y: The values `(..., p)`, with zeros at the gaps.
         mask: Where there is a value; None if there is no gap.
         errors: Their `std` `(..., p)`, and `correlation` `(..., p, p)` or None. Gaps have unit, independent ones.
+        likelihood: None if the errors are normal. A method that does not set `any_likelihood` meets no others: it
+            gets normal observations that stand in for them.
     """
+
+    likelihood: Likelihood | None = None
+    given: Tensor | None = None  # The values as the user gave them, if `y` differs.
+    log_offset: Tensor | None = None  # From the log-likelihood of a stand-in to that of the given values.
 
     def __init__(
         self,
@@ -155,11 +162,29 @@ class Observation:
         return v if self.errors.correlation is None else linalg.apply(self.errors.whitening, v)
 
     def departure(self, x: Tensor) -> Tensor:
-        """:math:`R^{-1/2} (y - H(x))`."""
-        return self.whiten(self.y - self.predict(x))
+        """:math:`R^{-1/2} (y - H(x))`, or for another likelihood what has its cost as half its square."""
+        if self.likelihood is None:
+            return self.whiten(self.y - self.predict(x))
+        return masked(self, residual(self.likelihood, self.y, self.predict(x), self.errors.std, self._mode))
+
+    @lazy
+    def _mode(self) -> Tensor:
+        assert self.likelihood is not None
+        return self.likelihood.mode(self.y, self.errors.std)
+
+    def log_densities(self, predicted: Tensor) -> Tensor:
+        """Of each value, given `predicted` `(..., p)`; zero at the gaps. Correlated errors are whitened first."""
+        if self.likelihood is not None:
+            return masked(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
+        scale = self.errors.std.log() + math.log(2 * math.pi) / 2
+        if self.errors.correlation is not None:
+            scale = scale - self.errors.whitening.diagonal(dim1=-2, dim2=-1).log()
+        return masked(self, -self.whiten(self.y - predicted).square() / 2 - scale)
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         r""":math:`\log p(y | x)`, `(..., n) -> (...)`."""
+        if self.likelihood is not None:
+            return self.log_densities(self.predict(x)).sum(-1)
         return log_constant(self) - self.departure(x).square().sum(-1) / 2
 
     @lazy
@@ -187,15 +212,33 @@ class Observation:
 
 
 def derived(
-    obs: Observation, *, errors: ErrorModel | None = None, operator: Callable[[Tensor], Tensor] | None = None
+    obs: Observation,
+    *,
+    errors: ErrorModel | None = None,
+    operator: Callable[[Tensor], Tensor] | None = None,
+    y: Tensor | None = None,
 ) -> Observation:
-    """The same values with other errors, or of another operator."""
-    source = obs.source if operator is None else None
-    return Observation(obs.y, obs.mask, errors or obs.errors, operator or obs.operator, obs.locate, source)
+    """The same observations with other errors, another operator, or other values to stand for theirs."""
+    source, values = obs.source if operator is None else None, obs.y if y is None else y
+    new = Observation(values, obs.mask, errors or obs.errors, operator or obs.operator, obs.locate, source)
+    new.likelihood, new.log_offset = obs.likelihood, obs.log_offset
+    new.given = obs.given if y is None else with_gaps(obs)
+    return new
+
+
+def about(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
+    """With the angles among its values and predictions within half a period of the `reference` `(..., p)`."""
+    return derived(
+        obs,
+        y=aligned(likelihood, obs.y, reference),
+        operator=lambda x: aligned(likelihood, obs.predict(x), reference),
+    )
 
 
 def with_gaps(obs: Observation) -> Tensor:
-    """The values with NaN where there is none."""
+    """The values as they were given, with NaN where there is none."""
+    if obs.given is not None:
+        return obs.given
     return obs.y if obs.mask is None else obs.y.where(obs.mask, math.nan)
 
 
@@ -205,8 +248,10 @@ def present(obs: Observation) -> Tensor:
 
 def log_constant(obs: Observation) -> Tensor:
     if obs.mask is None:
-        return obs.errors.log_constant
-    return -obs.errors.log_root - present(obs).sum(-1) * (math.log(2 * math.pi) / 2)
+        constant = obs.errors.log_constant
+    else:
+        constant = -obs.errors.log_root - present(obs).sum(-1) * (math.log(2 * math.pi) / 2)
+    return constant if obs.log_offset is None else constant + obs.log_offset
 
 
 def precision_times(obs: Observation, v: Tensor) -> Tensor:
@@ -262,4 +307,7 @@ def joined(parts: Sequence[Observation]) -> Observation:
             first += size
         correlation = join(rows)
     errors = ErrorModel(join([part.errors.std for part in parts]), correlation)
-    return Observation(y, mask, errors, operator, lambda: torch.cat([part.locations for part in parts]))
+    whole = Observation(y, mask, errors, operator, lambda: torch.cat([part.locations for part in parts]))
+    if offsets := [part.log_offset for part in parts if part.log_offset is not None]:
+        whole.log_offset = sum(offsets[1:], offsets[0])
+    return whole

@@ -23,6 +23,7 @@ from torchda.app.config.systems import forecast_model, normal, stream, system_of
 from torchda.app.config.trainable import trainable
 from torchda.app.config.twin import Twin
 from torchda.app.config.validation import settle_burn_in, validated
+from torchda.bounds import within
 from torchda.estimates import variables_of
 from torchda.methods.learned.weights import read_weights
 from torchda.settings import replaced
@@ -60,7 +61,7 @@ class Experiment:
         if self.archive is not None and self.config.obs.file is not None:
             pilot = self._plain_system(self.config, self.model, self.source.another(1))
         self.background = Background(self.config, self.model, pilot, self._pilot, self.archive)
-        self.system = self._augmented(plain)
+        self.system, self.bounds = self._augmented(plain), plain.bounds
 
     @cached_property
     def method(self) -> Any:
@@ -105,7 +106,8 @@ class Experiment:
         if not settings.std:
             return system
         options = {"positive": list(settings.positive), "drift": settings.drift, "size": self.model.size}
-        return da.AugmentedSystem(system, std=dict(settings.std), **options)
+        bounds = {name: list(pair) for name, pair in settings.bounds.items()}
+        return da.AugmentedSystem(system, std=dict(settings.std), bounds=bounds, **options)
 
     @property
     def values_per_cycle(self) -> int:
@@ -145,8 +147,9 @@ class Experiment:
             errors = (
                 self._anomalies(shape, generator) if climatological else std * normal(shape, mean, generator)
             )
-            members = mean.unsqueeze(-2) + errors
+            members = within(self.bounds, mean.unsqueeze(-2) + errors)
             return augmented.ensemble(members, generator=generator) if augmented else da.Ensemble(members)
+        mean = within(self.bounds, mean)
         covariance: da.Covariance = da.Diagonal(std=std)
         if climatological and issubclass(kind, da.Gaussian):
             covariance = self.background.climatological

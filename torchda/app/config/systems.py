@@ -1,18 +1,21 @@
 """The models and systems of a config, and its streams of random numbers."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor, nn
 
 import torchda as da
 from torchda.app.config.archive import Archive
 from torchda.app.config.loading import build
 from torchda.app.config.network import network_of
-from torchda.settings import Part
+from torchda.bounds import on_geometry
+from torchda.settings import Part, chosen
+from torchda.system import observing, predict
 
 _FROM_FILE = {"series": "training", "geometry": "file", "grid": "file"}
 # A stream's position is part of its seed: add new ones at the end.
@@ -120,13 +123,62 @@ def system_of(
         std, noise = _either(config.obs.assumed_std, std), _either(config.model_noise.assumed_std, noise)
     if noise is not None and not (isinstance(noise, int | float) and noise == 0):
         model_noise = diagonal(noise)
-    return (
-        da.System(
-            dynamics, observe, obs_noise or diagonal(std), model_noise, getattr(model, "geometry", None)
-        )
-        .to(config.device)
-        .eval()
+    geometry = getattr(model, "geometry", None)
+    bounds = _bounds(config, model)
+    system = da.System(dynamics, observe, obs_noise or diagonal(std), model_noise, geometry, bounds=bounds)
+    system.likelihood = _likelihood(config, system.to(config.device), model.size)
+    return system.to(config.device).eval()
+
+
+def _bounds(config: DictConfig, model: Any) -> da.Bounds | None:
+    given: Any = (
+        OmegaConf.to_container(config.bounds, resolve=True) if isinstance(config.bounds, DictConfig) else None
     )
+    if given is None:
+        raise da.InputError("bounds is a group of settings: set bounds.lower=... or bounds.upper=...")
+    own = getattr(model, "bounds", None)
+    if isinstance(own, da.Bounds):
+        own = on_geometry(own, getattr(model, "geometry", None))
+        known = {"lower": own.lower, "upper": own.upper, "period": own.period if own.periodic else None}
+        given = {
+            key: _either(value, (known | {"transform": own.transform})[key]) for key, value in given.items()
+        }
+    if all(given[key] is None for key in ("lower", "upper", "period")):
+        if given["transform"] is not None:
+            raise da.InputError("bounds.transform needs bounds: give bounds.lower or bounds.upper")
+        return None
+    return da.Bounds(**given)
+
+
+def _likelihood(config: DictConfig, system: da.System, size: int) -> da.Likelihood | None:
+    setting, options = (
+        config.obs.likelihood,
+        {} if config.obs.period is None else {"period": config.obs.period},
+    )
+    if isinstance(setting, Mapping):
+        return build("obs.likelihood", setting, **options)
+    kinds = {None: da.Likelihood, "laplace": da.Laplace, "student_t": da.StudentT}
+    if chosen("obs.likelihood", setting, [*kinds, "truncated_normal"]) in kinds:
+        return kinds[setting](**options) if setting or options else None
+    if system.bounds is None or config.obs.function is not None:
+        raise da.InputError(
+            "obs.likelihood=truncated_normal takes the bounds of the observed variables: give bounds.lower, "
+            "or obs.likelihood={_target_:torchda.TruncatedNormal,lower:0}"
+        )
+
+    def observed(end: Tensor) -> Any:
+        """A value is bounded if all that it is made of is."""
+
+        def at(cycle: int) -> Tensor:
+            now = observing(system, cycle)
+            return predict(now, end.nan_to_num(0, 0, 0)).where(
+                predict(now, end.isinf().to(end)) == 0, math.nan
+            )
+
+        return at(0) if observing(system, 0) is system else da.PerCycle(at)
+
+    like = torch.empty(size, dtype=getattr(torch, config.dtype), device=config.device)
+    return da.TruncatedNormal(*map(observed, system.bounds.ends(like)), **options)
 
 
 def _either(value: Any, fallback: Any) -> Any:

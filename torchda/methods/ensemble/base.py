@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
+from torchda.bounds import anamorphosis
 from torchda.errors import InputError
 from torchda.localization.tapers import TAPERS
 from torchda.localization.weights import Localization
@@ -39,9 +40,11 @@ class EnsembleFilter(Method[Ensemble]):
         localization: A `Localization`, or None. For what has no place, `update` is also called with None.
         cannot_localize: What to refuse with a radius: `"correlated"` errors, or observations with and without a
             place `"mixed"`.
+        transforms: Whether `update` is given the variables as the `transform` of the system's `Bounds` makes them.
     """
 
     cannot_localize: tuple[str, ...] = ()
+    transforms = True
 
     def __init__(
         self,
@@ -80,11 +83,17 @@ class EnsembleFilter(Method[Ensemble]):
             return belief.replace(
                 diagnostics={"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
             )
-        prior = inflated(
-            self,
-            ObservedEnsemble(belief.members, obs, belief.generator, dict(belief.memory), self.localization),
-        )
-        return concluded(self, belief, prior, analysed_members(self, prior))
+        bounds = self.system.bounds
+        if bounds is None or bounds.transform is None or not self.transforms:
+            prior = ObservedEnsemble(
+                belief.members, obs, belief.generator, dict(belief.memory), self.localization
+            )
+            prior = inflated(self, prior)
+            return concluded(self, belief, prior, analysed_members(self, prior))
+        scores, back = anamorphosis(bounds, belief.members)
+        prior = ObservedEnsemble(scores, obs, belief.generator, dict(belief.memory), self.localization)
+        prior = inflated(self, renewed(prior, seen=back))
+        return concluded(self, belief, prior, back(analysed_members(self, prior)))
 
 
 class FreeRun(Method[Ensemble]):
@@ -99,8 +108,14 @@ class FreeRun(Method[Ensemble]):
 
 def require_suited(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
     """Refuse an inflation that does not suit `method`: this filter, or one built around it."""
+    bounds = method.system.bounds
     for part in filter.inflation:
         part.check_method(method)
+        if bounds is not None and bounds.transform is not None and hasattr(part, "covariance"):
+            raise InputError(
+                f"{type(part).__name__} is in the state's units, which transform={bounds.transform} changes: "
+                "use a factor or model_noise, or leave the transform out"
+            )
 
 
 def inflated(filter: EnsembleFilter, prior: ObservedEnsemble) -> ObservedEnsemble:
@@ -172,7 +187,8 @@ def concluded(filter: EnsembleFilter, belief: Ensemble, prior: ObservedEnsemble,
         S, d = prior.standardised
         variance = 1 + S.square().sum(-2)
         terms = d.square() / variance + variance.log() + 2 * obs.errors.std.log() + math.log(2 * math.pi)
-        diagnostics["log_likelihood"] = -(terms * present(obs)).sum(-1) / 2
+        offset = 0 if obs.log_offset is None else obs.log_offset
+        diagnostics["log_likelihood"] = offset - (terms * present(obs)).sum(-1) / 2
     elif filter.likelihood:
         S, d = prior.whitened
         constant = log_constant(obs).expand(d.shape[:-1])

@@ -39,6 +39,8 @@ class EnsembleScoreFilter(Method[Ensemble]):
         iterations: Of the linear solver in each step. Raise it if some observations are far more precise than others.
     """
 
+    any_likelihood = True
+
     def __init__(
         self,
         system: System,

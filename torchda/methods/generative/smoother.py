@@ -62,6 +62,8 @@ class ScoreSmoother(WindowMethod[Ensemble]):
         shift: Cycles between analyses. Each uses all the observations of its window, and none before it.
     """
 
+    any_likelihood = True
+
     def __init__(
         self,
         system: System,

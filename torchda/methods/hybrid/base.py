@@ -17,6 +17,7 @@ from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.observed import copy_of, renewed
 from torchda.methods.ensemble.smoothers import Filters, as_filter
 from torchda.methods.ensemble.windowed import inflated_window, updated_window
+from torchda.methods.expected import as_normal
 from torchda.methods.hybrid.alpha import Alpha
 from torchda.methods.places import by_place
 from torchda.methods.variational.base import Variational, minimise
@@ -168,5 +169,6 @@ class Blend:
         return [new.replace(members=new.members + (mean - new.mean).unsqueeze(-2)) for new, mean in pairs]
 
     def _gaussian(self, states: Sequence[Tensor]) -> list[Observation]:
-        pairs = zip(self.window.observations, states[self.window.used :], strict=True)
-        return [equivalent(self.method.observation_term, obs, x) for obs, x in pairs]
+        used, term = self.window.used, self.method.observation_term
+        rows = zip(self.window.observations, states[used:], self.window.beliefs[used:], strict=True)
+        return [equivalent(term, as_normal(obs, belief), x) for obs, x, belief in rows]

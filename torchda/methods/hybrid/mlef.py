@@ -14,7 +14,7 @@ from torchda.methods.base import Method
 from torchda.methods.hybrid.local_mlef import LocalSteps
 from torchda.methods.places import localized
 from torchda.methods.variational.equivalent import reweights, transformed
-from torchda.methods.variational.terms import GaussianTerm
+from torchda.methods.variational.terms import GaussianTerm, term_for
 from torchda.numerics import linalg
 from torchda.numerics.implicit import differentiable_minimum
 from torchda.numerics.krylov import STIFF
@@ -76,7 +76,8 @@ class MLEF(Method[ControlEnsemble]):
         self.localization = None if radius is None else Localization(system.geometry, radius, taper)
         self.register_setting("inflation", inflation, "positive")
         self.derivative_free, self.hold_covariance = bool(derivative_free), bool(hold_covariance)
-        self.observation_term = GaussianTerm() if observation_term is None else observation_term
+        self.observation_term = term_for(system, observation_term)
+        self.any_likelihood = radius is None and not derivative_free
         self.minimizer = as_minimizer(minimizer)
         self.iterations = whole("iterations", iterations)
         self.tolerance = constant("tolerance", tolerance, "non-negative")

@@ -43,6 +43,8 @@ class LearnedEnsembleFilter(Normalised, EnsembleFilter):
         inflation: As for `EnsembleFilter`, like `likelihood`.
     """
 
+    transforms = False  # Its network knows the variables in their own units.
+
     def __init__(
         self,
         system: System,

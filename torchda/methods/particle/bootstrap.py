@@ -53,6 +53,7 @@ class ParticleFilter(Method[Particles]):
     """
 
     belief_type = Particles
+    any_likelihood = True
     bandwidth: Tensor | None
 
     def __init__(

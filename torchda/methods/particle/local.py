@@ -6,7 +6,7 @@ from torch import Tensor
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.observations.observation import whiten_rows
+from torchda.observations.observation import on_rows
 
 
 class LocalParticleFilter(EnsembleFilter):
@@ -22,10 +22,11 @@ class LocalParticleFilter(EnsembleFilter):
 
     # It keeps each variable's own distribution, and not the joint one that a second stage would need.
     cannot_localize = ("correlated", "mixed")
+    any_likelihood = True
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         obs, X = prior.obs, prior.anomalies.mT
-        terms = -whiten_rows(obs, obs.y.unsqueeze(-2) - prior.predicted).square().mT / 2
+        terms = on_rows(obs.log_densities, prior.predicted).mT
         logs = terms.sum(-2, keepdim=True).expand(*terms.shape[:-2], X.shape[-2], -1)
         if self.localization is not None:
             logs = self.localization.sparse(self.localization.geometry, obs.locations, like=terms).sum(terms)

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchda.beliefs import Belief, State
 from torchda.covariance.base import Covariance, require_covariance
-from torchda.errors import ConvergenceWarning, InputError
+from torchda.errors import ConvergenceWarning
 from torchda.methods.base import B
 from torchda.methods.variational.cost import Carrier, Cost, Integration, Persistence, Static, Transform
-from torchda.methods.variational.terms import FunctionTerm, GaussianTerm, Term, Trajectory
+from torchda.methods.variational.terms import FunctionTerm, GaussianTerm, Term, Trajectory, term_for
 from torchda.methods.variational.uncertainty import posterior_std
 from torchda.methods.window import Window, WindowMethod, until
 from torchda.numerics.foreign import holds_foreign
@@ -52,6 +52,7 @@ class Variational(WindowMethod[B]):
 
     belief_type: type[Belief] = State
     carrier = "model"
+    any_likelihood = True
 
     def __init__(
         self,
@@ -70,11 +71,7 @@ class Variational(WindowMethod[B]):
         super().__init__(system, window, shift)
         self.background = require_covariance("background", background)
         self.minimizer = as_minimizer(minimizer)
-        self.observation_term = GaussianTerm() if observation_term is None else observation_term
-        if not isinstance(self.observation_term, GaussianTerm):
-            raise InputError(
-                "observation_term is not valid: give GaussianTerm(), HuberTerm() or LognormalTerm()"
-            )
+        self.observation_term = term_for(system, observation_term)
         self.terms: Any = nn.ModuleList(
             term if isinstance(term, Term) else FunctionTerm(term) for term in terms
         )
@@ -125,7 +122,7 @@ def _repeatable(cost: Cost, v: Tensor) -> Tensor:
 
 def _carrier(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Carrier:
     if method.carrier == "persistence":
-        return Persistence(torch.stack(list(backgrounds), dim=-2))
+        return Persistence(torch.stack(list(backgrounds), dim=-2), method.system.bounds)
     inner = getattr(method, "inner_dynamics", None)
     return Integration(
         backgrounds[0], window, weak=method.carrier == "weak", checkpoints=method.checkpoint, inner=inner

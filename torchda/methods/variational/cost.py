@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchda.bounds import Bounds, moved
 from torchda.covariance.base import Covariance, require_size
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
 from torchda.methods.window import Window, stacked, steady
@@ -51,11 +52,11 @@ class Persistence:
 
     size = 0
 
-    def __init__(self, backgrounds: Tensor) -> None:
-        self.backgrounds, self.first = backgrounds, backgrounds[..., 0, :]
+    def __init__(self, backgrounds: Tensor, bounds: Bounds | None = None) -> None:
+        self.backgrounds, self.first, self.bounds = backgrounds, backgrounds[..., 0, :], bounds
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
-        return (self.backgrounds + increments)[..., :times, :]
+        return moved(self.bounds, self.backgrounds, increments)[..., :times, :]
 
 
 class Integration:
@@ -76,10 +77,10 @@ class Integration:
         self.errors = [model_noise_of(system, first) for system in self.systems] if weak else []
         self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
-        self.whole = None if weak else steady(window)
+        self.whole, self.bounds = None if weak else steady(window), window.method.system.bounds
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
-        x = self.first + increments[..., 0, :]
+        x = moved(self.bounds, self.first, increments[..., 0, :])
         inner = inner and self.inner is not None
         if self.whole is not None and times > 1 and not inner:
             if (path := fused_path(self.whole, x, times - 1)) is not None:
@@ -91,7 +92,7 @@ class Integration:
                 x = system.advance(x.detach()).detach() + (cheap - cheap.detach())
             else:
                 x = self._step(system.advance, x)
-            x = x + self.errors[time].sqrt(errors[time]) if errors else x
+            x = moved(self.bounds, x, self.errors[time].sqrt(errors[time])) if errors else x
             states.append(x)
         return torch.stack(states, dim=-2)
 
@@ -126,7 +127,8 @@ class Cost:
         return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
 
     def start(self, v: Tensor) -> Tensor:
-        return self.carrier.first + self._increments(v[..., : self.transform.size])[..., 0, :]
+        increments = self._increments(v[..., : self.transform.size])[..., 0, :]
+        return moved(self.window.method.system.bounds, self.carrier.first, increments)
 
     def states(self, v: Tensor, inner: bool = False) -> Tensor:
         own, rest = (

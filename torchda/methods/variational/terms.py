@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.numerics.foreign import call
 from torchda.numerics.integrators import Stepper
+from torchda.observations.likelihoods import is_normal
 from torchda.observations.observation import Observation, present
 from torchda.settings import Part, Setting, constant, whole
 from torchda.system import System, moving
@@ -112,11 +113,23 @@ class GaussianTerm(Part):
 
     def forward(self, obs: Observation, x: Tensor) -> Tensor:
         """`r` `(..., p)`, for the term `|r|² / 2`."""
-        return obs.whiten(self.misfit(obs, x))
+        return obs.whiten(self.misfit(obs, x)) if obs.likelihood is None else obs.departure(x)
 
     def perturbed(self, y: Tensor, noise: Tensor) -> Tensor:
         """`y` with a further error, given a draw from N(0, R)."""
         return y + noise
+
+
+def term_for(system: System, term: GaussianTerm | None) -> GaussianTerm:
+    """The observation term that a method is given, checked; by default the system's own likelihood."""
+    if not isinstance(term, GaussianTerm | None):
+        raise InputError("observation_term is not valid: give GaussianTerm(), HuberTerm() or LognormalTerm()")
+    if term is not None and type(term) is not GaussianTerm and not is_normal(system.likelihood):
+        raise InputError(
+            f"{type(term).__name__} and the system's {type(system.likelihood).__name__} both say what the errors are: "
+            "leave one out"
+        )
+    return term or GaussianTerm()
 
 
 class HuberTerm(GaussianTerm):
