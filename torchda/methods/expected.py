@@ -40,7 +40,7 @@ def as_normal(obs: Observation, belief: Belief, background: Covariance | None = 
     """Normal observations that each move a normal forecast to the mean and variance of its true posterior.
 
     That is one pass of expectation propagation (Minka 2001). An outlier can leave a posterior wider than the prior,
-    which no normal observation does. Its stand-in then gives the mean alone, from twice its own distance.
+    which no normal observation does. Its stand-in then gives the mean alone, from at most twice its own distance.
     """
     if obs.likelihood is None:
         return obs
@@ -48,9 +48,8 @@ def as_normal(obs: Observation, belief: Belief, background: Covariance | None = 
     std = obs.errors.std
     variance = variance.where(variance > 0, std.square())
     evidence, shift, remaining = _posterior(obs, mean, variance.sqrt())
-    apart = obs.y - mean
-    needed = (shift / apart.where(apart.abs() > 1e-3 * std, math.inf)).clamp(0, 1)
-    gain = torch.maximum(1 - remaining / variance, needed / 2).clamp(min=_LEAST_GAIN)
+    furthest = torch.maximum(2 * (obs.y - mean).abs(), 4 * (variance + std.square()).sqrt())
+    gain = torch.maximum(1 - remaining / variance, shift.abs() / furthest).clamp(min=_LEAST_GAIN)
     total, innovation = variance / gain, shift / gain
     own = torch.minimum(remaining, variance * (1 - gain)).clamp(min=torch.finfo(gain.dtype).tiny) / gain
     matched = derived(obs, errors=ErrorModel(own.sqrt(), None), y=mean + innovation)

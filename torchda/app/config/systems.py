@@ -14,7 +14,7 @@ from torchda.app.config.archive import Archive
 from torchda.app.config.loading import build
 from torchda.app.config.network import network_of
 from torchda.bounds import on_geometry
-from torchda.settings import Part, chosen
+from torchda.settings import Part, chosen, replaced
 from torchda.system import observing, predict
 
 _FROM_FILE = {"series": "training", "geometry": "file", "grid": "file"}
@@ -166,16 +166,18 @@ def _likelihood(config: DictConfig, system: da.System, size: int) -> da.Likeliho
             "or obs.likelihood={_target_:torchda.TruncatedNormal,lower:0}"
         )
 
+    plain = replaced(system, {})  # It stays without the likelihood that is made here.
+
     def observed(end: Tensor) -> Any:
         """A value is bounded if all that it is made of is."""
 
         def at(cycle: int) -> Tensor:
-            now = observing(system, cycle)
+            now = observing(plain, cycle)
             return predict(now, end.nan_to_num(0, 0, 0)).where(
                 predict(now, end.isinf().to(end)) == 0, math.nan
             )
 
-        return at(0) if observing(system, 0) is system else da.PerCycle(at)
+        return at(0) if observing(plain, 0) is plain else da.PerCycle(at)
 
     like = torch.empty(size, dtype=getattr(torch, config.dtype), device=config.device)
     return da.TruncatedNormal(*map(observed, system.bounds.ends(like)), **options)

@@ -32,6 +32,18 @@ class Block:
     y: Tensor
     checks: dict[str, Tensor]
 
+    def __post_init__(self) -> None:
+        self.truth = None if self.truth is None else self._truth_near(self.reduced.analysis.mean)
+
+    def _truth_near(self, mean: Tensor) -> Tensor:
+        """With its angles within half a period of an estimate's."""
+        assert self.truth is not None
+        bounds, size = self.system.bounds, mean.shape[-1]
+        if bounds is None or not bounds.periodic:
+            return self.truth
+        period = torch.atleast_1d(bounds.period)[:size].to(mean)
+        return self.truth - (period * ((self.truth - mean) / period).round()).nan_to_num()
+
     @property
     def geometry(self) -> da.Geometry | None:
         return geometry_of(self.reduced)
@@ -49,7 +61,9 @@ class Block:
         for suffix, part in self.parts(by_variable).items():
             for stage, estimates in (("analysis", result.analysis), ("forecast", result.forecast)):
                 if self.truth is not None:
-                    curves[f"rmse/{stage}{suffix}"] = rmse(estimates.mean, self.truth, **part)
+                    curves[f"rmse/{stage}{suffix}"] = rmse(
+                        estimates.mean, self._truth_near(estimates.mean), **part
+                    )
                 if estimates.std is not None:
                     curves[f"spread/{stage}{suffix}"] = spread(estimates.std, **part)
             if self.truth is not None:
