@@ -8,10 +8,11 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchda as da
-from torchda.settings import checked, chosen
+from torchda.settings import checked, chosen, whole
 
 _OPTIONS = {
     "stride": (),
+    "stations": ("count",),
     "random": ("count",),
     "tracks": ("count",),
     "swaths": ("count", "width"),
@@ -36,11 +37,29 @@ def network_of(config: DictConfig, model: Any, size: int) -> Any:
             else da.Subsample(range(0, size, obs.stride))
         )
     geometry = _geometry(model, size)
+    if obs.network == "stations":
+        return _stations(config, model, geometry)
     if obs.network == "swaths":
         width = max(1, getattr(geometry, "shape", (1,))[-1] // 16) if obs.width is None else obs.width
         return da.Swaths(geometry, width, count=2 if obs.count is None else obs.count, seed=config.seed)
     count = max(1, size // 8) if obs.count is None else obs.count
     return da.RandomSites(geometry, count, evenly=obs.network == "tracks", seed=config.seed)
+
+
+def _stations(config: DictConfig, model: Any, geometry: Any) -> da.Interpolate:
+    """Fixed random places between the sites, `obs.count` for each variable that the model lists as `observed`."""
+    if not isinstance(geometry, da.Grid) or geometry.wet is not None:
+        raise da.InputError("obs.network=stations needs a grid without a mask: use obs.network=random")
+    names = [name for name in geometry.names if name in getattr(model, "observed", geometry.names)]
+    count = (
+        max(1, len(geometry.sites) // 8) if config.obs.count is None else whole("obs.count", config.obs.count)
+    )
+    random = np.random.default_rng(config.seed)
+    variables = random.permutation(np.repeat([geometry.names.index(name) for name in names], count))
+    first, last = geometry.sites.amin(0), geometry.sites.amax(0)
+    extent = last - first + torch.tensor(np.multiply(geometry.spacing, geometry.periodic))
+    places = first + extent * torch.from_numpy(random.random((len(variables), len(extent))))
+    return da.Interpolate(geometry, places.squeeze(-1), variable=variables.tolist())
 
 
 def clouded(config: DictConfig, model: Any, y: Tensor, first: int, branch: tuple[int, ...]) -> Tensor:
