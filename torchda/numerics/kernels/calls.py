@@ -280,11 +280,29 @@ def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | 
     compiled = usable(rows, *(reach or ()))
     if compiled is None:
         return None
-    array, count = _array(rows, -1, *rows.shape[-2:]), rows.shape[-2] - size
-    if reach is None:
-        local, pairs = [np.empty(0, np.int64)] * 3 + [np.empty((1, 0), array.dtype)], count * rows.shape[-2]
-    else:
-        local = [*(part.numpy() for part in reach[:3]), _over(reach[3], rows.shape[:-2], 1)]
-        pairs = len(reach[2])
+    array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, rows.shape[-2] - size, reach)
     _launch(compiled.serial, len(array), 16 * pairs * rows.shape[-1], array, size, *local)
     return rows
+
+
+def rank_serial(
+    rows: Tensor, members: Tensor, tails: Tensor, facts: Tensor, reach: Sequence[Tensor] | None
+) -> Tensor | None:
+    """`rank_update`, in place on contiguous `rows`."""
+    compiled = usable(rows, members, tails, facts, *(reach or ()))
+    if compiled is None:
+        return None
+    array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, members.shape[-2], reach)
+    observed = (
+        _over(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
+        for part, axes in ((members, 2), (tails, 3), (facts, 2))
+    )
+    _launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
+    return rows
+
+
+def _reached(rows: Tensor, count: int, reach: Sequence[Tensor] | None) -> tuple[list[NDArray[Any]], int]:
+    """A serial kernel's arguments for the localization, and how many rows its `count` observations update."""
+    if reach is None:
+        return [np.empty(0, np.int64)] * 3 + [rows.new_empty(1, 0).numpy()], count * rows.shape[-2]
+    return [*(part.numpy() for part in reach[:3]), _over(reach[3], rows.shape[:-2], 1)], len(reach[2])
