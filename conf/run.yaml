@@ -16,7 +16,7 @@ rtpp: null
 additive:
   std: null
 radius: null  # Gaspari-Cohn half-width
-taper: null
+taper: null  # a name, or the options of a Tapering: 'taper={nearest:8}'
 rotate: null
 likelihood: null  # of an ensemble filter: true, false or marginal; null leaves it to the method
 weights: null  # a file that `torchda train` wrote
@@ -76,6 +76,7 @@ obs:
   first: 0  # the first cycle with simulated observations
   std: 1.0
   assumed_std: null  # what the method is told, if that differs
+  mean_over: null  # observe running means over this odd number of cells along each axis
   function: null  # an elementwise function of the observed variables, by _target_
   likelihood: null  # laplace, student_t, truncated_normal (at the observed variables' bounds), or one by _target_
   period: null  # for observations that are angles, such as 360

@@ -40,6 +40,7 @@ BENCHMARKS = {
     "distributed.py": "--size 500 --cycles 3 --check",
     "hybrids.py": "--tuning-cycles 5 --cycles 5",
     "reading.py": "",
+    "running_means.py": "--tuning-cycles 5 --cycles 5",
     "scale.py": "--shrink 100",
     "score_filter.py": "--cycles 6 --repeats 2",
     "score_smoother.py": "--trajectories 2 --members 4 --particles 200 --steps 4",

@@ -21,6 +21,7 @@ from torchda.estimates import Estimates
 from torchda.localization.geometry import Geometry, Points, Sphere
 from torchda.localization.grid import Grid, Ring
 from torchda.localization.layered import Layered, PeriodicPoints
+from torchda.localization.tapering import Tapering
 from torchda.localization.tapers import boxcar, gaspari_cohn, gaussian_taper
 from torchda.localization.transform import local_transform
 from torchda.localization.weights import Localization
@@ -33,6 +34,7 @@ from torchda.methods.ensemble.distributed import DistributedLETKF
 from torchda.methods.ensemble.etkf import ETKF, EnKFN, FiniteSize
 from torchda.methods.ensemble.gain import DEnKF, EnKF
 from torchda.methods.ensemble.gain_inflation import GainInflation
+from torchda.methods.ensemble.getkf import GETKF
 from torchda.methods.ensemble.inflation import (
     RTPP,
     RTPS,
@@ -98,6 +100,7 @@ from torchda.observations.likelihoods import Laplace, Likelihood, StudentT, Trun
 from torchda.observations.networks import RandomSites, Swaths
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Jump, Located, Pointwise, Subsample
+from torchda.observations.running_mean import RunningMean
 from torchda.result import Result
 from torchda.settings import Bounded, PerCycle, Positive
 from torchda.shards import EnsembleShard
@@ -112,6 +115,7 @@ __all__ = [
     "ESMDA",
     "ETKF",
     "LBFGS",
+    "GETKF",
     "LETKF",
     "LETKF4D",
     "MLEF",
@@ -193,6 +197,8 @@ __all__ = [
     "LinearInverseModel",
     "LocalParticleFilter",
     "Localization",
+    "RunningMean",
+    "Tapering",
     "Located",
     "LognormalTerm",
     "Lorenz63",

@@ -107,7 +107,7 @@ def _compare(case, problem, result):
             ours[..., SIZE:] = wide[..., SIZE:]
             if how.mean == "sequential":
                 ours[0, :, SIZE:] = plain[0, :, SIZE:]
-        if how.inflated == "window" or case.unplaced:
+        if how.inflated == "window" or case.unplaced or case.method == "GETKF":
             variables = slice(
                 SIZE, None
             )  # The state's depends on how the method runs the parameters through it.

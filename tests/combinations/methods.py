@@ -70,6 +70,7 @@ METHODS = {
     "EnKFN": Entry(da.EnKFN, "ensemble", "rotate own_factor"),
     "AdaptiveETKF": Entry(da.AdaptiveETKF, "ensemble", "inflation rotate", fixed={"rate": 0.0}),
     "LETKF": Entry(da.LETKF, "ensemble", FILTER),
+    "GETKF": Entry(da.GETKF, "ensemble", FILTER, fixed={"share": 1.0}),
     "EnSRF": Entry(da.EnSRF, "ensemble", FILTER, {"serial": True}),
     "EAKF": Entry(da.EAKF, "ensemble", FILTER, {"serial": True}),
     "EnKF": Entry(da.EnKF, "ensemble", FILTER, random=True),

@@ -35,6 +35,10 @@ def all_inflations(knob):
     return [knob, da.Additive(da.Diagonal(std=0.1)), da.SpatialInflation(std=0.3), da.RTPP(0.2), da.RTPS(0.3)]
 
 
+def bell(z):
+    return torch.exp(-z.square())
+
+
 def hybrid(kind, **options):
     return lambda system, knob: kind(
         system,
@@ -69,6 +73,18 @@ CASES = {
     "enkf_n": Case(lambda system, knob: da.EnKFN(system, inflation=knob)),
     "letkf": Case(lambda system, knob: da.LETKF(system, radius=1.3 * knob, inflation=knob)),
     "letkf-inflated": Case(lambda system, knob: da.LETKF(system, radius=1.3, inflation=all_inflations(knob))),
+    "letkf-tapering": Case(
+        lambda system, knob: da.LETKF(
+            system, radius=1.3, taper=da.Tapering(by_variable={0: knob}, nearest=2, adaptive="correlation")
+        )
+    ),
+    "eakf-tapering": Case(
+        lambda system, knob: da.EAKF(
+            system, radius=1.3 * knob, taper=da.Tapering(bell, reach=4, adaptive="correlation")
+        ),
+        correlated=False,
+    ),
+    "getkf": Case(lambda system, knob: da.GETKF(system, radius=1.3 * knob, share=0.9, inflation=knob)),
     "enkf": Case(lambda system, knob: da.EnKF(system, inflation=knob)),
     "enkf-local": Case(lambda system, knob: da.EnKF(system, radius=1.3 * knob)),
     "denkf": Case(lambda system, knob: da.DEnKF(system, radius=1.3 * knob, taper="gaussian")),

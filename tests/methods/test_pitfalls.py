@@ -13,6 +13,10 @@ from tests.support import NAN, close, exact_members, eye, normal, spd, tensor
 FILTERS = {
     "etkf": da.ETKF,
     "letkf": lambda system, **options: da.LETKF(system, radius=99, taper="boxcar", **options),
+    "letkf-tapering": lambda system, **options: da.LETKF(
+        system, radius=99, taper=da.Tapering(torch.ones_like, reach=1, nearest=99), **options
+    ),
+    "getkf": lambda system, **options: da.GETKF(system, radius=99, taper="boxcar", **options),
     "ensrf": da.EnSRF,
     "eakf": da.EAKF,
     "enks": lambda system, **options: da.EnKS(system, lag=2, **options),

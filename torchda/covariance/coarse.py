@@ -9,7 +9,7 @@ from torch import Tensor
 from torchda.localization.geometry import Geometry, embedded, separation
 from torchda.localization.layered import Layered
 from torchda.localization.neighbours import search, slots_of
-from torchda.localization.tapers import TAPERS
+from torchda.localization.tapering import Tapers, shape_of
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
 
@@ -64,9 +64,9 @@ class CoarseRoot:
         )
 
 
-def coarse_root(geometry: Geometry, radius: Tensor, taper: str, x: Tensor) -> CoarseRoot | None:
+def coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tensor) -> CoarseRoot | None:
     """None where it would need too many nodes, or the taper is not positive definite on them."""
-    (function, reach), sites = TAPERS[taper], geometry.sites
+    (function, reach), sites = shape_of(taper), geometry.sites
     heights, level = sites.new_zeros(1), sites.new_zeros(len(sites), dtype=torch.int64)
     if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MOST_LEVELS:
         heights, level = (geometry.scale * sites[:, -1]).unique(return_inverse=True)

@@ -24,18 +24,23 @@ from torchda.covariance.spatial import (
     set_scales,
     unit_spectrum,
 )
+from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, separation
 from torchda.localization.grid import Grid
 from torchda.localization.neighbours import search, slots_of
-from torchda.localization.tapers import TAPERS, gaspari_cohn
+from torchda.localization.tapering import Tapers, checked_taper, shape_of
+from torchda.localization.tapers import gaspari_cohn
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
-from torchda.settings import Setting, cache_of, cached, chosen
+from torchda.settings import Setting, cache_of, cached
 
 _TILE = 16
 _DENSE_SITES = 1024
 _DENSE_GRID = 4096
 _LARGEST_EMBEDDING = 2**22
+_NO_ROOT = (
+    "a Tapering has no root on so many scattered sites: make it positive definite and wider, or give a name"
+)
 
 Kernel = tuple[Callable[[Tensor], Tensor], float]  # A function of distance over scale, and its reach.
 
@@ -174,11 +179,14 @@ class Taper(Covariance):
 
     radius: Any
 
-    def __init__(self, geometry: Geometry, radius: Setting, taper: str = "gaspari_cohn") -> None:
+    def __init__(self, geometry: Geometry, radius: Setting, taper: Tapers = "gaspari_cohn") -> None:
         super().__init__()
         self.geometry = require_geometry(geometry)
         self.register_setting("radius", radius, "positive")
-        self.taper = chosen("taper", taper, TAPERS)
+        self.taper = checked_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
+        if not isinstance(taper, str) and self.size > _DENSE_SITES and not isinstance(geometry, Grid):
+            if self._coarse(torch.float64, "cpu") is None:
+                raise InputError(_NO_ROOT)
 
     @property
     def size(self) -> int:
@@ -212,7 +220,7 @@ class Taper(Covariance):
             return None
         if is_periodic(grid):
             return grid.shape
-        reach = TAPERS[self.taper][1] * float(exact(self.radius).detach().max())
+        reach = shape_of(self.taper)[1] * float(exact(self.radius).detach().max())
         while True:
             spans = [math.floor(reach / step) + 1 for step in grid.spacing]
             fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
@@ -238,7 +246,7 @@ class Taper(Covariance):
             return coarse
 
         def compute() -> _Circulant | _Matrix | _Smoother:
-            geometry, radius, taper = self.geometry, exact(self.radius), TAPERS[self.taper][0]
+            geometry, radius, taper = self.geometry, exact(self.radius), shape_of(self.taper)[0]
             shape = self._embedding()
             if shape and isinstance(geometry, Grid):
                 z = lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
@@ -246,6 +254,8 @@ class Taper(Covariance):
                     geometry.shape, shape, half_root(unit_spectrum(taper(z), axes(shape))).to(x)
                 )
             if self.size > _DENSE_SITES and not isinstance(geometry, Grid):
+                if not isinstance(self.taper, str):
+                    raise InputError(_NO_ROOT)
                 kernel = _TAPER_ROOTS[self.taper]
                 if kernel is _CONE:
                     radius = radius * _CONE_WIDTHS.get(geometry.sites.shape[-1], 1.0)

@@ -1,6 +1,6 @@
 """Taper weights between two sets of locations, held sparsely."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,9 +10,9 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, coordinates_of, listed, separation, stand_ins
 from torchda.localization.neighbours import Group, search, slots_of
-from torchda.localization.tapers import TAPERS
+from torchda.localization.tapering import Tapers, checked_taper, shape_of
 from torchda.numerics.lazy import uncompiled
-from torchda.settings import Part, Setting, as_float, cache_of, cached, chosen, current, tracked
+from torchda.settings import Part, Setting, as_float, cache_of, cached, current, tracked
 
 _ONE_TILE = 64
 _TILE = 16
@@ -26,6 +26,15 @@ class Tiles(NamedTuple):
     weights: Tensor  # (..., tiles, T, U), with the batch shape of the radius.
 
 
+class Pairs(NamedTuple):
+    """What differs between classes of targets and of sources, on the CPU."""
+
+    targets: Tensor  # The class of each.
+    sources: Tensor
+    scale: Tensor  # (..., classes of targets, classes of sources): a factor on the radius.
+    on: Tensor  # Likewise, without a batch: zero where the weight is.
+
+
 @dataclass(frozen=True)
 class Weights:
     """A taper as a sparse `(targets, sources)` matrix, which `Localization.between` gives.
@@ -33,10 +42,12 @@ class Weights:
     Attributes:
         groups: Its non-zero blocks.
         slots: Where each target is among the rows of all groups, in their order.
+        orders: If they were asked for, each group's sources by their distance from each target, `(tiles, T, U)`.
     """
 
     groups: list[Tiles]
     slots: Tensor
+    orders: tuple[Tensor, ...] = ()
 
     def chunks(self, pairs: int) -> Iterator[Tiles]:
         """The tiles in order, with about `pairs` weights at a time."""
@@ -74,15 +85,16 @@ class Localization(Part):
     Args:
         geometry: Gives the distances.
         radius: The Gaspari–Cohn half-width. It may be batched or trained.
-        taper: `gaspari_cohn`, `gaussian` or `boxcar`.
+        taper: `gaspari_cohn`, `gaussian`, `boxcar`, or a `Tapering` with a function and no other option.
     """
 
     radius: Any
+    _options: tuple[str, ...] = ()
 
-    def __init__(self, geometry: Geometry | None, radius: Setting, taper: str = "gaspari_cohn") -> None:
+    def __init__(self, geometry: Geometry | None, radius: Setting, taper: Tapers = "gaspari_cohn") -> None:
         super().__init__()
         self.register_setting("radius", radius, "positive")
-        self.taper = chosen("taper", taper, TAPERS)
+        self.taper = checked_taper(taper, "Localization", self._options)
         if geometry is None:
             raise InputError("radius needs distances: give the System a geometry, or leave the radius out")
         self.geometry = geometry
@@ -99,7 +111,7 @@ class Localization(Part):
         distance = separation(
             self.geometry, self._points(targets)[:, None], self._points(sources)
         ).nan_to_num(0)
-        return TAPERS[self.taper][0](distance.to(x) / self.read_setting("radius", x, 2))
+        return shape_of(self.taper)[0](distance.to(x) / self.read_setting("radius", x, 2))
 
     def sparse(self, targets: Places, sources: Places, *, like: Tensor) -> Weights:
         """The same without its zeros, for large problems. Its `sum(values)` is the matrix times `values`.
@@ -119,11 +131,18 @@ class Localization(Part):
 
 @uncompiled
 def sparse_weights(
-    localization: Localization, targets: Places, sources: Places, x: Tensor, width: int = 0
+    localization: Localization,
+    targets: Places,
+    sources: Places,
+    x: Tensor,
+    width: int = 0,
+    *,
+    pairs: Callable[[], Pairs] | None = None,
+    ranked: bool = False,
 ) -> Weights:
     """In tiles of `width` targets. One search is remembered for each kind of call."""
     cache, radius = cache_of(localization), localization.radius
-    use = isinstance(targets, Geometry), isinstance(sources, Geometry), width
+    use = isinstance(targets, Geometry), isinstance(sources, Geometry), width, pairs is None
     known: _Search | None = cache.get(use)
     if known is None or not (_same(known.given[0], targets) and _same(known.given[1], sources)):
         cache.pop((use, x.dtype, x.device), None)
@@ -131,7 +150,9 @@ def sparse_weights(
             known = cache[use] = _Search(localization.geometry, targets, sources)
 
     def compute() -> tuple[_Search, Weights]:
-        needed = TAPERS[localization.taper][1] * float(current(radius).detach().nan_to_num(0).max())
+        classes = None if pairs is None else pairs()
+        needed = shape_of(localization.taper)[1] * float(current(radius).detach().nan_to_num(0).max())
+        needed *= 1 if classes is None else float(classes.scale.detach().nan_to_num(0).max())
         reach, groups = known.found
         if not needed <= reach <= 1.5 * needed:
             # A radius that is being trained gets room to grow.
@@ -142,11 +163,11 @@ def sparse_weights(
             known.found = reach, groups
         ends = known.targets, known.sources
         if moved:
-            pairs = zip((targets, sources), ends, strict=True)
+            both = zip((targets, sources), ends, strict=True)
             ends = tuple(
-                end if isinstance(own, Geometry) else listed(localization.geometry, own) for own, end in pairs
+                end if isinstance(own, Geometry) else listed(localization.geometry, own) for own, end in both
             )  # type: ignore[assignment]
-        return known, _weigh(localization, groups, *ends, x)
+        return known, _weigh(localization, groups, *ends, x, classes, ranked)
 
     moved = any(isinstance(own, Tensor) and tracked(own) for own in (targets, sources))
     if moved:
@@ -167,18 +188,34 @@ class _Search:
         self.found: tuple[float, list[Group]] = -1.0, []  # A reach, and what lies within it.
 
 
-def _weigh(localization: Localization, found: list[Group], here: Tensor, there: Tensor, x: Tensor) -> Weights:
-    taper, radius = TAPERS[localization.taper][0], localization.read_setting("radius", x, 3)
-    groups = []
+def _weigh(
+    localization: Localization,
+    found: list[Group],
+    here: Tensor,
+    there: Tensor,
+    x: Tensor,
+    pairs: Pairs | None,
+    ranked: bool,
+) -> Weights:
+    taper, radius = shape_of(localization.taper)[0], localization.read_setting("radius", x, 3)
+    groups, orders = [], []
     for targets, sources, real in found:
-        step, parts = max(1, _CACHED_PAIRS // (targets.shape[1] * sources.shape[1])), []
+        step, parts, ranks = max(1, _CACHED_PAIRS // (targets.shape[1] * sources.shape[1])), [], []
         for rows, near, kept in zip(*(own.split(step) for own in (targets, sources, real)), strict=True):
             distance = separation(localization.geometry, here[rows[..., None]], there[near[:, None]])
-            parts.append(taper(distance.to(x) / radius) * kept[:, None].to(x.device))
+            z, on = distance.to(x) / radius, kept[:, None]
+            if pairs is not None:
+                a, b = pairs.targets[rows[..., None]], pairs.sources[near[:, None]]
+                z, on = z / pairs.scale[..., a, b].to(x), on & (pairs.on[a, b] > 0)
+            parts.append(taper(z) * on.to(x.device))
+            if ranked:
+                ranks.append(distance.argsort(dim=-1, stable=True))
+        if ranked:
+            orders.append(torch.cat(ranks).to(x.device))
         weights = parts[0] if len(parts) == 1 else torch.cat(parts, -3)
         groups.append(Tiles(targets.to(x.device), sources.to(x.device), weights))
     slots = slots_of([group.targets for group in found], len(here))
-    return Weights(groups, slots.to(x.device))
+    return Weights(groups, slots.to(x.device), tuple(orders))
 
 
 def _same(a: Places, b: Places) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.weights import Localization
+from torchda.methods.local_weights import local_weights
 from torchda.numerics import linalg
 from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators, replayed
@@ -64,7 +65,7 @@ def within_reach(localization: Localization, obs: Observation, values: Tensor) -
     if not len(where):
         return total.expand(*total.shape[:-2], localization.geometry.size, -1)
     local = (
-        localization.sparse(localization.geometry, where, like=values).sum(near)
+        local_weights(localization, where, _placed_mask(obs), values).sum(near)
         + anywhere.sum(-2, keepdim=True)
     ).mT
     return by_place(localization.geometry, lambda own: local if own else total.mT.expand_as(local)).mT
@@ -77,7 +78,7 @@ def coverage(localization: Localization, obs: Observation) -> Tensor:
     if not len(where):
         return local
     local = torch.maximum(
-        localization.sparse(localization.geometry, where, like=near).max(near[..., 0]), local
+        local_weights(localization, where, _placed_mask(obs), near).max(near[..., 0]), local
     )
     return by_place(localization.geometry, lambda own: local if own else torch.ones_like(local))
 
@@ -98,10 +99,18 @@ def nowhere_in(locations: Tensor) -> Tensor:
 
 def _apart(obs: Observation, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The locations that there are, the rows of `values` `(..., p, K)` that have one, and the other rows."""
+    try:
+        where = obs.locations
+    except InputError:  # A filter that needs them will say so itself.
+        return values.new_empty(0), values[..., :0, :], values
     nowhere = placeless(obs)
     if nowhere is None:
-        return obs.locations, values, values[..., :0, :]
-    return obs.locations[~nowhere], values[..., ~nowhere, :], values[..., nowhere, :]
+        return where, values, values[..., :0, :]
+    return where[~nowhere], values[..., ~nowhere, :], values[..., nowhere, :]
+
+
+def _placed_mask(obs: Observation) -> Tensor | None:
+    return None if obs.mask is None else _apart(obs, obs.mask.unsqueeze(-1))[1][..., 0]
 
 
 def _stages(obs: Observation, nowhere: Tensor) -> tuple[Observation, Observation]:

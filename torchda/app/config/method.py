@@ -33,6 +33,8 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
     parts: dict[str, Any] = {}
     if "inflation" in config.method:
         parts["inflation"] = _inflation(config, takes_members and not issubclass(kind, da.MLEF))
+    if isinstance(node := config.method.get("taper"), Mapping):
+        parts["taper"] = build("taper", {"_target_": "torchda.Tapering", **node})
     if OmegaConf.select(config.method, "minimizer.grid") == "model":
         node, grid = config.method.minimizer, system.geometry or background.model.size
         fitted = _estimated(node, config, system, background)

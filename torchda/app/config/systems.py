@@ -116,6 +116,8 @@ def system_of(
     else:
         dynamics = model if steps == 1 else da.Repeat(model, steps)
     observe = network_of(config, model, size) if observe is None else observe
+    if config.obs.mean_over is not None:
+        observe = da.RunningMean(getattr(model, "geometry", None), config.obs.mean_over, observe)  # type: ignore[arg-type]
     if config.obs.function is not None:
         observe = da.Pointwise(build("obs.function", config.obs.function), observe)
     std, noise = config.obs.std, config.model_noise.std

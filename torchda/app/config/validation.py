@@ -72,6 +72,7 @@ def validated(config: DictConfig) -> DictConfig:
     _integer(config, "repeats", 1, optional=stored)
     _integer(config, "background.folds", 2, optional=True)
     _integer(config, "initial.sample", 2, optional=True)
+    _integer(config, "obs.mean_over", 1, optional=True)
     _integer(config, "threads", 1, optional=True)
     _integer(config, "burn_in", 0, optional=True)
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from torchda.beliefs import Ensemble
 from torchda.bounds import anamorphosis
 from torchda.errors import InputError
-from torchda.localization.tapers import TAPERS
-from torchda.localization.weights import Localization
+from torchda.localization.tapering import Tapers
 from torchda.methods.base import Method
 from torchda.methods.ensemble.gain_inflation import moved_root, stacked, widened
 from torchda.methods.ensemble.inflation import Inflations, inflations
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of, renewed
-from torchda.methods.places import localized, nowhere_in
+from torchda.methods.local_weights import localization_for
+from torchda.methods.places import by_place, localized, nowhere_in
 from torchda.methods.recorder import Deferred
 from torchda.numerics import transform
 from torchda.numerics.random import draw, quick_normal
@@ -30,6 +30,7 @@ class EnsembleFilter(Method[Ensemble]):
         system: The model and the observations.
         radius: The localization's Gaspari–Cohn half-width. None for no localization.
         taper: `gaspari_cohn` reaches two radii, `gaussian` has about the same shape, `boxcar` reaches one.
+            A `Tapering` has more options.
         inflation: A factor on the forecast anomalies, an `Inflation`, or a list of them.
         rotate: Rotate the analysis anomalies at random, which keeps their mean and covariance.
         likelihood: Compute the log-likelihood, from the inflated ensemble's covariance without localization.
@@ -40,10 +41,15 @@ class EnsembleFilter(Method[Ensemble]):
         localization: A `Localization`, or None. For what has no place, `update` is also called with None.
         cannot_localize: What to refuse with a radius: `"correlated"` errors, or observations with and without a
             place `"mixed"`.
+        needs_locations: False if it localizes among the variables alone, and so takes all observations at once.
+        taper_options: Those of a `Tapering` that `update` honours, besides its function. The others are refused.
+            `ObservedEnsemble.local_weights` applies them all.
         transforms: Whether `update` is given the variables as the `transform` of the system's `Bounds` makes them.
     """
 
     cannot_localize: tuple[str, ...] = ()
+    needs_locations = True
+    taper_options: tuple[str, ...] = ()
     transforms = True
 
     def __init__(
@@ -51,14 +57,13 @@ class EnsembleFilter(Method[Ensemble]):
         system: System,
         *,
         radius: Setting | None = None,
-        taper: str = "gaspari_cohn",
+        taper: Tapers = "gaspari_cohn",
         inflation: Inflations = None,
         rotate: bool = False,
         likelihood: bool | str = True,
     ) -> None:
         super().__init__(system)
-        chosen("taper", taper, TAPERS)
-        self.localization = None if radius is None else Localization(system.geometry, radius, taper)
+        self.localization = localization_for(system, radius, taper, type(self).__name__, self.taper_options)
         self.inflation = inflations(inflation)
         self.rotate = bool(rotate)
         self.likelihood = chosen("likelihood", likelihood, (True, False, "marginal"))
@@ -148,6 +153,8 @@ def updated_by_place(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
         # The second stage must meet what the first has left of a `GainInflation`.
         return stacked(own.update(stage), moved_root(own, stage))
 
+    if not filter.needs_locations:
+        return by_place(filter.localization.geometry, lambda own: step(None, obs, own and local))
     rows = localized(filter.localization.geometry, step, obs, prior.generator, local)
     return rows if prior.static_root is None else rows[..., :count, :]
 

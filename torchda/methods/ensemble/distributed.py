@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import coordinates_of
+from torchda.localization.tapering import Tapers, checked_taper
 from torchda.localization.transform import local_transform
 from torchda.localization.weights import Localization, Tiles, Weights
 from torchda.methods.base import Method
@@ -45,11 +46,11 @@ class DistributedLETKF(Method[EnsembleShard]):
         system: System,
         *,
         radius: Setting,
-        taper: str = "gaspari_cohn",
+        taper: Tapers = "gaspari_cohn",
         inflation: Setting | None = None,
     ) -> None:
         super().__init__(system)
-        self.localization = Localization(system.geometry, radius, taper)
+        self.localization = Localization(system.geometry, radius, checked_taper(taper, type(self).__name__))
         self.register_setting("inflation", inflation, "positive")
         if self.localization.geometry.unlocated:
             raise InputError("DistributedLETKF cannot split parameters that lie nowhere: use LETKF")

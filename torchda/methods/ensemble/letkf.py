@@ -16,9 +16,11 @@ class LETKF(EnsembleFilter):
     factorisation per variable. Without a `radius` it is the ETKF. The arguments are those of `EnsembleFilter`.
     """
 
+    taper_options = ("by_variable", "by_kind", "off", "nearest", "adaptive")
+
     def update(self, prior: ObservedEnsemble) -> Tensor:
         if self.localization is None:
             return prior.mean + transform_matrix(*prior.whitened) @ prior.anomalies
         S, d = prior.standardised
-        taper = self.localization.sparse(self.localization.geometry.per_site, prior.obs.locations, like=d)
+        taper = prior.local_weights(per_site=True)
         return prior.mean + local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)

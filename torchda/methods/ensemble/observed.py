@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchda.localization.weights import Localization
+from torchda.localization.weights import Localization, Weights
+from torchda.methods.local_weights import is_adaptive, local_weights
 from torchda.numerics.lazy import lazy
 from torchda.numerics.random import Generators
 from torchda.observations.observation import Observation, on_rows
@@ -78,6 +79,18 @@ class ObservedEnsemble:
         if obs.mask is None and obs.errors.correlation is None:
             return anomalies * obs.errors.row_scale(factor), d
         return on_rows(scale, anomalies * factor), d
+
+    def local_weights(self, *, per_site: bool = False) -> Weights:
+        """The sparse taper from the observations to the variables, with every option of a `Tapering`.
+
+        With `per_site`, the variables of a site share one row where their weights agree, for `local_transform`.
+        """
+        assert self.localization is not None, "the filter has no radius"
+        forecast = (self.members, self.predicted) if is_adaptive(self.localization) else None
+        obs = self.obs
+        return local_weights(
+            self.localization, obs.locations, obs.mask, self.mean, shared=per_site, forecast=forecast
+        )
 
     def with_anomalies(self, anomalies: Tensor) -> "ObservedEnsemble":
         """The same mean with other anomalies."""

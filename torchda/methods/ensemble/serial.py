@@ -1,5 +1,7 @@
 """Square-root filters that take in one observation at a time."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from torchda.localization.weights import sparse_weights
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.gain_inflation import moved_root, widened
 from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.methods.local_weights import Tailored, adapted
+from torchda.numerics.linalg import concatenated
 from torchda.numerics.serial import Reach, serial_update
 from torchda.settings import cache_of, tracked
 
@@ -26,6 +30,7 @@ class EnSRF(EnsembleFilter):
     """
 
     cannot_localize = ("correlated",)
+    taper_options = ("by_variable", "by_kind", "off", "adaptive", "serial")
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         shift, anomalies = _in_turn(self, prior)
@@ -73,7 +78,14 @@ def _reach(filter: EnSRF, prior: ObservedEnsemble) -> Reach | None:
     known = cache.get("rows")
     if known is None or known[0] is not where:
         known = cache["rows"] = where, torch.cat([stand_ins(geometry).squeeze(-1), where])
-    weights = sparse_weights(filter.localization, where, known[1], x, width=1)
+    own = filter.localization
+    pairs = partial(own.pairs, geometry, len(where), serial=True) if isinstance(own, Tailored) else None
+    weights = sparse_weights(own, where, known[1], x, width=1, pairs=pairs)
+    if isinstance(own, Tailored) and own.taper.adaptive:
+        rows = concatenated([prior.members, prior.predicted], -1)
+        return Reach.of(
+            adapted(weights, own.taper, rows, prior.predicted, flipped=True).groups, weights.slots
+        )
     if cache.get("reach", (None,))[0] is not weights:
         reach = Reach.of(weights.groups, weights.slots)
         if tracked(reach.weights):

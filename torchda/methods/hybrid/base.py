@@ -12,6 +12,7 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.convolution import Taper
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
+from torchda.localization.tapering import Tapers, require_radius
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.observed import copy_of, renewed
@@ -61,7 +62,7 @@ class Hybrid(Variational[Ensemble]):
         *,
         weight: Setting | None = None,
         radius: Setting | None = None,
-        taper: str = "gaspari_cohn",
+        taper: Tapers = "gaspari_cohn",
         filter: Filters = None,
         inflation: Inflations = None,
         rotate: bool = False,
@@ -81,6 +82,7 @@ class Hybrid(Variational[Ensemble]):
         self.register_setting(
             "weight", (0.5 if self.has_static else 1.0) if weight is None else weight, "fraction"
         )
+        require_radius(radius, taper)
         own: dict[str, Any] = {"inflation": inflation, "rotate": rotate or None}
         if not isinstance(filter, torch.nn.Module):
             localizes = radius is not None and _takes_radius(filter)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
+from torchda.localization.tapering import Tapers
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.smoothers import Filters
 from torchda.methods.ensemble.windowed import model_errors
@@ -70,7 +71,7 @@ class EnVar4D(Hybrid):
         *,
         weight: Setting | None = None,
         radius: Setting | None = None,
-        taper: str = "gaspari_cohn",
+        taper: Tapers = "gaspari_cohn",
         filter: Filters = None,
         inflation: Inflations = None,
         rotate: bool = False,

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchda.localization.transform import local_transform
 from torchda.localization.weights import Localization, Weights
+from torchda.methods.local_weights import local_weights
 from torchda.numerics import linalg
 from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation
@@ -28,7 +29,7 @@ class LocalSteps:
     ) -> None:
         self.obs, self.background, self.x, self.columns = obs, background, background, columns
         where = obs.locations
-        self._to_state = localization.sparse(localization.geometry, where, like=columns)
+        self._to_state = local_weights(localization, where, obs.mask, columns)
         self._among = localization.sparse(where, where, like=columns) if differences else None
         self._norm = torch.zeros_like(background[..., :1])  # |w|²
         self._taken: list[

@@ -9,9 +9,11 @@ from torch import Tensor
 from torchda.beliefs import ControlEnsemble
 from torchda.covariance.base import draw_like
 from torchda.errors import InputError
+from torchda.localization.tapering import Tapers
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method
 from torchda.methods.hybrid.local_mlef import LocalSteps
+from torchda.methods.local_weights import localization_for
 from torchda.methods.places import localized
 from torchda.methods.variational.equivalent import reweights, transformed
 from torchda.methods.variational.terms import GaussianTerm, term_for
@@ -63,7 +65,7 @@ class MLEF(Method[ControlEnsemble]):
         system: System,
         *,
         radius: Setting | None = None,
-        taper: str = "gaspari_cohn",
+        taper: Tapers = "gaspari_cohn",
         inflation: Setting | None = None,
         derivative_free: bool = False,
         observation_term: GaussianTerm | None = None,
@@ -73,7 +75,9 @@ class MLEF(Method[ControlEnsemble]):
         hold_covariance: bool = False,
     ) -> None:
         super().__init__(system)
-        self.localization = None if radius is None else Localization(system.geometry, radius, taper)
+        owner = "the derivative-free MLEF" if derivative_free else "MLEF"
+        takes = () if derivative_free else ("by_variable", "by_kind", "off", "nearest")
+        self.localization = localization_for(system, radius, taper, owner, takes)
         self.register_setting("inflation", inflation, "positive")
         self.derivative_free, self.hold_covariance = bool(derivative_free), bool(hold_covariance)
         self.observation_term = term_for(system, observation_term)

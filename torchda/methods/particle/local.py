@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchda.localization.tapering import OPTIONS
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
@@ -23,13 +24,14 @@ class LocalParticleFilter(EnsembleFilter):
     # It keeps each variable's own distribution, and not the joint one that a second stage would need.
     cannot_localize = ("correlated", "mixed")
     any_likelihood = True
+    taper_options = OPTIONS
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         obs, X = prior.obs, prior.anomalies.mT
         terms = on_rows(obs.log_densities, prior.predicted).mT
         logs = terms.sum(-2, keepdim=True).expand(*terms.shape[:-2], X.shape[-2], -1)
         if self.localization is not None:
-            logs = self.localization.sparse(self.localization.geometry, obs.locations, like=terms).sum(terms)
+            logs = prior.local_weights().sum(terms)
         weights = logs.softmax(-1).expand_as(X)
         prior.diagnostics["effective_size"] = (1 / logs.softmax(-1).square().sum(-1)).mean(-1)
 
