@@ -66,9 +66,9 @@ model_noise:
   std: null  # per cycle
   assumed_std: null  # what the method is told, if that differs
 obs:
-  network: stride  # or, anew each cycle: random, tracks (evenly spaced), swaths, or gappy (an image under clouds)
+  network: stride  # or stations (at fixed random places); or, anew each cycle: random, tracks (evenly spaced), swaths, or gappy (an image under clouds)
   stride: 1  # every k-th variable
-  count: null  # of values for random and tracks, by default an eighth of the state; of bands for swaths, by default 2
+  count: null  # of values for random and tracks, by default an eighth of the state; of stations for each variable; of bands for swaths, by default 2
   width: null  # of a swath in cells; by default a sixteenth of the grid
   cover: null  # the share of a gappy image that clouds hide; by default a half
   interval: 1  # model steps per cycle

@@ -44,6 +44,7 @@ BENCHMARKS = {
     "scale.py": "--shrink 100",
     "score_filter.py": "--cycles 6 --repeats 2",
     "score_smoother.py": "--trajectories 2 --members 4 --particles 200 --steps 4",
+    "tracer.py": "--timed-cycles 2 cycles=5 burn_in=2 repeats=1",
     "sqg.py": f"--settling 4 --tuning-cycles 2 --cycles 4 {SMALL_SQG}",
     "sqg_learned.py": f"--settling 4 --steps 12 --cycles 4 {SMALL_SQG}",
 }

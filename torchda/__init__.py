@@ -47,6 +47,7 @@ from torchda.methods.ensemble.inflation import (
 from torchda.methods.ensemble.iterative import ESMDA, IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.methods.ensemble.rank_histogram import BNRHF
 from torchda.methods.ensemble.serial import EAKF, EnSRF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
 from torchda.methods.generative.score_filter import EnsembleScoreFilter
@@ -90,6 +91,7 @@ from torchda.models.on_grid import OnGrid
 from torchda.models.qg import QG
 from torchda.models.shallow_water import ShallowWater
 from torchda.models.sqg import SQG
+from torchda.models.tracer import TracerLorenz96
 from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
 from torchda.numerics.kernels.choice import kernels
@@ -109,6 +111,7 @@ from torchda.system import System
 __version__ = "0.1.0"
 
 __all__ = [
+    "BNRHF",
     "EAKF",
     "EDA",
     "EKF",
@@ -243,6 +246,7 @@ __all__ = [
     "Term",
     "TorchOptimizer",
     "Trajectory",
+    "TracerLorenz96",
     "TruncatedNormal",
     "TwoFilterSmoother",
     "TwoScaleLorenz96",

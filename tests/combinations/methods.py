@@ -73,6 +73,7 @@ METHODS = {
     "GETKF": Entry(da.GETKF, "ensemble", FILTER, fixed={"share": 1.0}),
     "EnSRF": Entry(da.EnSRF, "ensemble", FILTER, {"serial": True}),
     "EAKF": Entry(da.EAKF, "ensemble", FILTER, {"serial": True}),
+    "BNRHF-normal": Entry(da.BNRHF, "ensemble", FILTER, {"serial": True}, fixed={"distribution": "normal"}),
     "EnKF": Entry(da.EnKF, "ensemble", FILTER, random=True),
     "DEnKF": Entry(da.DEnKF, "ensemble", FILTER, {"spread": "half"}),
     "EnKS": Entry(da.EnKS, "ensemble", f"{FILTER} lag filter", filter="LETKF"),
@@ -92,6 +93,7 @@ METHODS = {
     "HybridGain": _hybrid(da.HybridGain, "gain"),
     "HybridGain-sequential": _hybrid(da.HybridGain, "sequential", sequential=True),
     "EDA": Entry(da.EDA, "hybrid", HYBRID, {"mean": "strong", "spread": "members", "inflated": "window"}, BOTH, True),
+    "BNRHF": Entry(da.BNRHF, "particles", "marginals", random=True),
     "ParticleFilter": Entry(da.ParticleFilter, "particles", random=True),
     "LocalParticleFilter": Entry(da.LocalParticleFilter, "particles", "radius marginals", random=True),
 }
@@ -103,7 +105,7 @@ def refusals(case):
     """Patterns of the messages by which this case may be refused when its method is built."""
     entry, filter = METHODS[case.method], case.filter or case.method
     kalman = entry.prior == "gaussian" or case.method == "OptimalInterpolation"
-    serial = filter in ("EnSRF", "EAKF", "LocalParticleFilter")
+    serial = filter in ("BNRHF-normal", "EnSRF", "EAKF", "LocalParticleFilter")
     rules = {
         "obs_noise": case.singular == "R" and not kalman,
         "radius": case.radius
@@ -111,7 +113,9 @@ def refusals(case):
         "SpatialInflation": case.inflation == "spatial" and (not case.radius or filter == "ETKF"),
         "inflat": case.method == "IEnKS" and case.inflation not in (None, "factor", "finite_size"),
         "GainInflation": case.inflation == "gain" and case.method not in ("EnKF", "DEnKF", "EnSRF", "EAKF"),
-        "without a place": filter == "LocalParticleFilter" and case.radius and case.unplaced,
+        "without a place": filter in ("LocalParticleFilter", "BNRHF-normal")
+        and case.radius
+        and case.unplaced,
         "model_noise": case.method == "WeakVar4D" and not case.noise,
         "Huber": entry.build is da.MLEF and case.radius and case.term == "huber",
     }

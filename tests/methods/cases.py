@@ -90,6 +90,8 @@ CASES = {
     "denkf": Case(lambda system, knob: da.DEnKF(system, radius=1.3 * knob, taper="gaussian")),
     "ensrf": Case(lambda system, knob: da.EnSRF(system, inflation=knob)),
     "eakf": Case(lambda system, knob: da.EAKF(system, radius=1.3 * knob, rotate=True), correlated=False),
+    "bnrhf": Case(lambda system, knob: da.BNRHF(system, inflation=knob)),
+    "bnrhf-local": Case(lambda system, knob: da.BNRHF(system, radius=1.3 * knob), correlated=False),
     "oi": Case(lambda system, knob: da.OptimalInterpolation(system, background(knob))),
     "climatology": Case(
         lambda system, knob: da.Climatology(system, background(knob), mean=2.0), uses_prior=False

@@ -19,6 +19,7 @@ FILTERS = {
     "getkf": lambda system, **options: da.GETKF(system, radius=99, taper="boxcar", **options),
     "ensrf": da.EnSRF,
     "eakf": da.EAKF,
+    "bnrhf-normal": lambda system, **options: da.BNRHF(system, distribution="normal", **options),
     "enks": lambda system, **options: da.EnKS(system, lag=2, **options),
     "4dletkf": lambda system, **options: da.LETKF4D(system, window=1, **options),
     "kf": da.KalmanFilter,

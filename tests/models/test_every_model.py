@@ -20,6 +20,7 @@ MODELS = {
     "periodic_burgers": (partial(Burgers, periodic=True), 0.002),
     "kuramoto_sivashinsky": (KuramotoSivashinsky, None),
     "two_scale": (partial(TwoScaleLorenz96, 6, 4), 0.005),
+    "tracer": (partial(da.TracerLorenz96, 8), None),
     "shallow_water": (partial(ShallowWater, (6, 8)), 0.04),
     "sqg": (partial(da.SQG, 8, dt=7200, steps=2), None),
     "qg": (partial(da.QG, 9, steps=2, rossby=0.01, friction=1e-6), None),

@@ -1,7 +1,7 @@
 """What the ensemble filters share: inflate, update, relax and rotate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -21,6 +21,8 @@ from torchda.numerics.random import draw, quick_normal
 from torchda.observations.observation import Observation, log_constant, present, where_observed
 from torchda.settings import Setting, chosen, replaced
 from torchda.system import CORRELATED, System, obs_locations, observing, require_errors
+
+Transformed = tuple[Tensor, Callable[[Tensor], Tensor]]
 
 
 class EnsembleFilter(Method[Ensemble]):
@@ -44,12 +46,14 @@ class EnsembleFilter(Method[Ensemble]):
         needs_locations: False if it localizes among the variables alone, and so takes all observations at once.
         taper_options: Those of a `Tapering` that `update` honours, besides its function. The others are refused.
             `ObservedEnsemble.local_weights` applies them all.
+        only_alone: Whether the smoothers and hybrids must refuse it.
         transforms: Whether `update` is given the variables as the `transform` of the system's `Bounds` makes them.
     """
 
     cannot_localize: tuple[str, ...] = ()
     needs_locations = True
     taper_options: tuple[str, ...] = ()
+    only_alone = False
     transforms = True
 
     def __init__(
@@ -81,6 +85,13 @@ class EnsembleFilter(Method[Ensemble]):
         """The analysis members `(..., N, n)`."""
         raise NotImplementedError
 
+    def transformed(self, members: Tensor) -> Transformed | None:
+        """The members as inflation and `update` get them, and the way back; None to leave them as they are."""
+        bounds = self.system.bounds
+        if bounds is None or bounds.transform is None or not self.transforms:
+            return None
+        return anamorphosis(bounds, members)
+
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
         if obs.mask is not None and not obs.mask.any() and not isinstance(belief.generator, Sequence):
@@ -88,14 +99,13 @@ class EnsembleFilter(Method[Ensemble]):
             return belief.replace(
                 diagnostics={"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
             )
-        bounds = self.system.bounds
-        if bounds is None or bounds.transform is None or not self.transforms:
+        if (transformed := self.transformed(belief.members)) is None:
             prior = ObservedEnsemble(
                 belief.members, obs, belief.generator, dict(belief.memory), self.localization
             )
             prior = inflated(self, prior)
             return concluded(self, belief, prior, analysed_members(self, prior))
-        scores, back = anamorphosis(bounds, belief.members)
+        scores, back = transformed
         prior = ObservedEnsemble(scores, obs, belief.generator, dict(belief.memory), self.localization)
         prior = inflated(self, renewed(prior, seen=back))
         return concluded(self, belief, prior, back(analysed_members(self, prior)))
@@ -113,6 +123,10 @@ class FreeRun(Method[Ensemble]):
 
 def require_suited(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
     """Refuse an inflation that does not suit `method`: this filter, or one built around it."""
+    if filter.only_alone and method is not filter:
+        raise InputError(
+            f"{type(filter).__name__} does not work in {type(method).__name__}: use it on its own, or give filter=EAKF"
+        )
     bounds = method.system.bounds
     for part in filter.inflation:
         part.check_method(method)

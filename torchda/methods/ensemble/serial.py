@@ -66,11 +66,11 @@ def _in_turn(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
     # One row for each variable and each observation: its anomalies, then the change of its mean.
     observed = torch.cat([S * (S.shape[-2] - 1) ** 0.5, -d.unsqueeze(-2)], dim=-2)
     rows = torch.cat([torch.nn.functional.pad(X, (0, 0, 0, 1)), observed.expand(*X.shape[:-2], -1, -1)], -1)
-    rows = serial_update(rows.mT.contiguous(), size, _reach(filter, prior))[..., :size, :].mT
+    rows = serial_update(rows.mT.contiguous(), size, reach_of(filter, prior))[..., :size, :].mT
     return rows[..., -1:, :], rows[..., :-1, :] if wide is prior else rows[..., :-1, :] / stretch
 
 
-def _reach(filter: EnSRF, prior: ObservedEnsemble) -> Reach | None:
+def reach_of(filter: EnsembleFilter, prior: ObservedEnsemble) -> Reach | None:
     if filter.localization is None:
         return None
     geometry, where, x = filter.localization.geometry, prior.obs.locations, prior.mean
