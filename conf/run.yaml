@@ -19,9 +19,16 @@ radius: null  # Gaspari-Cohn half-width
 taper: null  # a name, or the options of a Tapering: 'taper={nearest:8}'
 rotate: null
 likelihood: null  # of an ensemble filter: true, false or marginal; null leaves it to the method
+replace_failed: null  # the share of the members that may fail in a cycle, and are then replaced
+failed_limit: null  # a member also fails if any of its variables reaches this size
 weights: null  # a file that `torchda train` wrote
 max_size: null  # the most variables that the method suits
 
+initialization:  # start each forecast gently
+  iau: false  # add the increment in parts: true, or over this many model steps
+  dfi: false  # filter fast waves from it: true, or over this even number of model steps
+  cutoff: null  # the filter's period in steps; by default its length
+  incremental: true  # false filters the whole state
 background:  # the static covariance B
   scale: null  # a factor, or auto to fit it to the innovations of a pilot run
   file: null  # a saved covariance; by default B is the covariance of a free run
@@ -37,6 +44,9 @@ background:  # the static covariance B
 estimate:  # model parameters to estimate with the state: +estimate.std.forcing=1
   std: {}
   positive: []
+  bias: null  # the prior std of the observations' bias; [a,b] for a constant and a share of the value
+  forecast_bias: null  # the prior std of the model's bias per cycle, at each variable
+  forecast_bias_length: null  # its correlation length; by default it has none
   drift: 0.0
   bounds: {}  # +estimate.bounds.forcing=[0,null]
 bounds:  # of the variables; by default the model's own
@@ -64,6 +74,7 @@ truth:  # settings of the model that differ for the truth, or a file that holds 
   substeps: 1  # steps of the truth per step of the model
 model_noise:
   std: null  # per cycle
+  bias: null  # plant one: each cycle of the model is too high by this number, or list
   assumed_std: null  # what the method is told, if that differs
 obs:
   network: stride  # or stations (at fixed random places); or, anew each cycle: random, tracks (evenly spaced), swaths, or gappy (an image under clouds)
@@ -80,6 +91,8 @@ obs:
   function: null  # an elementwise function of the observed variables, by _target_
   likelihood: null  # laplace, student_t, truncated_normal (at the observed variables' bounds), or one by _target_
   period: null  # for observations that are angles, such as 360
+  bias: null  # plant one: a constant, or [a,b] for a + b times the value
+  anchors: null  # every k-th observation has no bias, planted or estimated
   outliers: 0.0  # the share of simulated observations with a gross error
   outlier_size: 10.0  # in standard deviations
   check: null  # reject what is this many standard deviations from the forecast

@@ -50,12 +50,14 @@ from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.rank_histogram import BNRHF
 from torchda.methods.ensemble.serial import EAKF, EnSRF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
+from torchda.methods.failures import ReplaceFailed
 from torchda.methods.generative.score_filter import EnsembleScoreFilter
 from torchda.methods.generative.smoother import ScoreSmoother
 from torchda.methods.hybrid.base import Hybrid
 from torchda.methods.hybrid.eda import EDA
 from torchda.methods.hybrid.envar import EnVar4D, HybridGain, HybridVar3D, HybridVar4D
 from torchda.methods.hybrid.mlef import MLEF
+from torchda.methods.initialization import DigitalFilterInitialization, IncrementalUpdate
 from torchda.methods.kalman.filters import EKF, KalmanFilter
 from torchda.methods.kalman.smoothers import RTSSmoother, TwoFilterSmoother
 from torchda.methods.kalman.square_root import SEEK, UKF, SquareRootKalmanFilter
@@ -153,6 +155,7 @@ __all__ = [
     "Diagonal",
     "Diffusion",
     "DigitalFilter",
+    "DigitalFilterInitialization",
     "DistributedLETKF",
     "DivergenceWarning",
     "EnKF",
@@ -182,6 +185,7 @@ __all__ = [
     "HybridVar4D",
     "IEnKS",
     "Identity",
+    "IncrementalUpdate",
     "IncrementalVar4D",
     "Inflation",
     "InputError",
@@ -227,6 +231,7 @@ __all__ = [
     "RTSSmoother",
     "RandomSites",
     "Repeat",
+    "ReplaceFailed",
     "Result",
     "Ring",
     "Scaled",

@@ -173,6 +173,13 @@ CASES = {
     "checked": Case(
         lambda system, knob: da.BackgroundCheck(da.LETKF4D(system, window=2, inflation=knob), 1.5)
     ),
+    "replacing": Case(
+        lambda system, knob: da.ReplaceFailed(da.EnKS(system, lag=1, inflation=knob), 0.2), model_noise=True
+    ),
+    "iau": Case(lambda system, knob: da.IncrementalUpdate(da.LETKF4D(system, window=2, inflation=knob))),
+    "dfi": Case(
+        lambda system, knob: da.DigitalFilterInitialization(da.EKF(system, inflation=knob)), model_noise=True
+    ),
     "learned": Case(
         lambda system, knob: da.LearnedAnalysis(system, weights=None, channels=4, blocks=1).double()
     ),

@@ -22,6 +22,8 @@ FILTERS = {
     "bnrhf-normal": lambda system, **options: da.BNRHF(system, distribution="normal", **options),
     "enks": lambda system, **options: da.EnKS(system, lag=2, **options),
     "4dletkf": lambda system, **options: da.LETKF4D(system, window=1, **options),
+    "replacing": lambda system, **options: da.ReplaceFailed(da.ETKF(system, **options)),
+    "dfi": lambda system, **options: da.DigitalFilterInitialization(da.ETKF(system, **options)),
     "kf": da.KalmanFilter,
     "sqrt_kf": da.SquareRootKalmanFilter,
     "ekf": da.EKF,

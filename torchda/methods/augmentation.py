@@ -1,8 +1,9 @@
-"""Estimate a system's parameters and its observations' bias by making them part of the state."""
+"""Estimate a system's parameters and its biases by making them part of the state."""
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,18 +11,34 @@ from torch import Tensor, nn
 
 from torchda.beliefs import Ensemble
 from torchda.bounds import appended, within
-from torchda.covariance.base import Covariance, draw_like
+from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size, variances_of
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
+from torchda.localization.grid import Grid
+from torchda.models.linear import Linear
 from torchda.numerics.foreign import call
-from torchda.numerics.linalg import apply
+from torchda.numerics.integrators import Stepper
+from torchda.numerics.linalg import apply, concatenated
 from torchda.numerics.random import Generators
 from torchda.observations.likelihoods import open_ended
 from torchda.observations.operators import locate
-from torchda.settings import Part, PerCycle, Positive, checked, chosen, current, replaced, settings_of, whole
+from torchda.settings import (
+    Part,
+    PerCycle,
+    Positive,
+    as_float,
+    checked,
+    chosen,
+    current,
+    replaced,
+    settings_of,
+    whole,
+)
 from torchda.system import System
+
+_FIELD = "forecast_bias"
 
 
 class AugmentedSystem(System):
@@ -37,7 +54,11 @@ class AugmentedSystem(System):
             operator, such as `{"forcing": 1.0}`. A dotted path tells apart two of one name.
         positive: Names that are estimated as logarithms. Their `std` is then relative.
         bias: Predictors `(p, k)`, to add `bias @ β` to the predicted observations. A column of ones is a common
-            bias, the identity one for each. The coefficients β are the parameter `bias` in `std`.
+            bias, the identity one for each. The coefficients β are the parameter `bias` in `std`. Predictors
+            that depend on the state are a function `(..., n) -> (..., p, k)`, and `std` then lists k values. Either
+            kind may be a `PerCycle`.
+        forecast_bias: The prior covariance of a field b by which each cycle of the model is too high: the forecast
+            becomes M(x) − b. It follows the variables in the state, has their places, and is localized like them.
         drift: The parameters' random walk per cycle, as a share of their `std`. It keeps a filter's spread alive.
         bounds: `(lower, upper)` by the parameter's name, with None for an open end. The system's own stay.
         size: The number of variables, if the system has no geometry to tell.
@@ -47,9 +68,10 @@ class AugmentedSystem(System):
         self,
         system: System,
         *,
-        std: Mapping[str, float | Sequence[float]],
+        std: Mapping[str, float | Sequence[float]] | None = None,
         positive: Sequence[str] = (),
-        bias: Tensor | None = None,
+        bias: Tensor | Callable[[Tensor], Tensor] | PerCycle | None = None,
+        forecast_bias: Covariance | None = None,
         drift: float = 0.0,
         size: int | None = None,
         bounds: Mapping[str, Sequence[float | None]] | None = None,
@@ -57,18 +79,24 @@ class AugmentedSystem(System):
         if size is None and system.geometry is None:
             raise InputError("AugmentedSystem cannot tell the number of variables: give size=")
         size = whole("size", size if system.geometry is None else system.geometry.size)
-        if (bias is None) == ("bias" in std) and bias is not None:
+        std = std or {}
+        if bias is not None and "bias" not in std:
             raise InputError("bias needs the prior uncertainty of its coefficients: add it to std, as 'bias'")
-        if not std or set(positive) - set(std):
+        if not (std or forecast_bias is not None) or set(positive) - set(std):
             raise InputError("std must name each parameter to estimate, those in positive too")
-        predictors = None if bias is None else checked("bias", bias)
-        if predictors is not None and predictors.ndim != 2:
-            raise InputError(f"bias has shape {tuple(predictors.shape)}: give predictors of shape (p, k)")
-        layout = _Layout(system, size, list(std), positive, predictors)
-        spreads = [
-            checked("std", std[name], "non-negative").expand(layout.shapes[name]).flatten() for name in std
-        ]
-        spread = torch.cat(spreads).double()
+        if _FIELD in std:
+            raise InputError(
+                "forecast_bias is a field: give its covariance as forecast_bias=, and not in std"
+            )
+        first = (
+            {} if bias is None else {"bias": torch.zeros(_predictor_count(bias, std["bias"]), device="cpu")}
+        )
+        if forecast_bias is not None:
+            require_size(require_covariance(_FIELD, forecast_bias), _FIELD, size)
+            first[_FIELD] = torch.zeros(size, device="cpu")
+        layout = _Layout(system, size, [_FIELD] * (_FIELD in first) + list(std), positive, first)
+        spreads = [_spread(name, std[name], layout.shapes[name]) for name in std]
+        spread = torch.cat([torch.zeros(0, device="cpu"), *spreads]).double()
 
         noise = system.model_noise
         if isinstance(noise, PerCycle):
@@ -76,15 +104,12 @@ class AugmentedSystem(System):
                 "AugmentedSystem needs PerCycle inside the model noise: give Diagonal(std=PerCycle(...))"
             )
         if noise is not None or checked("drift", drift, "non-negative"):
-            noise = BlockDiagonal(
-                noise or Diagonal(std=0.0), Diagonal(std=drift * spread), sizes=(size, len(spread))
+            field = (
+                None if forecast_bias is None else (drift**2 * forecast_bias if drift else Diagonal(std=0.0))
             )
-        geometry = copy.copy(system.geometry)
-        if geometry is not None:
-            geometry.size, geometry.unlocated = size + len(spread), len(spread)
-            if geometry.wet is not None:
-                geometry.wet = nn.functional.pad(geometry.wet, (0, len(spread)), value=True)
-        observe = _Observe(system.observe, layout, predictors, system.geometry)
+            noise = _stacked(noise or Diagonal(std=0.0), size, field, drift * spread)
+        geometry = _extended(system.geometry, forecast_bias is not None, len(spread))
+        observe = _Observe(system.observe, layout, bias, system.geometry)
         dynamics, limits = (
             _Dynamics(system.dynamics, layout),
             appended(system.bounds, size, *layout.ends(bounds or {})),
@@ -92,36 +117,122 @@ class AugmentedSystem(System):
         super().__init__(
             dynamics, observe, system.obs_noise, noise, geometry, bounds=limits, likelihood=system.likelihood
         )
-        self._layout, self._spread = layout, spread
+        self._layout, self._spread, self.forecast_bias = layout, spread, forecast_bias
 
     def join(self, x: Tensor) -> Tensor:
         """States `(..., n)` with the parameters' first guess appended."""
         return torch.cat([x, self._layout.guess.to(x).expand(*x.shape[:-1], -1)], dim=-1)
 
     def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """Augmented states, such as `result.analysis.mean`, as the state and the parameters by name."""
+        """Augmented states, such as `result.analysis.mean`, as the state, and the parameters and biases by name."""
         return self._layout.split(z)
 
     def ensemble(self, members: Tensor, *, generator: Generators = None) -> Ensemble:
         """`members` `(..., N, n)` with a centred draw of the parameters appended to each."""
         guess = self.join(members)[..., self._layout.size :]
-        noise = draw_like(Diagonal(std=self._spread), guess, generator, members=True)
+        prior: Covariance = Diagonal(std=self._spread)
+        if self.forecast_bias is not None:
+            prior = _stacked(self.forecast_bias, self._layout.size, None, self._spread)
+        noise = draw_like(prior, guess, generator, members=True)
         return Ensemble(
             within(self.bounds, torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1))
         )
 
     def covariance(self, background: Covariance) -> Covariance:
-        """The state's `background` covariance with the parameters' prior appended."""
-        return BlockDiagonal(
-            background, Diagonal(std=self._spread), sizes=(self._layout.size, len(self._spread))
-        )
+        """The state's `background` covariance with the parameters' prior appended.
+
+        An error in a forecast bias is an error of the forecast too, and the covariance
+        says so. Without that, 3D-Var could not correct the bias.
+        """
+        blocks = _stacked(background, self._layout.size, self.forecast_bias, self._spread)
+        return blocks if self.forecast_bias is None else _Coupled(blocks, self._layout.size)
+
+
+def _predictor_count(bias: Any, std: Any) -> int:
+    first = bias(0) if isinstance(bias, PerCycle) else bias
+    if not callable(first):
+        if (first := checked("bias", first)).ndim != 2:
+            raise InputError(f"bias has shape {tuple(first.shape)}: give predictors of shape (p, k)")
+        return first.shape[-1]
+    if (values := checked("std", std)).ndim != 1:
+        raise InputError("bias is a function, whose predictors cannot be counted: list a std for each")
+    return len(values)
+
+
+def _spread(name: str, std: Any, shape: torch.Size) -> Tensor:
+    values = checked("std", std, "non-negative").cpu()
+    try:
+        return values.expand(shape).flatten()
+    except RuntimeError:
+        raise InputError(
+            f"the std of {name} has shape {tuple(values.shape)}: give a number, or {tuple(shape)}"
+        ) from None
+
+
+def _stacked(first: Covariance, size: int, field: Covariance | None, spread: Tensor) -> Covariance:
+    """The independent covariances of `size` variables, of any field like them, and of any parameters."""
+    blocks = [(first, size), (field, size), (Diagonal(std=spread) if len(spread) else None, len(spread))]
+    known = [(block, length) for block, length in blocks if block is not None]
+    return BlockDiagonal(*(block for block, _ in known), sizes=[length for _, length in known])
+
+
+def _extended(plain: Geometry | None, field: bool, parameters: int) -> Geometry | None:
+    """With a bias `field` for each variable, and then entries without a place."""
+    if plain is None:
+        return None
+    geometry = copy.copy(plain)
+    if field:
+        if plain.unlocated:
+            raise InputError(
+                "forecast_bias must come before the parameters: give both to one AugmentedSystem"
+            )
+        for name in vars(plain).keys() & set(dir(type(plain))):
+            delattr(geometry, name)  # What it has computed and kept.
+        geometry.variables, geometry.size = 2 * plain.variables, 2 * plain.size
+        geometry.wet = None if plain.wet is None else plain.wet.repeat(2)
+        if isinstance(geometry, Grid):
+            geometry.names += tuple(f"{name}_bias" for name in geometry.names)
+            geometry.units *= 2
+            geometry.mask = None if geometry.mask is None else torch.cat([geometry.mask] * 2)
+    geometry.size, geometry.unlocated = geometry.size + parameters, plain.unlocated + parameters
+    if geometry.wet is not None:
+        geometry.wet = nn.functional.pad(geometry.wet, (0, parameters), value=True)
+    return geometry
+
+
+class _Coupled(Covariance):
+    """That of (x − b, b, ...), from the `blocks` of (x, b, ...). Both x and b have `count` entries."""
+
+    def __init__(self, blocks: Covariance, count: int) -> None:
+        super().__init__()
+        self.blocks, self.count = blocks, count
+
+    @property
+    def size(self) -> int | None:
+        return self.blocks.size
+
+    def control_size(self, size: int) -> int:
+        return self.blocks.control_size(size)
+
+    def _mixed(self, z: Tensor, mix: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+        x, b, rest = z.tensor_split([self.count, 2 * self.count], dim=-1)
+        return torch.cat([*mix(x, b), rest], dim=-1)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self._mixed(self.blocks.sqrt(v), lambda x, b: (x - b, b))
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self.blocks.sqrt_adjoint(self._mixed(x, lambda x, b: (x, b - x)))
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._mixed(variances_of(self.blocks, x), lambda x, b: (x + b, b))
 
 
 class _Layout:
     """Where each parameter is, in the system and in the augmented state."""
 
     def __init__(
-        self, system: System, size: int, names: list[str], positive: Sequence[str], bias: Tensor | None
+        self, system: System, size: int, names: list[str], positive: Sequence[str], biases: dict[str, Tensor]
     ) -> None:
         known = {
             f"{path}.{name}": (module, value)
@@ -140,8 +251,8 @@ class _Layout:
         self.mapped = set()
         for name in names:
             matches = [path for path in known if f".{path}".endswith(f".{name}")]
-            if name == "bias" and bias is not None:
-                guess = bias.new_zeros(bias.shape[-1])
+            if name in biases:
+                guess = biases[name]
             elif len(matches) != 1:
                 raise InputError(
                     f"std names {name!r}, which is not one buffer or Parameter of the system: "
@@ -171,9 +282,11 @@ class _Layout:
                 )
         columns = []
         for name, shape in self.shapes.items():
-            pair: Any = open_ended("bounds", list(bounds.get(name, (None, None))))
+            given: Any = open_ended("bounds", list(bounds.get(name, (None, None))))
             columns.append(
-                (pair.log() if name in self.positive else pair).double()[:, None].expand(2, math.prod(shape))
+                (given.log() if name in self.positive else given)
+                .double()[:, None]
+                .expand(2, math.prod(shape))
             )
         return torch.cat(columns, 1)
 
@@ -190,6 +303,7 @@ class _Layout:
         }
 
     def call(self, part: str, module: Any, x: Tensor, values: dict[str, Tensor]) -> Tensor:
+        module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
         own = {
             path.partition(".")[2]: values[name]
             for name, path in self.paths.items()
@@ -221,30 +335,46 @@ class _Dynamics(nn.Module):
         self.dynamics, self._layout = dynamics, layout
 
     def forward(self, z: Tensor) -> Tensor:
-        x = self._layout.call("dynamics", self.dynamics, *self._layout.split(z))
-        return torch.cat([x, z[..., self._layout.size :].expand(*x.shape[:-1], -1)], dim=-1)
+        return self._moved(self.dynamics, True, z)
+
+    def _moved(self, dynamics: Any, last: bool, z: Tensor) -> Tensor:
+        x, values = self._layout.split(z)
+        x = self._layout.call("dynamics", dynamics, x, values)
+        x = x - values[_FIELD] if last and _FIELD in values else x
+        return concatenated([x, z[..., self._layout.size :].expand(*x.shape[:-1], -1)])
+
+    def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
+        if not isinstance(self.dynamics, Stepper):
+            return [self]
+        one, count = replaced(self.dynamics, {"steps": 1}), self.dynamics.steps
+        return [partial(self._moved, one, step == count - 1) for step in range(count)]
 
 
 class _Observe(nn.Module):
-    predictors: Tensor | None
+    predictors: Any
 
-    def __init__(
-        self, observe: Any, layout: _Layout, predictors: Tensor | None, geometry: Geometry | None
-    ) -> None:
+    def __init__(self, observe: Any, layout: _Layout, predictors: Any, geometry: Geometry | None) -> None:
         super().__init__()
         self.observe, self._layout, self._geometry = observe, layout, geometry
-        self.register_buffer("predictors", predictors)
+        self.reads = layout.size  # The variables that its operator is given.
+        if callable(predictors):
+            self.predictors = predictors
+        else:
+            self.register_buffer("predictors", None if predictors is None else checked("bias", predictors))
 
     def forward(self, z: Tensor) -> Tensor:
         x, values = self._layout.split(z)
         predicted = self._layout.call("observe", self.observe, x, values)
         if self.predictors is None:
             return predicted
-        if len(self.predictors) != predicted.shape[-1]:
+        given, beta = self.predictors, values["bias"]
+        predictors = call("bias", given, x) if callable(given) else as_float("bias", given)
+        if predictors.shape[-2:] != (wanted := (predicted.shape[-1], beta.shape[-1])):
             raise InputError(
-                f"bias has {len(self.predictors)} rows for {predicted.shape[-1]} observations: give one each"
+                f"bias has shape {tuple(predictors.shape)} for {wanted[0]} observations and {wanted[1]} "
+                "coefficients: give a row for each observation, and a column for each coefficient"
             )
-        return predicted + apply(self.predictors.to(z), values["bias"])
+        return predicted + apply(predictors.to(z), beta)
 
     @property
     def operator(self) -> Any:

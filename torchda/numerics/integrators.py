@@ -1,8 +1,10 @@
 """Explicit time steppers that turn a tendency `dx/dt = f(x)` into the dynamics of one cycle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchda.errors import InputError
@@ -85,6 +87,36 @@ class RK4(_Integrator):
     def _tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
         tendency = _fused(self)
         return None if tendency is None else tendency._rk4_tangent(x, v, self)  # noqa: SLF001 (a model's kernel)
+
+
+def steps_in(dynamics: Any) -> list[Callable[[Tensor], Tensor]]:
+    """The steps that make up one cycle. Dynamics around others tell them by a method `in_steps`."""
+    if isinstance(dynamics, Stepper):
+        return [partial(call, "dynamics", dynamics.step)] * dynamics.steps
+    return dynamics.in_steps() if hasattr(dynamics, "in_steps") else [partial(call, "dynamics", dynamics)]
+
+
+def low_pass(steps: int, cutoff: float) -> list[float]:
+    """The weights of `steps + 1` states that damp periods below `cutoff` steps, with a Lanczos window."""
+    if steps % 2:
+        raise InputError(f"steps={steps} has no middle: give an even number")
+    lags = torch.arange(-steps // 2, steps // 2 + 1, dtype=torch.float64, device="cpu")
+    weights = torch.sinc(2 * lags / cutoff) * torch.sinc(lags / (steps // 2 + 1))
+    return (weights / weights.sum()).tolist()
+
+
+def summed_run(steps: Sequence[Callable[[Tensor], Tensor]], x: Tensor, weights: Sequence[float]) -> Tensor:
+    """The weighted sum of `x` and the states after it. The `steps` are repeated as often as it takes."""
+    total = weights[0] * x
+    for count, weight in enumerate(weights[1:]):
+        x = steps[count % len(steps)](x)
+        total = total.add(x, alpha=weight)
+    return total
+
+
+def high_pass(weights: Sequence[float]) -> list[float]:
+    """The weights of what a `low_pass` takes from the middle state."""
+    return [(k == len(weights) // 2) - weight for k, weight in enumerate(weights)]
 
 
 def fused_path(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:

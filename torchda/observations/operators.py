@@ -58,7 +58,7 @@ def unmasked(operator: Any, wet: Tensor) -> Tensor | None:
     if isinstance(operator, Subsample):
         return operator(wet)
     wraps = type(operator).__module__.startswith("torchda.") and hasattr(operator, "operator")
-    return unmasked(operator.operator, wet) if wraps else None
+    return unmasked(operator.operator, wet[: getattr(operator, "reads", None)]) if wraps else None
 
 
 class _LinearOperator(Part):

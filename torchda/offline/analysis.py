@@ -86,12 +86,11 @@ def require_valid(method: str, **settings: Any) -> None:
             f"method={method} needs one B: give background=<a file from `torchda estimate`>, "
             "or static.std and static.length"
         )
-    ranges: dict[str, Any] = dict.fromkeys(("check", "inflation", "scale", "radius"), "positive")
-    for key, limits in (ranges | dict.fromkeys(("weight", "rtps"), "fraction")).items():
+    for key in ("check", "inflation", "scale", "radius", "weight", "rtps"):
         if settings[key] is not None:
             name = "obs.check" if key == "check" else key
             require_number(name, settings[key])
-            checked(name, settings[key], limits)
+            checked(name, settings[key], "fraction" if key in ("weight", "rtps") else "positive")
     whole("seed", settings["seed"], 0)
     try:
         torch.zeros(1, dtype=torch.float64, device=settings["device"]).cpu()

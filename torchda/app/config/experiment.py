@@ -13,6 +13,7 @@ from torch import Tensor
 import torchda as da
 from torchda.app.config.archive import Archive, has_archive
 from torchda.app.config.background import Background
+from torchda.app.config.bias import estimated_bias, require_twin
 from torchda.app.config.loading import target
 from torchda.app.config.measured import Measured
 from torchda.app.config.method import method_of
@@ -24,6 +25,7 @@ from torchda.app.config.trainable import trainable
 from torchda.app.config.twin import Twin
 from torchda.app.config.validation import settle_burn_in, validated
 from torchda.bounds import within
+from torchda.diagnostics.scores import scored
 from torchda.estimates import variables_of
 from torchda.methods.learned.weights import read_weights
 from torchda.settings import replaced
@@ -48,6 +50,8 @@ class Experiment:
         self.archive = Archive(self.config) if has_archive(self.config) else None
         self.model = forecast_model(self.config, self.archive)
         self.source: Any
+        if self.archive is not None or self.config.obs.file is not None:
+            require_twin(self.config)
         if self.archive is not None:
             self.source = Replay(self.config, self.model, self.archive)
         elif self.config.obs.file is None:
@@ -102,12 +106,13 @@ class Experiment:
         return system_of(config, model, model.size, **parts)
 
     def _augmented(self, system: da.System) -> da.System:
-        settings = self.config.estimate
-        if not settings.std:
+        settings, biases = self.config.estimate, estimated_bias(self.config, system)
+        if not settings.std and not biases:
             return system
         options = {"positive": list(settings.positive), "drift": settings.drift, "size": self.model.size}
         bounds = {name: list(pair) for name, pair in settings.bounds.items()}
-        return da.AugmentedSystem(system, std=dict(settings.std), bounds=bounds, **options)
+        std = dict(settings.std) | biases.pop("std", {})
+        return da.AugmentedSystem(system, std=std, bounds=bounds, **options, **biases)
 
     @property
     def values_per_cycle(self) -> int:
@@ -168,7 +173,15 @@ class Experiment:
         if not isinstance(self.system, da.AugmentedSystem):
             return result
         size, diagnostics = self.model.size, dict(result.diagnostics)
-        for name, value in self.system.split(result.analysis.mean)[1].items():
+        values, geometry = self.system.split(result.analysis.mean)[1], result.geometry
+        if (field := values.pop("forecast_bias", None)) is not None:
+            geometry = getattr(self.model, "geometry", None)
+            field = scored(field, geometry)
+            values |= {
+                "forecast_bias_mean": field.mean(-1),
+                "forecast_bias_rms": field.square().mean(-1).sqrt(),
+            }
+        for name, value in values.items():
             columns = value.reshape(*result.analysis.mean.shape[:-1], -1).unbind(-1)
             diagnostics |= {
                 f"parameter/{name}{f'_{k}' if columns[1:] else ''}": v for k, v in enumerate(columns)
@@ -179,7 +192,7 @@ class Experiment:
             for stage, estimates in found.items()
             if estimates is not None
         }
-        return dataclasses.replace(result, diagnostics=diagnostics, **stages)
+        return dataclasses.replace(result, diagnostics=diagnostics, geometry=geometry, **stages)
 
     def _pilot(self) -> tuple[Tensor, Tensor]:
         """A first guess and observations for fitting B: those of another truth than the run's, or the file's."""

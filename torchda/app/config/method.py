@@ -49,9 +49,21 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
     for part in method.modules() if config.likelihood is not None else ():
         if isinstance(part, da.EnsembleFilter):
             part.likelihood = config.likelihood
-    return (method if config.obs.check is None else da.BackgroundCheck(method, config.obs.check)).to(
-        config.device
-    )
+    return _wrapped(config, method).to(config.device)
+
+
+def _wrapped(config: DictConfig, method: Any) -> Any:
+    start = config.initialization
+    if config.replace_failed is not None:
+        method = da.ReplaceFailed(method, config.replace_failed, limit=config.failed_limit)
+    if start.iau is not False:
+        method = da.IncrementalUpdate(method, None if start.iau is True else start.iau)
+    if start.dfi is not False:
+        steps = None if start.dfi is True else start.dfi
+        method = da.DigitalFilterInitialization(
+            method, steps, cutoff=start.cutoff, incremental=start.incremental
+        )
+    return method if config.obs.check is None else da.BackgroundCheck(method, config.obs.check)
 
 
 def _estimated(

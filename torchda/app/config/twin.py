@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchda as da
+from torchda.app.config.bias import planted
 from torchda.app.config.network import clouded
 from torchda.app.config.spin_up import spun_up
 from torchda.app.config.systems import checked_run, normal, stream, system_of, truth_model
@@ -33,6 +34,7 @@ class Twin:
                 f"truth has {self.model.size} variables and model has {size}: give both the same size"
             )
         self.system = system_of(config, self.model, size, truth=True)
+        self._biased, self._biases = planted(config, self.system, size, self.model.size)
         self.cycle = 0
         self._state: Tensor | None = None
         self._generators = {name: stream(config, name, *branch) for name in _STREAMS}
@@ -59,8 +61,11 @@ class Twin:
     def take(self, count: int) -> tuple[Tensor, Tensor]:
         """The next truths `(repeats, count, n)` and observations `(repeats, count, p)`."""
         generator, first = self._generators["truth"], self.cycle
-        state = self.start if self._state is None else self.system.step(self._state, first - 1, generator)
-        truth, y = self.system.simulate(
+        if self._state is None:
+            state = torch.cat([self.start, self._biases.to(self.start).expand(len(self.start), -1)], dim=-1)
+        else:
+            state = self._biased.step(self._state, first - 1, generator)
+        truth, y = self._biased.simulate(
             state, count, generator=generator, obs_generator=self._generators["observations"], start=first
         )
         self._state, self.cycle = checked_run(self.config, truth)[:, -1], first + count

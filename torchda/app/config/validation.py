@@ -112,6 +112,7 @@ def validated(config: DictConfig) -> DictConfig:
     _choice(config, "kernels", ("auto", "numba", "torch"))
     _choice(config, "likelihood", (True, False, "marginal", None))
     _choice(config, "dtype", ("float64", "float32"))
+    _operations(config)
     _device(config.device)
 
     for key in ("method", "model", "truth", "integrator", "logger"):
@@ -131,6 +132,27 @@ def validated(config: DictConfig) -> DictConfig:
     if config.background.scale != "auto" and takes_b:
         _number(config, "background.scale", positive=True)
     return config
+
+
+def _operations(config: DictConfig) -> None:
+    start = config.initialization
+    if not isinstance(start, DictConfig):
+        raise InputError("initialization is a group of settings: set initialization.iau or .dfi to true")
+    for key in ("iau", "dfi"):
+        if not isinstance(start[key], bool):
+            _integer(config, f"initialization.{key}", 2)
+    _choice(config, "initialization.incremental", (True, False))
+    if not start.dfi and (start.cutoff is not None or not start.incremental):
+        raise InputError(
+            "initialization.cutoff and .incremental are for the filter: set initialization.dfi=true"
+        )
+    if config.replace_failed is not None:
+        checked("replace_failed", config.replace_failed, "fraction")
+    elif config.failed_limit is not None:
+        raise InputError("failed_limit has no use alone: give replace_failed too")
+    _number(config, "failed_limit", positive=True, optional=True)
+    if config.obs.anchors is not None and config.obs.bias is None and config.estimate.bias is None:
+        raise InputError("obs.anchors has no use without a bias: give obs.bias or estimate.bias too")
 
 
 def _truth(config: DictConfig, stored: bool) -> None:

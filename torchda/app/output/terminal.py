@@ -83,6 +83,8 @@ def report(config: DictConfig, metrics: dict[str, Any], folder: Path, logdir: Pa
     ):
         rows |= _observation_rows(metrics)
     rows["diverged"] = f"{metrics['diverged']} of {metrics['repeats']} repeats"
+    if metrics.get("failed_members") or config.replace_failed is not None:
+        rows["failed members"] = f"{metrics['failed_members']} in all repeats and cycles"
     for name, value in metrics["diagnostics"].items():
         if name.startswith("parameter_") and value is not None:
             rows[name.removeprefix("parameter_")] = f"{value:#.4g} (estimated)"

@@ -70,7 +70,7 @@ class Block:
                 curves[f"crps/analysis{suffix}"] = crps(result.analysis, self.truth, **part)
         curves |= result.diagnostics
         curves = {
-            name: curve if name == "rejected" else curve.where(result.analysed, math.nan)
+            name: curve if name in ("rejected", "failed") else curve.where(result.analysed, math.nan)
             for name, curve in curves.items()
         }
         return {name: curve.cpu().double() for name, curve in (curves | self._observed()).items()}

@@ -53,6 +53,8 @@ def summarize(record: Record) -> dict[str, Any]:
         if "rejected" in means
         else {}
     )
+    if "failed" in means:
+        metrics["failed_members"] = round(float(record.bins["failed"][0].sum()))
     if variables:
         metrics["variables"] = variables
     return metrics | {

@@ -21,6 +21,7 @@ from torchda.methods.ensemble.windowed import inflated_window, updated_window
 from torchda.methods.expected import as_normal
 from torchda.methods.hybrid.alpha import Alpha
 from torchda.methods.places import by_place
+from torchda.methods.survivors import surviving_mean
 from torchda.methods.variational.base import Variational, minimise
 from torchda.methods.variational.cost import Cost, Static
 from torchda.methods.variational.equivalent import equivalent, is_gaussian
@@ -99,9 +100,7 @@ class Hybrid(Variational[Ensemble]):
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         members = advance_members(system, belief.members, belief.generator)
         if self.control_forecast:
-            members = members + (
-                on_rows(system.advance, belief.mean.unsqueeze(-2)) - members.mean(-2, keepdim=True)
-            )
+            members = members + (on_rows(system.advance, belief.mean.unsqueeze(-2)) - surviving_mean(members))
         return belief.replace(members=members)
 
 

@@ -96,7 +96,7 @@ class MLEF(Method[ControlEnsemble]):
             )
 
     def forecast_step(self, belief: ControlEnsemble, system: System) -> ControlEnsemble:
-        control, columns = system.advance(belief.control), _columns(belief)
+        control, columns = system.advance(belief.control), columns_of(belief)
         if not self.hold_covariance:
             columns = on_rows(system.advance, belief.control.unsqueeze(-2) + columns) - control.unsqueeze(-2)
             if system.model_noise is not None:
@@ -110,14 +110,14 @@ class MLEF(Method[ControlEnsemble]):
             if self.inflation is None
             else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
         )
-        columns = _columns(belief) * like(factor, factor, 2)
+        columns = columns_of(belief) * like(factor, factor, 2)
         if self.localization is None:
             control, columns, diagnostics = self._global(
                 lambda x: self.observation_term(obs, x), belief.control, columns
             )
         else:
             control, columns, diagnostics = self._localized(self.localization, obs, belief.control, columns)
-        after = _made_of(belief, control, _columns(belief) if self.hold_covariance else columns)
+        after = _made_of(belief, control, columns_of(belief) if self.hold_covariance else columns)
         return after.replace(diagnostics=diagnostics | {"inflation": factor})
 
     def _sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -222,7 +222,7 @@ class _Squares(NamedTuple):
         return self.misfit(_state(self.background, self.columns, w.unsqueeze(-2)))
 
 
-def _columns(belief: ControlEnsemble) -> Tensor:
+def columns_of(belief: ControlEnsemble) -> Tensor:
     return (belief.members - belief.control.unsqueeze(-2)) * (belief.members.shape[-2] - 1) ** -0.5
 
 

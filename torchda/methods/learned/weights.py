@@ -12,7 +12,7 @@ import torchda.storage as storage
 from torchda.covariance.base import completed, variances_of
 from torchda.errors import InputError, SetupWarning
 from torchda.methods.learned.layout import Layout
-from torchda.methods.quality import BackgroundCheck
+from torchda.methods.wrapper import innermost
 from torchda.settings import current, settings_of
 from torchda.system import System, moving, observing, predict
 
@@ -24,7 +24,7 @@ File = str | os.PathLike[str]
 
 def save_weights(method: nn.Module, path: File, *, notes: dict[str, Any] | None = None) -> None:
     """Write a method's parameters, normalisation and set-up, and `notes` such as the command that trained it."""
-    method = _unwrapped(method)
+    method = innermost(method)
     parameters = {name: value.detach().cpu().clone() for name, value in method.named_parameters()}
     if not parameters:
         raise InputError(f"{type(method).__name__} has no parameters to save: train a method that has some")
@@ -57,7 +57,7 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
 
     No code is run from the file. A `SetupWarning` tells if the system is far from the one trained on.
     """
-    method, stored = _unwrapped(method), read_weights(path)
+    method, stored = innermost(method), read_weights(path)
     own: dict[str, Tensor] = dict(method.named_parameters())
     saved = stored["parameters"]
     if "buffers" in stored:
@@ -95,11 +95,6 @@ def start_from(method: nn.Module, weights: File | None, shipped: str, fits: bool
         )
     elif weights is not None:
         load_weights(method, SHIPPED / shipped if weights == "shipped" else weights)
-
-
-def _unwrapped(method: nn.Module) -> nn.Module:
-    """Weights serve with and without a background check."""
-    return method.method if isinstance(method, BackgroundCheck) else method
 
 
 def read_weights(path: File) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Particles
 from torchda.methods.base import Method
+from torchda.methods.survivors import discarded, finite, reported
 from torchda.numerics import linalg
 from torchda.numerics.random import Generators, draw
 from torchda.observations.observation import Observation, where_observed
@@ -42,7 +43,8 @@ class ParticleFilter(Method[Particles]):
 
     An analysis only reweights, in logarithms. Resampling follows as the first part of the forecast. The number
     of particles needed grows exponentially with that of the observations: beyond a few, use `LocalParticleFilter`.
-    Gradients hold the choice of ancestors fixed.
+    Gradients hold the choice of ancestors fixed. A particle that is not finite, or has no likelihood, gets weight
+    zero and is counted in the diagnostic `failed`.
 
     Args:
         system: The model and the observations.
@@ -69,17 +71,20 @@ class ParticleFilter(Method[Particles]):
         self.register_setting("threshold", threshold, "fraction")
         self.register_setting("bandwidth", bandwidth, "non-negative")
 
+    def prepare_prior(self, belief: Particles, analyses: int, forecasts: int) -> Particles:
+        return discarded(belief, finite(belief.members))
+
     def analysis_step(self, belief: Particles, obs: Observation) -> Particles:
-        logs = belief.log_weights + obs.log_likelihood(belief.members.movedim(-2, 0).contiguous()).movedim(
-            0, -1
-        )
+        fits = obs.log_likelihood(belief.members.movedim(-2, 0).contiguous()).movedim(0, -1)
+        belief = discarded(belief, alive := ~fits.isnan())
+        logs = belief.log_weights + fits.where(alive, 0)
         evidence = logs.logsumexp(-1)
         logs = where_observed(obs, logs.log_softmax(-1), belief.log_weights, 1)
         diagnostics = {
             "log_likelihood": where_observed(obs, evidence, 0.0, 0),
             "effective_size": _effective_size(logs),
         }
-        return belief.replace(log_weights=logs, diagnostics=diagnostics)
+        return reported(belief.replace(log_weights=logs, diagnostics=diagnostics))
 
     def resample(self, belief: Particles) -> Particles:
         """Equally weighted particles, for the experiments whose effective size has reached the threshold."""
@@ -104,16 +109,16 @@ class ParticleFilter(Method[Particles]):
         # One particle with all the weight has no covariance, so a collapse spreads a little weight evenly.
         collapse = (2 - 1 / weights.square().sum(-1, keepdim=True)).clamp(min=0) / size
         weights = (weights + collapse * (1 / size - weights)).unsqueeze(-1)
-        rows = (members - weights.mT @ members) * (
-            weights / (1 - weights.square().sum(-2, keepdim=True))
-        ).sqrt()
+        shares = weights / (1 - weights.square().sum(-2, keepdim=True))
+        rows = (members - weights.mT @ members) * linalg.safe_sqrt(shares)
         if variables < size:
             rows = linalg.root(rows.mT @ rows).mT
         noise = draw(generator, members, batch, size, rows.shape[-2]) @ rows
         return noise * self.read_setting("bandwidth", noise, 2) * size ** (-1 / (variables + 4))
 
     def forecast_step(self, belief: Particles, system: System) -> Particles:
-        return super().forecast_step(self.resample(belief), system)
+        moved = super().forecast_step(self.resample(belief), system)
+        return discarded(moved, finite(moved.members))
 
 
 def _effective_size(log_weights: Tensor) -> Tensor:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.foreign import call
-from torchda.numerics.integrators import Stepper
+from torchda.numerics.integrators import high_pass, low_pass, steps_in, summed_run
 from torchda.observations.likelihoods import is_normal
 from torchda.observations.observation import Observation, present
 from torchda.settings import Part, Setting, constant, whole
@@ -78,29 +77,16 @@ class DigitalFilter(Term):
     ) -> None:
         super().__init__()
         self.steps = whole("steps", steps, 2)
-        if steps % 2:
-            raise InputError(f"steps={steps} has no middle: give an even number")
         self.cutoff = constant("cutoff", steps if cutoff is None else cutoff, "positive")
         self.register_setting("weight", weight, "non-negative")
         self.register_setting("std", std, "positive", dims=1)
-        lags = torch.arange(-steps // 2, steps // 2 + 1, dtype=torch.float64, device="cpu")
-        low_pass = torch.sinc(2 * lags / self.cutoff) * torch.sinc(lags / (steps // 2 + 1))
-        self._high_pass = ((lags == 0).double() - low_pass / low_pass.sum()).tolist()
+        self._high_pass = high_pass(low_pass(self.steps, self.cutoff))
 
     def residuals(self, trajectory: Trajectory) -> Tensor:
-        dynamics = moving(trajectory.system, trajectory.cycle).dynamics
-        step = dynamics.step if isinstance(dynamics, Stepper) else dynamics
-
-        def fast(x: Tensor) -> Tensor:
-            total = self._high_pass[0] * x
-            for factor in self._high_pass[1:]:
-                x = call("dynamics", step, x)
-                total = total.add(x, alpha=factor)
-            return total
-
+        steps = steps_in(moving(trajectory.system, trajectory.cycle).dynamics)
         if self not in trajectory.memory:
-            trajectory.memory[self] = fast(trajectory.background)
-        noise = fast(trajectory.states[..., 0, :]) - trajectory.memory[self]
+            trajectory.memory[self] = summed_run(steps, trajectory.background, self._high_pass)
+        noise = summed_run(steps, trajectory.states[..., 0, :], self._high_pass) - trajectory.memory[self]
         return noise * self.read_setting("weight", noise, 1).sqrt() / self.read_setting("std", noise)
 
 
