@@ -34,6 +34,7 @@ def test_every_method_is_in_the_table():
     }  # Their answer is what they learned.
     others = {"Climatology", "BackgroundCheck", "DistributedLETKF"}  # No analysis of their own.
     others |= {"ScoreSmoother", "EnsembleScoreFilter"}  # One has a file of its own; the other is not exact.
+    others |= {"ReplaceFailed", "DigitalFilterInitialization", "IncrementalUpdate"}  # They wrap the others.
     public = {name: getattr(da, name) for name in da.__all__}
     methods = {
         name for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, da.Method)
