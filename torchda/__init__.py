@@ -28,6 +28,7 @@ from torchda.localization.weights import Localization
 from torchda.methods.augmentation import AugmentedSystem
 from torchda.methods.background import climatology, forecast_differences
 from torchda.methods.base import Method
+from torchda.methods.ensemble import fused as _fused  # noqa: F401 (it registers its steps)
 from torchda.methods.ensemble.adaptive import AdaptiveETKF
 from torchda.methods.ensemble.base import EnsembleFilter, FreeRun
 from torchda.methods.ensemble.distributed import DistributedLETKF

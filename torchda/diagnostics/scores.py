@@ -5,6 +5,7 @@ With a `geometry`, each leaves out its masked cells. With a `Grid` and the name 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
+from torchda.numerics.derivatives import is_plain
 from torchda.settings import chosen
 
 
@@ -59,7 +61,11 @@ def ensemble_crps(
     """
     _check_members(members, truth)
     size = members.shape[-2]
-    errors, order = scored(members - truth.unsqueeze(-2), geometry, variable).mT.contiguous().sort(dim=-1)
+    errors = scored(members - truth.unsqueeze(-2), geometry, variable).mT.contiguous()
+    if weights is None and errors.is_cpu and is_plain(errors) and not errors.requires_grad:
+        errors = torch.from_numpy(np.sort(errors.numpy()))  # Several times as fast as torch's.
+    else:
+        errors, order = errors.sort(dim=-1)
     if weights is None:
         position = torch.arange(size, dtype=errors.dtype, device=errors.device)
         return (errors.abs().mean(-1) - errors @ ((2 * position + 1 - size) / size**2)).mean(-1)

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -46,6 +46,7 @@ from torchda.system import (
 )
 
 B = TypeVar("B", bound=Belief)
+Steps = tuple[Callable[[B, Tensor, bool | None], B], Callable[[B], B]]  # An analysis and a forecast.
 
 
 class Method(Part, Generic[B]):
@@ -159,7 +160,8 @@ class Method(Part, Generic[B]):
 
     def _run(self, belief: B, y: Tensor, keep_members: bool, finish: bool, checkpoint: bool) -> Result:
         expect(value_count(belief) * y.shape[-2])
-        recorder, (analyse, advance) = Recorder(belief, self.lag, keep_members), steps_of(self)
+        recorder = Recorder(belief, self.lag, keep_members)
+        analyse, advance = steps_of(self) if checkpoint else resolved_steps(self, belief, y)
         gaps, rows = as_list(y.isnan().any(-1).reshape(-1, y.shape[-2]).any(0)), y.unbind(-2)
 
         def cycle(belief: B, time: int) -> tuple[B, B]:
@@ -239,7 +241,13 @@ def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: bool | N
     return obs if method.any_likelihood else as_normal(obs, belief, getattr(method, "background", None))
 
 
-def steps_of(method: Method[B]) -> tuple[Callable[[B, Tensor, bool | None], B], Callable[[B], B]]:
+@singledispatch
+def resolved_steps(method: Method[B], belief: B, y: Tensor) -> Steps[B]:
+    """Its steps for one call with this prior and `y`. A family may register quicker ones with the same results."""
+    return steps_of(method)
+
+
+def steps_of(method: Method[B]) -> Steps[B]:
     """Its analysis and forecast for checked input. A class that overrides the checked forms is called by those."""
 
     def analyse(belief: B, y: Tensor, gaps: bool | None) -> B:

@@ -1,5 +1,7 @@
 """Lorenz's chaotic models, as tendencies."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -33,6 +35,10 @@ class Lorenz96(Model):
 
         require_state(self, x)
         return calls.lorenz96(x, like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference)
+
+    def _rk4_cycle(self, members: Tensor, rk4: RK4) -> Callable[[Tensor], Tensor] | None:
+        require_state(self, members)
+        return calls.lorenz96_cycle(members, like(self.forcing, members), rk4.dt, rk4.steps)
 
     def _rk4_tangent(self, x: Tensor, v: Tensor, rk4: RK4) -> Tensor | None:
         require_state(self, x)

@@ -125,6 +125,14 @@ def fused_path(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
     return None if tendency is None else tendency._rk4_path(x, rk4, cycles)  # noqa: SLF001 (a model's kernel)
 
 
+def fused_cycle(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """Its kernel for any members like these `(..., N, n)`, with every check done."""
+    tendency = _fused(rk4)
+    if not hasattr(tendency, "_rk4_cycle") or rk4._forward_hooks or rk4._forward_pre_hooks:
+        return None
+    return tendency._rk4_cycle(members, rk4)  # noqa: SLF001 (a model's kernel)
+
+
 def _fused(rk4: RK4) -> Any:
     """The tendency, if it has kernels and nothing would notice that it is not called."""
     tendency = rk4.tendency

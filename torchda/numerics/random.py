@@ -37,6 +37,11 @@ def quick_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) ->
     return torch.randn(shape, dtype=torch.float32, **options).to(dtype)
 
 
+def single_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -> Tensor:
+    """The numbers of `quick_normal`, left in float32."""
+    return torch.randn(shape, dtype=torch.float32, **options)
+
+
 def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> Tensor:
     """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and use up no draws there."""
     batch, counts = mask.shape[:-1], mask.sum(-1)

@@ -17,7 +17,7 @@ from torchda.numerics.kernels import calls
 from torchda.settings import tracked
 
 # Forming G loses this factor of accuracy in its small eigenvalues. Past it, S itself is decomposed.
-_GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
+GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
 # Second derivatives lose the square of G's norm in accuracy. Past this norm, they are refused.
 _CURVATURE_LIMIT = {torch.float64: 2e6, torch.float32: 1e3}
 _STIFF = "an analysis whose observations are too precise, beside the prior, for its dtype"
@@ -62,7 +62,7 @@ def _decompose(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def well_scaled(S: Tensor) -> bool:
-    return float(torch.linalg.vector_norm(S.detach(), dim=(-2, -1)).max()) ** 2 < _GRAM_LIMIT[S.dtype]
+    return float(torch.linalg.vector_norm(S.detach(), dim=(-2, -1)).max()) ** 2 < GRAM_LIMIT[S.dtype]
 
 
 def first_order_if_stiff(S: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class _Sylvester(torch.autograd.Function):
 
 def gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
     """`(I + G)^(-1) S d` for each row `d` of `innovations`: `(..., K, p) -> (..., K, N)`."""
-    if (fused := calls.gain_weights(S, innovations, _GRAM_LIMIT[S.dtype])) is not None:
+    if (fused := calls.gain_weights(S, innovations, GRAM_LIMIT[S.dtype])) is not None:
         return fused
     if not well_scaled(S):
         # Least squares on [Sᵀ; I] keeps the accuracy that the normal equations lose.
@@ -150,6 +150,8 @@ def gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
 
 def log_density(S: Tensor, d: Tensor) -> Tensor:
     """`log N(d; 0, I + SᵀS)` without its constant in 2π: `(...)`."""
+    if (fused := calls.log_density(S, d, GRAM_LIMIT[S.dtype])) is not None:
+        return fused
     d = d.unsqueeze(-1)
     if not well_scaled(S):
         basis, factor = _stacked_qr(S)
@@ -174,11 +176,13 @@ def rotate(anomalies: Tensor, noise: Tensor) -> Tensor:
 
     The mean and the covariance of the rows of `anomalies` `(..., N, n)` stay as they are.
     """
+    if (fused := calls.rotate(anomalies, noise)) is not None:
+        return fused
     size = anomalies.shape[-2]
     rotation, factor = torch.linalg.qr(noise)
     rotation = rotation * factor.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
     # Rows of a reflection that swaps the first axis with the constant vector: a basis of all anomalies.
     root = math.sqrt(size)
     basis = linalg.eye(size, anomalies)[1:] - 1 / (size + root)
-    basis[:, 0] = -1 / root
+    basis[:, 0].fill_(-1 / root)
     return (basis.mT @ rotation @ basis) @ anomalies

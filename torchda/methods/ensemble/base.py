@@ -213,10 +213,10 @@ def concluded(filter: EnsembleFilter, belief: Ensemble, prior: ObservedEnsemble,
     elif filter.likelihood:
         S, d = prior.whitened
         constant = log_constant(obs).expand(d.shape[:-1])
-        diagnostics["log_likelihood"] = Deferred(_log_likelihood, (S, d, constant))
+        diagnostics["log_likelihood"] = Deferred(log_likelihood, (S, d, constant))
     members = where_observed(obs, members, belief.members, 2)
     return belief.replace(members=members, memory=prior.memory, diagnostics=diagnostics)
 
 
-def _log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:
+def log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:
     return transform.log_density(S, d) + constant

@@ -24,6 +24,7 @@ _THREAD_WORK = 1e7
 _GLOBAL_BOUND = 16
 _GLOBAL_MEMBERS = 128
 _SMALL_VALUES = 2**15
+Array = NDArray[Any]
 
 
 def _array(x: Tensor, *shape: int) -> NDArray[Any]:
@@ -44,8 +45,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any) -> None:
-    threads = min(int(items * work / _THREAD_WORK), items, torch.get_num_threads())
-    if threads <= 1:
+    threads = int(items * work / _THREAD_WORK)
+    if threads <= 1 or (threads := min(threads, items, torch.get_num_threads())) <= 1:
         return kernel(0, items, *arguments)
     edges = [items * k // threads for k in range(threads + 1)]
     others = [
@@ -86,6 +87,27 @@ def lorenz96(
     if torch.is_grad_enabled() and (x.requires_grad or forcing.requires_grad):
         return _Lorenz96.apply(x, forcing, (compiled, dt, steps, cycles, reference))
     return _lorenz96(compiled, x, forcing, dt, steps, cycles)
+
+
+def lorenz96_cycle(
+    members: Tensor, forcing: Tensor, dt: float, steps: int
+) -> Callable[[Tensor], Tensor] | None:
+    """One cycle of any members like these `(..., N, n)`, which need no gradient."""
+    compiled = usable(members, forcing)
+    if compiled is None:
+        return None
+    rows, *settings = _lorenz96_arguments(
+        members, forcing.unsqueeze(-1) if forcing.ndim else forcing, dt, steps
+    )
+
+    def cycle(x: Tensor) -> Tensor:
+        path = np.empty((1, *rows.shape), rows.dtype)
+        _launch(
+            compiled.lorenz96, len(rows), 150 * rows.shape[1] * steps, path, _array(x, *rows.shape), *settings
+        )
+        return torch.from_numpy(path.reshape(x.shape))
+
+    return cycle
 
 
 def _lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, cycles: int) -> Tensor:
@@ -215,31 +237,33 @@ def local_transform(
     compiled = usable(X, S, d, groups[0][2])
     if compiled is None:
         return None
-    batch, size = X.shape[:-2], X.shape[-2]
+    batch = X.shape[:-2]
     if S.ndim != X.ndim:
         S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
     arrays = _over(X, batch, 2), _over(S, batch, 2), _over(d, batch, 1)
-    out, stiff = np.empty_like(arrays[0]), np.zeros(len(arrays[0]), bool)
-    for targets, sources, weights in groups:
-        tiles = targets.numpy(), sources.numpy(), _over(weights, batch, 3)
-        work = 60 * size * targets.shape[1] * sources.shape[1]
-        series = _cheap_series(X.dtype, X.shape[-1] // sites, size, sources.shape[1])
-        _launch(
-            compiled.local_transform,
-            len(out) * len(targets),
-            work,
-            stiff,
-            out,
-            *arrays,
-            *tiles,
-            *series,
-            sites,
-            *poles(),
-            LIMIT,
-        )
+    out, stiff = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
     return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
         stiff.reshape(batch)
     ) if stiff.any() else None
+
+
+def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> list[tuple[Array, ...]]:
+    return [
+        (targets.numpy(), sources.numpy(), _over(weights, batch, 3)) for targets, sources, weights in groups
+    ]
+
+
+def local_arrays(
+    compiled: Any, X: Array, S: Array, d: Array, groups: Sequence[tuple[Array, ...]], sites: int
+) -> tuple[Array, Array]:
+    out, stiff, (size, count) = np.empty_like(X), np.zeros(len(X), bool), X.shape[1:]
+    dtype = torch.float64 if X.itemsize == 8 else torch.float32
+    for tiles in groups:
+        (number, width), near = tiles[0].shape, tiles[1].shape[1]
+        series = _cheap_series(dtype, count // sites, size, near)
+        arguments = stiff, out, X, S, d, *tiles, *series, sites, *poles(), LIMIT
+        _launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
+    return out, stiff
 
 
 def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
@@ -247,20 +271,16 @@ def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
     compiled, size = usable(S, d), S.shape[-2]
     if compiled is None or size > _GLOBAL_MEMBERS:
         return None
-    gram = _array(S @ S.mT, -1, size, size)
-    pull = _array(S @ d.unsqueeze(-1), -1, size) * gram.dtype.type((size - 1) ** -0.5)
-    out, stiff = np.empty_like(gram), np.zeros(len(gram), bool)
-    _launch(
-        compiled.global_transform,
-        len(out),
-        30 * size**3,
-        stiff,
-        out,
-        gram,
-        pull,
-        *_series(S.dtype, _GLOBAL_BOUND),
-    )
-    return None if stiff.any() else torch.from_numpy(out.reshape(*S.shape[:-1], size))
+    out = global_arrays(compiled, _array(S @ S.mT, -1, size, size), _array(S @ d.unsqueeze(-1), -1, size))
+    return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-1], size))
+
+
+def global_arrays(compiled: Any, gram: Array, pull: Array) -> Array | None:
+    out, stiff, size = np.empty_like(gram), np.zeros(len(gram), bool), gram.shape[-1]
+    series = _series(torch.float64 if gram.itemsize == 8 else torch.float32, _GLOBAL_BOUND)
+    pull = pull * gram.dtype.type((size - 1) ** -0.5)
+    _launch(compiled.global_transform, len(out), 30 * size**3, stiff, out, gram, pull, *series)
+    return None if stiff.any() else out
 
 
 def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
@@ -268,11 +288,55 @@ def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
     compiled, (size, count) = usable(S, innovations), S.shape[-2:]
     if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES:
         return None
-    arrays = _array(S, -1, size, count), _over(innovations, S.shape[:-2], 2)
-    out = np.empty((*arrays[1].shape[:2], size), arrays[0].dtype)
-    stiff = np.zeros(len(out), bool)
-    _launch(compiled.gain_weights, len(out), 8 * size * size * (size + count), stiff, out, *arrays, limit)
-    return None if stiff.any() else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
+    out = gain_arrays(compiled, _array(S, -1, size, count), _over(innovations, S.shape[:-2], 2), limit)
+    return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
+
+
+def gain_arrays(compiled: Any, S: Array, innovations: Array, limit: float) -> Any:
+    size, count = S.shape[1:]
+    out, stiff = np.empty((*innovations.shape[:2], size), S.dtype), np.zeros(len(S), bool)
+    _launch(
+        compiled.gain_weights, len(S), 8 * size * size * (size + count), stiff, out, S, innovations, limit
+    )
+    return None if stiff.any() else out
+
+
+def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
+    """`log_density` of numerics/transform.py, under the conditions of `gain_weights`."""
+    compiled, (size, count) = usable(S, d), S.shape[-2:]
+    if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES or d.ndim >= S.ndim:
+        return None
+    rows = _array(S, -1, size, count)
+    out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
+    arguments = stiff, out, rows, _over(d, S.shape[:-2], 1), limit
+    _launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
+    return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
+
+
+def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
+    """`rotate` of numerics/transform.py, for a small ensemble."""
+    compiled, (size, count) = usable(anomalies, noise), anomalies.shape[-2:]
+    if (
+        compiled is None
+        or size > _GLOBAL_MEMBERS
+        or size * count > _SMALL_VALUES
+        or noise.ndim > anomalies.ndim
+    ):
+        return None
+    out = _array(anomalies, -1, size, count).copy()
+    rotate_arrays(compiled, out, _over(noise, anomalies.shape[:-2], 2))
+    return torch.from_numpy(out.reshape(anomalies.shape))
+
+
+def rotate_arrays(compiled: Any, members: Array, noise: Array) -> None:
+    size, count = members.shape[1:]
+    _launch(
+        compiled.rotate,
+        len(members),
+        8 * size * size * (size + count),
+        members,
+        noise.reshape(-1, size - 1, size - 1),
+    )
 
 
 def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | None:
@@ -280,9 +344,21 @@ def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | 
     compiled = usable(rows, *(reach or ()))
     if compiled is None:
         return None
-    array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, rows.shape[-2] - size, reach)
-    _launch(compiled.serial, len(array), 16 * pairs * rows.shape[-1], array, size, *local)
+    serial_arrays(
+        compiled, _array(rows, -1, *rows.shape[-2:]), size, reach_arrays(reach, rows.shape[:-2], rows)
+    )
     return rows
+
+
+def reach_arrays(reach: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
+    if reach is None:
+        return [*[np.empty(0, np.int64)] * 3, like.new_empty(1, 0).numpy()]
+    return [*(part.numpy() for part in reach[:3]), _over(reach[3], batch, 1)]
+
+
+def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array]) -> None:
+    pairs = len(reach[2]) if len(reach[0]) else (rows.shape[1] - size) * rows.shape[1]
+    _launch(compiled.serial, len(rows), 16 * pairs * rows.shape[2], rows, size, *reach)
 
 
 def rank_serial(

@@ -752,3 +752,153 @@ def rank_serial(
                     gain *= weights[b % len(weights), k]
                 for m in range(size):
                     row[m] += gain * change[m]
+
+
+@_kernel("I, I, b1[::1], R[::1], R[:, :, ::1], R[:, ::1], f8", fastmath={"contract"})
+def log_density(first: int, stop: int, stiff: Array, out: Array, S: Array, d: Array, limit: float) -> None:
+    """Write log N(d; 0, I + SᵀS) without its constant to `out`, or mark it `stiff` as `gain_weights` does."""
+    size, count = S.shape[1], S.shape[2]
+    both, system = _zeros(count, size + 1, S), _zeros(size + 1, size + 1, S)
+    pivot = np.empty(system.shape[1], S.dtype)
+    for b in range(first, stop):
+        for j in range(count):
+            for m in range(size):
+                both[j, m] = S[b, m, j]
+            both[j, size] = d[b % len(d), j]
+        _product(system, both, both)
+        if not np.trace(system[:size, :size]) < limit:
+            stiff[b] = True
+            continue
+        # Elimination gives the determinant by its pivots, and leaves the misfit in the last corner.
+        total = 0.0
+        for m in range(size):
+            total += np.log1p(system[m, m])
+            scale = 1 / (1 + system[m, m])
+            for j in range(len(pivot)):
+                pivot[j] = system[m, j] * scale
+            for other in range(m + 1, size + 1):
+                factor = system[m, other]
+                for j in range(len(pivot)):
+                    system[other, j] -= factor * pivot[j]
+        out[b] = -(total + system[size, size]) / 2
+
+
+@njit(
+    [
+        f"void(i8, i8, {real}[:, :, ::1], {noise}[:, :, ::1])"
+        for real, noise in (("f8", "f8"), ("f8", "f4"), ("f4", "f4"))
+    ],
+    cache=True,
+    nogil=True,
+    error_model="numpy",
+    fastmath={"contract", "reassoc"},
+)
+def rotate(first: int, stop: int, members: Array, noise: Array) -> None:
+    """`rotate` of numerics/transform.py, in place on the members' anomalies, by Gram and Schmidt's method."""
+    size, count, real = members.shape[1], members.shape[2], np.empty(0)
+    columns, turn = _zeros(size - 1, size - 1, real), np.empty(-(-(size - 1) // LANES) * LANES)
+    rows, turned = _zeros(len(columns), count, real), _zeros(len(turn), count, real)
+    root, mean, common = np.sqrt(size), np.empty(count), np.empty(count)
+    for b in range(first, stop):
+        for i in range(size - 1):
+            for k in range(size - 1):
+                columns[k, i] = noise[b % len(noise), i, k]
+        for k in range(size - 1):
+            scale = 1 / np.sqrt(_dot(columns[k], columns[k]))
+            for i in range(len(turn)):
+                turn[i] = columns[k, i] = columns[k, i] * scale
+            for later in range(k + 1, size - 1):
+                share = 0.0
+                for i in range(len(turn)):
+                    share += turn[i] * columns[later, i]
+                for i in range(len(turn)):
+                    columns[later, i] -= share * turn[i]
+        mean[:] = 0
+        for m in range(size):
+            for j in range(count):
+                mean[j] += members[b, m, j] / size
+        for m in range(size - 1):
+            for j in range(count):
+                rows[m, j] = members[b, m + 1, j] - mean[j] - (members[b, 0, j] - mean[j]) / (root + 1)
+        _product(turned, columns, rows)
+        common[:] = 0
+        for m in range(size - 1):
+            for j in range(count):
+                common[j] += turned[m, j]
+        for j in range(count):
+            members[b, 0, j] = mean[j] - common[j] / root
+        for m in range(size - 1):
+            for j in range(count):
+                members[b, m + 1, j] = mean[j] + turned[m, j] - common[j] / (size + root)
+
+
+@_kernel(
+    "R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], R[:, ::1], R[::1], R[::1], R[:, :, ::1], R[:, ::1], "
+    "I[::1], R[::1], R[:, ::1], R[:, ::1], R[:, ::1]"
+)
+def observed(
+    mean: Array,
+    X: Array,
+    S: Array,
+    d: Array,
+    used: Array,
+    running: Array,
+    members: Array,
+    y: Array,
+    indices: Array,
+    factor: Array,
+    precision: Array,
+    reach: Array,
+    limits: Array,
+) -> None:
+    """Centre, inflate and observe. If there is a `running` factor, `AdaptiveInflation` follows the fixed one.
+
+    `limits` holds the squares of its std, minimum and maximum, and `precision` the inverse std of the errors.
+    """
+    size, count, seen = members.shape[1], members.shape[2], len(indices)
+    scale, spreads = np.empty(count, X.dtype), np.empty(count, X.dtype)
+    for b in range(len(members)):
+        mean[b], spreads[:], scale[:], used[b] = 0, 0, factor[b], factor[b]
+        for m in range(size):
+            for i in range(count):
+                mean[b, 0, i] += members[b, m, i]
+        for i in range(count):
+            mean[b, 0, i] /= size
+        for j in range(seen):
+            d[b, j] = (y[b, j] - mean[b, 0, indices[j]]) * precision[b, j]
+        if len(running):
+            for m in range(size):
+                for i in range(count):
+                    spreads[i] += (members[b, m, i] - mean[b, 0, i]) ** 2
+            spread = 0.0
+            for j in range(seen):
+                spread += spreads[indices[j]] * (precision[b, j] * factor[b]) ** 2 / (size - 1)
+            weight, expected = limits[b, 0] * seen * spread, running[b] * spread + seen
+            new = running[b] + weight * (_dot(d[b], d[b]) - expected) / (weight * spread + 2 * expected**2)
+            running[b] = limits[b, 1] if new < limits[b, 1] else limits[b, 2] if new > limits[b, 2] else new
+            for i in range(count):
+                scale[i] *= 1 + (np.sqrt(running[b]) - 1) * reach[b, i]
+            used[b] = _total(scale) / count
+        root = X.dtype.type(1 / np.sqrt(size - 1))
+        for m in range(size):
+            for i in range(count):
+                X[b, m, i] = (members[b, m, i] - mean[b, 0, i]) * scale[i]
+            for j in range(seen):
+                S[b, m, j] = X[b, m, indices[j]] * precision[b, j] * root
+
+
+@_kernel("R[:, :, ::1], R[:, :, ::1], R[:, ::1], f4[:, :, ::1]")
+def perturbed(out: Array, S: Array, d: Array, noise: Array) -> None:
+    """The EnKF's innovations over the root of N - 1, with the `noise` centred."""
+    size, count = S.shape[1], S.shape[2]
+    shift, scale = np.empty(count, S.dtype), S.dtype.type(1 / np.sqrt(size - 1))
+    for b in range(len(S)):
+        shift[:] = 0
+        for m in range(size):
+            for j in range(count):
+                shift[j] += noise[b, m, j]
+        for j in range(count):
+            shift[j] = d[b, j] - shift[j] / size
+        for m in range(size):
+            for j in range(count):
+                out[b, m, j] = (shift[j] + noise[b, m, j]) * scale - S[b, m, j]

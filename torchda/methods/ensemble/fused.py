@@ -1,0 +1,155 @@
+"""The cycle of a small, plain ensemble filter, with its system, checks and shapes resolved once for a whole call.
+
+Such a cycle is mostly Python's overhead. These steps give the ordinary ones' results to rounding, and draw the same
+random numbers. They hand any cycle that they cannot do, such as one with gaps, to the ordinary steps.
+"""
+
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Ensemble
+from torchda.localization.weights import Localization
+from torchda.methods.base import Steps, observation_for, resolved_steps, steps_of
+from torchda.methods.ensemble.base import EnsembleFilter, log_likelihood
+from torchda.methods.ensemble.etkf import ETKF
+from torchda.methods.ensemble.gain import EnKF
+from torchda.methods.ensemble.inflation import AdaptiveInflation, Multiplicative
+from torchda.methods.ensemble.letkf import LETKF
+from torchda.methods.ensemble.observed import ObservedEnsemble
+from torchda.methods.ensemble.serial import EAKF, EnSRF, reach_of
+from torchda.methods.places import coverage
+from torchda.methods.recorder import Deferred
+from torchda.numerics.integrators import RK4, fused_cycle
+from torchda.numerics.kernels import analysis, calls
+from torchda.numerics.kernels.choice import usable
+from torchda.numerics.random import draw, single_normal
+from torchda.numerics.transform import GRAM_LIMIT
+from torchda.observations.observation import log_constant
+from torchda.observations.operators import Identity, Subsample
+from torchda.settings import PerCycle
+
+_MOST_VALUES, _MOST_MEMBERS = 2**18, 128
+_KEY = AdaptiveInflation.__name__
+
+
+@resolved_steps.register(EnsembleFilter)
+def _fused_steps(filter: EnsembleFilter, belief: Ensemble, y: Tensor) -> Steps[Ensemble]:
+    compiled = usable(belief.members, y, *filter.parameters(), *filter.buffers())
+    if compiled is None or belief.members.numel() > _MOST_VALUES or not _is_plain(filter, belief):
+        return steps_of(filter)
+    fused = _Fused(filter, compiled, belief, y.shape[-1])
+    return fused.analyse, fused.forecast
+
+
+def _is_plain(filter: EnsembleFilter, belief: Ensemble) -> bool:
+    system, kinds = filter.system, [type(part) for part in filter.inflation]
+    geometry, localization = system.geometry, filter.localization
+    return (
+        type(filter) in (LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
+        and not {"update", "analysis_step", "forecast_step"} & set(vars(filter))
+        and type(localization) in (Localization, type(None))
+        and kinds in ([], [Multiplicative], [AdaptiveInflation], [Multiplicative, AdaptiveInflation])
+        and type(system.observe) in (Identity, Subsample)
+        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
+        and system.bounds is system.likelihood is None
+        and (geometry is None or (geometry.wet is None and not geometry.unlocated))
+        and filter.likelihood != "marginal"
+        and belief.members.shape[-2] <= _MOST_MEMBERS
+        and not any(isinstance(part, PerCycle) for part in filter.modules())
+    )
+
+
+class _Fused:
+    def __init__(self, filter: EnsembleFilter, compiled: ModuleType, belief: Ensemble, count: int) -> None:
+        self._filter, self._compiled, self._count = filter, compiled, count
+        self._first, self._generator, self._ordinary = belief, belief.generator, steps_of(filter)
+        self._like, self._batch, self._shape = belief.members, belief.batch_shape, belief.members.shape
+        system = filter.system
+        exact = isinstance(system.dynamics, RK4) and system.model_noise is None
+        self._model = fused_cycle(system.dynamics, belief.members) if exact else None
+
+    def forecast(self, belief: Ensemble) -> Ensemble:
+        if self._model is None:
+            return self._ordinary[1](belief)
+        members = self._model(belief.members)
+        return belief.replace(
+            members=members, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=()
+        )
+
+    def analyse(self, belief: Ensemble, y: Tensor, gaps: Any) -> Ensemble:
+        if gaps or belief.members.requires_grad or self._plan is None:
+            return self._ordinary[0](belief, y, gaps)
+        (update, settings, initial, constant), batch = self._plan, self._batch
+        running = (
+            initial if initial is None else np.array(self._rows(belief.memory.get(_KEY, initial), 1)[:, 0])
+        )
+        members, values = self._rows(belief.members, 2), self._rows(y, 1)
+        prior = analysis.observed(
+            self._compiled, members, values, values[0, :0] if running is None else running, *settings
+        )
+        if (increments := update(prior)) is None:
+            return self._ordinary[0](belief, y, gaps)
+        if self._filter.rotate:
+            size = self._shape[-2] - 1
+            calls.rotate_arrays(self._compiled, increments, self._noise(size, size).numpy())
+        increments += prior.mean
+        diagnostics: dict[str, Any] = {"inflation": torch.from_numpy(prior.factor.reshape(batch))}
+        if self._filter.likelihood:
+            S, d = (torch.from_numpy(own.reshape(*batch, *own.shape[1:])) for own in (prior.S, prior.d))
+            diagnostics["log_likelihood"] = Deferred(log_likelihood, (S, d, constant))
+        memory = (
+            belief.memory
+            if running is None
+            else belief.memory | {_KEY: torch.from_numpy(running.reshape(*batch, 1))}
+        )
+        members = torch.from_numpy(increments.reshape(self._shape))
+        return belief.replace(
+            members=members, memory=memory, diagnostics=diagnostics, analysed=True, smoothed=()
+        )
+
+    def _noise(self, *shape: int) -> Tensor:
+        return draw(self._generator, self._like, self._batch, *shape, sampler=single_normal)
+
+    def _rows(self, x: Tensor, axes: int) -> Any:
+        """With one axis for the whole batch."""
+        event = x.shape[x.ndim - axes :]
+        x = x if x.shape[: x.ndim - axes] == self._batch else x.expand(*self._batch, *event)
+        return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(-1, *event)
+
+    @cached_property
+    def _plan(self) -> tuple[analysis.Update, list[Any], Tensor | None, Tensor] | None:
+        """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
+        filter, like, size = self._filter, self._like, self._shape[-1]
+        obs = observation_for(filter, self._first, like.new_zeros(self._count), False)
+        if obs.errors.correlation is not None:
+            return None
+        indices = obs.predict(torch.arange(size, device="cpu")).numpy()
+        factor, reach, initial, limits = like.new_ones(()), like.new_ones(size), None, like.new_zeros(3)
+        for part in filter.inflation:
+            if isinstance(part, AdaptiveInflation):
+                initial, std = part.read_setting("initial", like, 1).square(), part.read_setting("std", like)
+                initial = torch.atleast_1d(initial)
+                limits = torch.stack([std, 0 * std + part.minimum, 0 * std + part.maximum], -1).square()
+                reach = reach if filter.localization is None else coverage(filter.localization, obs)
+            else:
+                factor = part.read_setting("factor", like)
+        rows = [self._rows(x, 1) for x in (1 / obs.errors.std, reach, limits)]
+        update = self._update(ObservedEnsemble(like, obs, None, {}, filter.localization))
+        return update, [indices, self._rows(factor, 0), *rows], initial, log_constant(obs).expand(self._batch)
+
+    def _update(self, prior: ObservedEnsemble) -> analysis.Update:
+        filter, compiled, batch = self._filter, self._compiled, self._batch
+        if isinstance(filter, EnSRF):
+            return analysis.serial(compiled, calls.reach_arrays(reach_of(filter, prior), batch, self._like))
+        if isinstance(filter, EnKF):
+            shape = self._shape[-2], self._count
+            return analysis.perturbed(compiled, lambda: self._noise(*shape), GRAM_LIMIT[self._like.dtype])
+        if filter.localization is None:
+            return analysis.transform(compiled)
+        weights = prior.local_weights(per_site=True)
+        return analysis.local(compiled, calls.tile_arrays(weights.groups, batch), len(weights.slots))

@@ -1,0 +1,82 @@
+"""A small ensemble's whole analysis on NumPy arrays, whose operations cost a fraction of a tensor's to start.
+
+Arrays have one batch axis. An update gives the analysis members less the forecast mean, or None where the kernels
+would be inaccurate, and then has drawn no random number.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchda.numerics.kernels import calls
+
+Array = NDArray[Any]
+
+
+class Prior(NamedTuple):
+    """As in `ObservedEnsemble`, after inflation by a `factor` `(B,)`."""
+
+    mean: Array
+    X: Array
+    S: Array
+    d: Array
+    factor: Array
+
+
+Update = Callable[[Prior], Array | None]
+
+
+def observed(compiled: ModuleType, members: Array, y: Array, running: Array, *settings: Array) -> Prior:
+    """The `settings` are the last arguments of the kernel, and `running` is written to."""
+    (batch, size, count), seen, real = members.shape, y.shape[-1], members.dtype
+    shapes = (batch, 1, count), members.shape, (batch, size, seen), (batch, seen), batch
+    prior = Prior(*[np.empty(shape, real) for shape in shapes])
+    compiled.observed(*prior, running, members, y, *settings)
+    return prior
+
+
+def local(compiled: ModuleType, groups: Sequence[tuple[Array, ...]], sites: int) -> Update:
+    def update(prior: Prior) -> Array | None:
+        out, stiff = calls.local_arrays(compiled, prior.X, prior.S, prior.d, groups, sites)
+        return None if stiff.any() else out
+
+    return update
+
+
+def transform(compiled: ModuleType) -> Update:
+    def update(prior: Prior) -> Array | None:
+        S = prior.S
+        matrix = calls.global_arrays(compiled, S @ S.swapaxes(1, 2).copy(), (S @ prior.d[..., None])[..., 0])
+        return None if matrix is None else matrix @ prior.X
+
+    return update
+
+
+def perturbed(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -> Update:
+    def update(prior: Prior) -> Array | None:
+        S = prior.S
+        if not np.einsum("bmj,bmj->b", S, S).max() < limit / 2:
+            return None
+        innovations = np.empty_like(S)
+        compiled.perturbed(innovations, S, prior.d, noise().numpy().reshape(S.shape))
+        return prior.X + calls.gain_arrays(compiled, S, innovations, limit) @ prior.X
+
+    return update
+
+
+def serial(compiled: ModuleType, reach: Sequence[Array]) -> Update:
+    def update(prior: Prior) -> Array:
+        (batch, size, count), X = prior.X.shape, prior.X
+        rows = np.zeros((batch, count + prior.d.shape[-1], size + 1), X.dtype)
+        rows[:, :count, :size], rows[:, count:, size] = X.swapaxes(1, 2), -prior.d
+        np.multiply(prior.S.swapaxes(1, 2), (size - 1) ** 0.5, out=rows[:, count:, :size])
+        calls.serial_arrays(compiled, rows, count, reach)
+        return np.add(
+            rows[:, :count, :size].swapaxes(1, 2), rows[:, None, :count, size], out=np.empty_like(X)
+        )
+
+    return update
