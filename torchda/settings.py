@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import math
 import operator
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -211,19 +212,22 @@ def cache_of(part: Part) -> dict[Hashable, Any]:
     return writable(part._cache)  # noqa: SLF001 (its own store)
 
 
-def cached(part: Part, key: Hashable, compute: Callable[[], T]) -> T:
-    """`compute()`, kept for as long as the module's tensors are unchanged and none is trained."""
+def cached(part: Part, key: Hashable, compute: Callable[[], T], detached: bool = False) -> T:
+    """`compute()`, kept for as long as the module's tensors are unchanged and, unless it is `detached`, not trained."""
     tensors = _tensors(part, [])
-    if torch.compiler.is_compiling() or any(t.requires_grad or t.is_inference() for t in tensors):
+    if torch.compiler.is_compiling() or any(
+        (t.requires_grad and not detached) or t.is_inference() for t in tensors
+    ):
         return compute()
     if transformed() and any(map(tracked, tensors)):
         return compute()
     stamp = [(id(tensor), tensor._version) for tensor in tensors]  # private: torch's count of changes
     cache = cache_of(part)
     entry = cache.get(key)
-    if entry is None or entry[0] != stamp:
+    if entry is None or entry[0] != stamp or (detached and any(held() is None for held in entry[2])):
+        # An id is unique while its tensor lives. One that is trained must not be kept alive with its graph.
         with torch.inference_mode(False):
-            entry = cache[key] = stamp, compute(), tensors  # Holding them keeps the ids unique.
+            entry = cache[key] = stamp, compute(), [*map(weakref.ref, tensors)] if detached else tensors
     return entry[1]
 
 

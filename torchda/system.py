@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from torchda.bounds import Bounds, on_geometry, within
 from torchda.covariance.base import Covariance, completed, draw_like, require_covariance, require_size
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, listed
+from torchda.localization.geometry import Geometry, listed, wet_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
 from torchda.numerics.foreign import call, full_precision
+from torchda.numerics.host import Remembered, on_host, peek
 from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators, draw
 from torchda.observations.likelihoods import Likelihood, aligned, is_normal
@@ -287,22 +288,16 @@ def obs_locations(system: System) -> Tensor:
     given = as_float("locations", locate(system.observe, geometry))
     if tracked(given):
         return listed(geometry, given, nowhere=True).squeeze(-1)
-    if known is None or not isinstance(known[0], Tensor) or not _equal(known[0], given):
+    if known is None or not isinstance(known[0], Remembered) or not known[0].matches(given):
         with torch.inference_mode(False):
             points = listed(geometry, given, nowhere=True).squeeze(-1).clone()
-            known = cache["locations"] = system.observe if silent else given.detach().clone(), points
+            known = cache["locations"] = system.observe if silent else Remembered(given), points
     return known[1]
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    return a.device == b.device and (
-        torch.equal(a, b) or torch.equal(a.nan_to_num(math.inf), b.nan_to_num(math.inf))
-    )
 
 
 def held(geometry: Geometry | None, new: Tensor, old: Tensor) -> Tensor:
     """States `new` `(..., n)` with the masked cells of `old`."""
-    return new if geometry is None or geometry.wet is None else new.where(geometry.wet.to(new.device), old)
+    return new if geometry is None or geometry.wet is None else new.where(wet_on(geometry, new.device), old)
 
 
 def linear_source(system: System) -> object:
@@ -315,10 +310,11 @@ def _off_the_mask(system: System, y: Tensor) -> Tensor:
     geometry = system.geometry
     if geometry is None or geometry.wet is None:
         return y
-    seen = unmasked(system.observe, geometry.wet[: geometry.size - geometry.unlocated])
-    if seen is None or seen.shape != y.shape[-1:] or seen.all():
+    wet = wet_on(geometry, y.device)[: geometry.size - geometry.unlocated]
+    seen = unmasked(system.observe, wet)
+    if seen is None or seen.shape != y.shape[-1:] or (on_host(seen) and peek(seen).all()):
         return y
-    return y.where(seen.to(y.device), math.nan)
+    return y.where(seen, math.nan)
 
 
 def _operator(name: str, operator: Any) -> Any:

@@ -23,10 +23,10 @@ def test_the_letkf_works_outside_the_package(options, noise):
     outside = {"__name__": "mine"}
     exec(source, outside)
     system = lorenz96(12, obs_noise=noise)
-    copy, ours = (
-        kind(system, **options)(da.Ensemble(MEMBERS), Y, generator=seeded())
-        for kind in (outside["LETKF"], da.LETKF)
-    )
+    prior, kinds = da.Ensemble(MEMBERS), (outside["LETKF"], da.LETKF)
+    close(*(kind(system, **options)(prior, Y, generator=seeded()).analysis.mean for kind in kinds), 1e-12)
+    with da.kernels("torch"):  # With the kernels, the built-in one's cycle is fused, and rounds otherwise.
+        copy, ours = (kind(system, **options)(prior, Y, generator=seeded()) for kind in kinds)
     assert torch.equal(copy.analysis.mean, ours.analysis.mean)
 
 

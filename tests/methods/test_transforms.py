@@ -315,7 +315,7 @@ def test_an_interrupted_search_is_made_again(monkeypatch):
 
     method, members, y, _ = problem("letkf")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torchda.localization.weights.search", interrupt)
+        patch.setattr("torchda.localization.weights.near_tiles", interrupt)
         run(method, members, y)
     same(run(method, members, y), run(problem("letkf")[0], members, y), 0)
 

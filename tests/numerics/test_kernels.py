@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchda as da
-from tests.support import NAN, ROOT, lorenz96, normal, on_attractor, seeded, tensor, twin
+from tests.support import NAN, ROOT, close, lorenz96, normal, on_attractor, seeded, tensor, twin
 from torchda.numerics.integrators import fused_path
 from torchda.numerics.kernels import calls
 from torchda.numerics.linearize import Linearization, tangent
@@ -99,7 +99,7 @@ def test_the_kernels_are_used_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(calls, "_THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(run(), alone)
-    assert launched == {"lorenz96", "local_transform", "global_transform", "serial"}
+    assert launched == {"lorenz96", "local_transform", "global_transform", "serial", "log_density"}
 
 
 def test_a_subclass_of_the_model_is_not_bypassed():
@@ -177,3 +177,51 @@ def test_the_reduction_has_first_and_second_derivatives(count):
     assert torch.autograd.gradgradcheck(
         partial(reduced_increments, decomposed_increments), parts, fast_mode=True
     )
+
+
+@pytest.mark.parametrize("inflation", [None, torch.tensor([1.0, 1.1]), [1.02, da.AdaptiveInflation(std=0.3)]])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        da.ETKF,
+        da.EnKF,
+        da.EnSRF,
+        *(partial(own, radius=torch.tensor([2.0, 3.0])) for own in (da.LETKF, da.EAKF)),
+    ],
+)
+def test_the_fused_cycle_gives_the_plain_ones_results(kind, inflation):
+    noise = da.Diagonal(std=torch.linspace(0.5, 1, 4).double())
+    system = lorenz96(
+        12, forcing=torch.tensor([8.0, 7.0]), observe=da.Subsample([0, 1, 2, 3]), obs_noise=noise
+    )
+    _, y, members = twin(system, 6, 5, (2,))
+    y[0, 2, 1] = y[:, 4] = torch.nan
+    method, results = kind(system, inflation=inflation, rotate=True), []
+    for path in ("torch", "numba"):
+        with da.kernels(path):
+            result = method(da.Ensemble(members), y, generator=[seeded(1), seeded(2)], keep_members=True)
+        results.append(
+            (result.forecast.members, result.analysis.members, result.diagnostics, result.final.memory)
+        )
+    torch.testing.assert_close(*results, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", ["torch", "numba"])
+@pytest.mark.parametrize("kind", [da.LETKF, da.EAKF, da.DEnKF])
+def test_gaps_in_an_image_equal_a_network_of_what_is_present(kind, path):
+    grid = da.Grid((24, 22), periodic=[True, False], spacing=[1.0, 0.5], variables=2)
+    members, values, seen = (
+        normal(2, 6, grid.size),
+        normal(2, grid.size, seed=1),
+        normal(2, grid.size, seed=2) > 0.6,
+    )
+    noise, seen[1] = da.Diagonal(std=0.5), seen[1] & (~seen[0] if kind is da.LETKF else seen[0])
+    seen[:, ::9] |= kind is da.LETKF and torch.tensor([[True], [False]])
+    with da.kernels(path):
+        method = kind(da.System(da.Identity(), da.Identity(), noise, geometry=grid), radius=2.0)
+        found = method.analyse(da.Ensemble(members), values.where(seen, torch.nan)).members
+        for own, start, y, kept in zip(found, members, values, seen, strict=True):
+            # Scattered sites a hair off the nodes, whose weights are computed and not looked up.
+            operator = da.Located(da.Subsample(kept.nonzero()[:, 0]), grid.locations[kept] + 1e-12)
+            alone = kind(da.System(da.Identity(), operator, noise, geometry=grid), radius=2.0)
+            close(own, alone.analyse(da.Ensemble(start), y[kept]).members)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.numerics.derivatives import as_array
 from torchda.numerics.lazy import lasting
-from torchda.settings import as_float, checked, constant, constant_tensor, tracked, whole
+from torchda.settings import as_float, checked, constant, constant_tensor, tracked, whole, writable
 
 
 class Geometry:
@@ -164,6 +164,16 @@ def wrapped(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArra
 def coordinates_of(geometry: Geometry) -> Tensor:
     """The point of each variable that has a place."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
+
+
+def wet_on(geometry: Geometry, device: torch.device) -> Tensor:
+    """Its mask, which is copied to each device once."""
+    assert geometry.wet is not None
+    known = writable(vars(geometry).setdefault("_masks", {}))
+    if known.get(device, (None,))[0] is not geometry.wet:
+        with torch.inference_mode(False):
+            known[device] = geometry.wet, geometry.wet.to(device)
+    return known[device][1]
 
 
 def stand_ins(geometry: Geometry) -> Tensor:

@@ -21,17 +21,34 @@ class Group(NamedTuple):
     real: Tensor  # (tiles, U): false for padding.
 
 
-def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int) -> list[Group]:
-    """Tile the targets, `width` at a time, and list for each tile at least the sources within `reach`."""
-    from scipy.spatial import KDTree
+class Tiling(NamedTuple):
+    """Neighbouring targets `(tiles, T)`, and the ball around each tile."""
 
-    points, periods = embedded(geometry, targets)
+    targets: NDArray[np.int64]
+    centres: NDArray[Any]
+    extents: NDArray[Any]
+
+
+def tiled(geometry: Geometry, targets: Tensor, width: int) -> Tiling:
+    points = embedded(geometry, targets)[0]
     order = compact_order(points, width)
     tiles = np.pad(order, (0, -len(order) % width), mode="edge").reshape(-1, width)
     corners = points[tiles]
     centres = (corners.min(1) + corners.max(1)) / 2
-    extents = np.linalg.norm(corners - centres[:, None], axis=-1).max(1)
-    tree = KDTree(embedded(geometry, sources)[0], boxsize=periods if periods.any() else None)
+    return Tiling(tiles, centres, np.linalg.norm(corners - centres[:, None], axis=-1).max(1))
+
+
+def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int) -> list[Group]:
+    """Tile the targets, `width` at a time, and list for each tile at least the sources within `reach`."""
+    return near_tiles(geometry, tiled(geometry, targets, width), sources, reach)
+
+
+def near_tiles(geometry: Geometry, tiling: Tiling, sources: Tensor, reach: float) -> list[Group]:
+    from scipy.spatial import KDTree
+
+    (tiles, centres, extents), (points, periods) = tiling, embedded(geometry, sources)
+    width = tiles.shape[1]
+    tree = KDTree(points, boxsize=periods if periods.any() else None)
     radii = (extents + reach) * (1 + 1e-9)
     counts = tree.query_ball_point(centres, radii, return_length=True)
 

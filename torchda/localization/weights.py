@@ -1,16 +1,19 @@
 """Taper weights between two sets of locations, held sparsely."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, coordinates_of, listed, separation, stand_ins
-from torchda.localization.neighbours import Group, search, slots_of
+from torchda.localization.grid import Grid
+from torchda.localization.neighbours import Group, Tiling, near_tiles, slots_of, tiled
 from torchda.localization.tapering import Tapers, checked_taper, shape_of
+from torchda.numerics.host import peek
 from torchda.numerics.lazy import uncompiled
 from torchda.settings import Part, Setting, as_float, cache_of, cached, current, tracked
 
@@ -43,11 +46,13 @@ class Weights:
         groups: Its non-zero blocks.
         slots: Where each target is among the rows of all groups, in their order.
         orders: If they were asked for, each group's sources by their distance from each target, `(tiles, T, U)`.
+        notes: What their first use has found out.
     """
 
     groups: list[Tiles]
     slots: Tensor
     orders: tuple[Tensor, ...] = ()
+    notes: dict[str, bool] = field(default_factory=dict, compare=False)
 
     def chunks(self, pairs: int) -> Iterator[Tiles]:
         """The tiles in order, with about `pairs` weights at a time."""
@@ -56,6 +61,18 @@ class Weights:
             for first in range(0, len(targets), step):
                 span = slice(first, first + step)
                 yield Tiles(targets[span], sources[span], weights[..., span, :, :])
+
+    def of_sources(self, kept: Tensor) -> "Weights":
+        """With only the sources that are `kept` `(p,)` in each tile, and a few more as padding."""
+        groups = []
+        for targets, sources, weights in self.groups:
+            wanted = kept[sources]
+            order = wanted.byte().argsort(dim=-1, descending=True, stable=True)[
+                :, : max(1, peek(wanted).sum(-1).max())
+            ]
+            columns = order[:, None].expand(*weights.shape[:-1], -1)
+            groups.append(Tiles(targets, sources.gather(-1, order), weights.gather(-1, columns)))
+        return Weights(groups, self.slots)
 
     def assemble(self, parts: list[Tensor]) -> Tensor:
         """Join results `(..., tiles, T, K)` for all tiles in order into `(..., targets, K)`."""
@@ -145,13 +162,15 @@ def sparse_weights(
     use = isinstance(targets, Geometry), isinstance(sources, Geometry), width, pairs is None
     known: _Search | None = cache.get(use)
     if known is None or not (_same(known.given[0], targets) and _same(known.given[1], sources)):
+        tiling = known.tiling if known is not None and _same(known.given[0], targets) else None
         cache.pop((use, x.dtype, x.device), None)
         with torch.inference_mode(False):
             known = cache[use] = _Search(localization.geometry, targets, sources)
+        known.tiling = tiling
 
     def compute() -> tuple[_Search, Weights]:
         classes = None if pairs is None else pairs()
-        needed = shape_of(localization.taper)[1] * float(current(radius).detach().nan_to_num(0).max())
+        needed = shape_of(localization.taper)[1] * _largest_radius(localization)
         needed *= 1 if classes is None else float(classes.scale.detach().nan_to_num(0).max())
         reach, groups = known.found
         if not needed <= reach <= 1.5 * needed:
@@ -159,7 +178,8 @@ def sparse_weights(
             reach = needed * (1.2 if current(radius).requires_grad else 1)
             tile = width or (len(known.targets) if len(known.targets) <= _ONE_TILE else _TILE)
             with torch.inference_mode(False):
-                groups = search(localization.geometry, known.targets, known.sources, reach, tile)
+                known.tiling = known.tiling or tiled(localization.geometry, known.targets, tile)
+                groups = near_tiles(localization.geometry, known.tiling, known.sources, reach)
             known.found = reach, groups
         ends = known.targets, known.sources
         if moved:
@@ -182,6 +202,7 @@ class _Search:
             own if isinstance(own, Geometry) else as_float("locations", own).detach().clone()
             for own in places
         ]
+        self.tiling: Tiling | None = None  # Of the targets. It outlasts the sources.
         self.targets, self.sources = (
             stand_ins(own) if isinstance(own, Geometry) else listed(geometry, own) for own in self.given
         )
@@ -197,6 +218,13 @@ def _weigh(
     pairs: Pairs | None,
     ranked: bool,
 ) -> Weights:
+    slots = slots_of([group.targets for group in found], len(here)).to(x.device)
+    if (
+        pairs is None
+        and not ranked
+        and (looked_up := _on_nodes(localization, found, here, there, x)) is not None
+    ):
+        return Weights(looked_up, slots)
     taper, radius = shape_of(localization.taper)[0], localization.read_setting("radius", x, 3)
     groups, orders = [], []
     for targets, sources, real in found:
@@ -214,9 +242,56 @@ def _weigh(
             orders.append(torch.cat(ranks).to(x.device))
         weights = parts[0] if len(parts) == 1 else torch.cat(parts, -3)
         groups.append(Tiles(targets.to(x.device), sources.to(x.device), weights))
-    slots = slots_of([group.targets for group in found], len(here))
-    return Weights(groups, slots.to(x.device), tuple(orders))
+    return Weights(groups, slots, tuple(orders))
+
+
+def _on_nodes(
+    localization: Localization, found: list[Group], here: Tensor, there: Tensor, x: Tensor
+) -> list[Tiles] | None:
+    """Between the nodes of a grid the taper depends on their offset alone, and so is looked up in a table."""
+    grid = localization.geometry
+    if not isinstance(grid, Grid) or tracked(here) or tracked(there):
+        return None
+    shape, spacing = np.array(grid.shape), np.array(grid.spacing)
+    if sum(group.sources.numel() * group.targets.shape[1] for group in found) < 2 * np.prod(2 * shape - 1):
+        return None
+    keys = []
+    for points in (here, there):
+        nodes = np.rint(peek(points) / spacing)
+        if (nodes * spacing != peek(points)).any() or (nodes < 0).any() or (nodes >= shape).any():
+            return None
+        keys.append(
+            torch.from_numpy(np.ravel_multi_index(tuple(nodes.astype(np.int64).T), 2 * shape - 1)).to(
+                x.device
+            )
+        )
+
+    def table() -> Tensor:
+        offsets = torch.from_numpy(
+            (np.indices(2 * shape - 1).reshape(len(shape), -1).T - (shape - 1)) * spacing
+        )
+        distance = separation(grid, offsets, torch.zeros_like(offsets[0])).to(x)
+        return shape_of(localization.taper)[0](distance / localization.read_setting("radius", x, 1))
+
+    values, groups = cached(localization, ("offsets", x.dtype, x.device), table), []
+    for group in found:
+        targets, sources, real = (own.to(x.device) for own in group)
+        offsets = (keys[0][targets] + values.shape[-1] // 2).unsqueeze(-1) - keys[1][sources].unsqueeze(1)
+        weights = values.index_select(-1, offsets.flatten()).unflatten(-1, offsets.shape)
+        groups.append(Tiles(targets, sources, weights * real[:, None]))
+    return groups
+
+
+def _largest_radius(localization: Localization) -> float:
+    """It is read once for each change, also while it is being trained."""
+
+    def read() -> float:
+        return float(current(localization.radius).detach().nan_to_num(0).max())
+
+    return cached(localization, "largest", read, detached=True)
 
 
 def _same(a: Places, b: Places) -> bool:
-    return a is b or (isinstance(a, Tensor) and isinstance(b, Tensor) and torch.equal(a, b))
+    if a is b or not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return a is b
+    return np.array_equal(peek(a), peek(b))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial, singledispatch
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,6 +29,7 @@ from torchda.methods.expected import as_normal
 from torchda.methods.recorder import Recorder, resolved
 from torchda.numerics.derivatives import as_list, require_untransformed, transformable
 from torchda.numerics.foreign import full_precision
+from torchda.numerics.host import on_host, peek
 from torchda.numerics.kernels.choice import expect
 from torchda.numerics.random import Generators
 from torchda.numerics.recompute import Recomputation
@@ -46,7 +48,8 @@ from torchda.system import (
 )
 
 B = TypeVar("B", bound=Belief)
-Steps = tuple[Callable[[B, Tensor, bool | None], B], Callable[[B], B]]  # An analysis and a forecast.
+_ALL_GAPS = 2
+Steps = tuple[Callable[[B, Tensor, int | None], B], Callable[[B], B]]  # An analysis and a forecast.
 
 
 class Method(Part, Generic[B]):
@@ -162,7 +165,8 @@ class Method(Part, Generic[B]):
         expect(value_count(belief) * y.shape[-2])
         recorder = Recorder(belief, self.lag, keep_members)
         analyse, advance = steps_of(self) if checkpoint else resolved_steps(self, belief, y)
-        gaps, rows = as_list(y.isnan().any(-1).reshape(-1, y.shape[-2]).any(0)), y.unbind(-2)
+        missing, rows = y.isnan().movedim(-2, 0).flatten(1), y.unbind(-2)
+        gaps = as_list(missing.any(1).long() + missing.all(1))
 
         def cycle(belief: B, time: int) -> tuple[B, B]:
             forecast = advance(belief) if time else belief
@@ -226,14 +230,17 @@ def prepared(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tu
     return method.prepare_prior(belief, analyses, analyses - 1 if axes else 1), y
 
 
-def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: bool | None = None) -> Observation:
-    """`y` at the belief's time. `gaps` tells whether it has any, if that is known."""
-    system, gaps = observing(method.system, belief.cycle), bool(y.isnan().any()) if gaps is None else gaps
+def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: int | None = None) -> Observation:
+    """`y` at the belief's time. `gaps` tells whether it has any, or is `_ALL_GAPS`, if that is known."""
+    system = observing(method.system, belief.cycle)
+    if gaps is None:
+        gaps = not on_host(y) or bool(np.isnan(peek(y)).any())
     if gaps and system is not method.system:
         # A network that changes with time may give fewer values than `y` has columns.
         count = predict(system, example(belief).detach()).shape[-1]
         y = y[..., :count] if y[..., count:].isnan().all() else y
-    obs = observation_of(system, y, gaps, method.exact_observations)
+    obs = observation_of(system, y, bool(gaps), method.exact_observations)
+    obs.empty = gaps == _ALL_GAPS
     if system.likelihood is None:
         return obs
     if (angles := angles_of(system)) is not None:
@@ -250,7 +257,7 @@ def resolved_steps(method: Method[B], belief: B, y: Tensor) -> Steps[B]:
 def steps_of(method: Method[B]) -> Steps[B]:
     """Its analysis and forecast for checked input. A class that overrides the checked forms is called by those."""
 
-    def analyse(belief: B, y: Tensor, gaps: bool | None) -> B:
+    def analyse(belief: B, y: Tensor, gaps: int | None) -> B:
         after = _holding(method, method.analyse(belief, y), belief)
         return _continuing(after, belief, cycle=belief.cycle, analysed=after.analysed or not method.lag)
 
@@ -265,7 +272,7 @@ def steps_of(method: Method[B]) -> Steps[B]:
     )
 
 
-def _analysed(method: Method[B], belief: B, y: Tensor, gaps: bool | None) -> B:
+def _analysed(method: Method[B], belief: B, y: Tensor, gaps: int | None) -> B:
     belief = belief.replace(analysed=True, diagnostics={}, smoothed=())
     after = _holding(method, method.analysis_step(belief, observation_for(method, belief, y, gaps)), belief)
     # Only a fresh belief, or one in an open window, says that it is not analysed.

@@ -8,6 +8,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchda.localization.geometry import Geometry
 from torchda.localization.weights import Localization
 from torchda.methods.local_weights import local_weights
 from torchda.numerics import linalg
+from torchda.numerics.host import peek
 from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators, replayed
 from torchda.observations.observation import ErrorModel, Observation, present
@@ -52,7 +54,7 @@ def localized(
     nowhere = placeless(obs)
     if nowhere is None:
         return ruled(lambda local: step(None, obs, local), local)
-    if nowhere.all():
+    if peek(nowhere).all():
         return step(None, obs, False)
     first, second = _stages(obs, nowhere)
     return ruled(lambda local: step(ruled(lambda own: step(None, first, own), local), second, False), local)
@@ -87,10 +89,10 @@ def coverage(localization: Localization, obs: Observation) -> Tensor:
 def placeless(obs: Observation) -> Tensor | None:
     """Which observations have no place, `(p,)` on the CPU; None if there are none."""
     try:
-        nowhere = nowhere_in(obs.locations)
+        locations = obs.locations
     except InputError:  # A filter that needs the locations will say so itself.
         return None
-    return nowhere if nowhere.any() else None
+    return nowhere_in(locations) if np.isnan(peek(locations)).any() else None
 
 
 def nowhere_in(locations: Tensor) -> Tensor:

@@ -108,12 +108,12 @@ def variable(x: Tensor, history: bool = False) -> Tensor:
         functorch.set_inplace_requires_grad_allowed(allowed)
 
 
-def first_order_only(x: Tensor, what: str) -> Tensor:
-    """`x`, whose second derivatives would be wrong and so raise an error that names `what`."""
+def first_order_only(x: Tensor, what: str, when: Tensor | bool = True) -> Tensor:
+    """`x`, whose second derivatives would be wrong `when` that holds, and so raise an error that names `what`."""
     if not (torch.is_grad_enabled() and tracked(x)):
         return x
     require_reverse(what)
-    return _FirstOrder.apply(x, what)
+    return _FirstOrder.apply(x, what, when)
 
 
 def final(gradient: Tensor, what: str, *sources: Tensor) -> Tensor:
@@ -126,17 +126,18 @@ def final(gradient: Tensor, what: str, *sources: Tensor) -> Tensor:
 
 class _FirstOrder(torch.autograd.Function):
     @staticmethod
-    def forward(x: Tensor, what: str) -> Tensor:
+    def forward(x: Tensor, what: str, when: Tensor | bool) -> Tensor:
         return x.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
-        ctx.what = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.what, ctx.when = inputs[1:]
         ctx.save_for_backward(output)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return final(grad, ctx.what, *ctx.saved_tensors) if torch.is_grad_enabled() else grad, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        refused = torch.is_grad_enabled() and bool(ctx.when)
+        return final(grad, ctx.what, *ctx.saved_tensors) if refused else grad, None, None
 
 
 class _Refusal(torch.autograd.Function):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.numerics.derivatives import as_list
+from torchda.numerics.host import on_host, peek
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 
@@ -43,10 +44,12 @@ def single_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -
 
 
 def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> Tensor:
-    """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and use up no draws there."""
+    """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and on the host use no draws there."""
     batch, counts = mask.shape[:-1], mask.sum(-1)
+    if not on_host(mask):
+        return draw(generator, like, batch, rows, mask.shape[-1], sampler=quick_normal) * mask.unsqueeze(-2)
     if generator is None or isinstance(generator, torch.Generator):
-        packed = draw(generator, like, batch, rows, int(counts.max()), sampler=quick_normal)
+        packed = draw(generator, like, batch, rows, int(peek(counts).max()), sampler=quick_normal)
         packed = torch.nn.functional.pad(packed, (1, 0))
     else:
         pairs = zip(_per_experiment(generator, batch), as_list(counts.flatten()), strict=True)

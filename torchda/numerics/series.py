@@ -6,15 +6,15 @@ The variables of a tile share :math:`Y`, so each term is two matrix products. Wh
 reduction of `tridiagonal.py` takes over, and beyond its limit an SVD.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.chebyshev import BOUNDS, coefficients
-from torchda.numerics.derivatives import as_list, is_plain
+from torchda.numerics.derivatives import is_plain
+from torchda.numerics.host import peek, resident
 from torchda.numerics.rational import LIMIT, is_cheaper
 from torchda.numerics.transform import ensemble_transform
 from torchda.numerics.tridiagonal import reduced_increments
@@ -22,9 +22,11 @@ from torchda.numerics.tridiagonal import reduced_increments
 _DECOMPOSED_VALUES = 2**22
 # Without the kernels, a reduction's elementwise steps are this much faster, or slower, beside a series.
 _REDUCTION = 0.5
+# Without a choice the reduction is taken. Past this trace its error would pass 1e-5, so the result is NaN instead.
+_HOPELESS = 2.0**36
 
 
-def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
+def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, choose: bool = True) -> Tensor:
     """Analyse tiles whose observation errors are independent.
 
     Args:
@@ -32,32 +34,46 @@ def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor
         Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
         d: Innovations over the error std, `(tiles, U)`.
         weights: The taper between each site and observation, `(tiles, T, U)`.
+        choose: Whether to look at the values, which on an accelerator means waiting, and take the cheapest way.
 
     Returns:
         The analysis members less the forecast mean, like `X`.
     """
-    level = level_of(Y.detach(), weights.detach())
     (variables, size), parts = X.shape[-2:], (X, Y, d, weights)
-    if not is_plain(X):
-        routes = (level == len(BOUNDS)) * 2
-    else:
+    trace = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
+    if is_plain(X) and not choose:
+        return reduced_increments(decomposed_increments, *parts).masked_fill(
+            (trace > _HOPELESS)[..., None], np.nan
+        )
+    level = level_of(Y.detach(), weights.detach())
+    if is_plain(X):
         lengths = coefficients(X.dtype)[1]
         longest = sum(not is_cheaper(_REDUCTION * terms, variables, size, Y.shape[-2]) for terms in lengths)
-        trace = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True)).amax((-2, -1))
-        routes = (level >= longest) * (1 + (trace > LIMIT))
-    solvers: list[Callable[..., Tensor]] = [
-        _by_series,
-        lambda *parts: reduced_increments(decomposed_increments, *parts[:-1]),
-        lambda *parts: decomposed_increments(*parts[:-1]),
-    ]
-    taken = as_list(routes)
-    if len(set(taken)) == 1:
-        return solvers[taken[0]](*parts, level)
+        if peek(level).max() < longest:
+            return _by_series(*parts, level)
+        stiff = peek(trace).max((-2, -1)) > LIMIT
+    else:
+        stiff = peek(level) == len(BOUNDS)
+
+    def easy(*parts: Tensor) -> Tensor:
+        return reduced_increments(decomposed_increments, *parts[:-1]) if is_plain(X) else _by_series(*parts)
+
+    if not stiff.any():
+        return easy(*parts, level)
     result = X.new_empty(X.shape)
-    for route in set(taken):
-        chosen = routes == route
-        result[chosen] = solvers[route](*(part[chosen] for part in (*parts, level)))
+    hard, rest = (torch.from_numpy(np.flatnonzero(own)).to(X.device) for own in (stiff, ~stiff))
+    result[hard] = decomposed_increments(*(part[hard] for part in parts))
+    if len(rest):
+        result[rest] = easy(*(part[rest] for part in (*parts, level)))
     return result
+
+
+def _bounds() -> NDArray[np.float64]:
+    return BOUNDS
+
+
+def _table(dtype: torch.dtype) -> NDArray[np.float64]:
+    return coefficients(dtype)[0]
 
 
 def level_of(Y: Tensor, weights: Tensor) -> Tensor:
@@ -66,15 +82,15 @@ def level_of(Y: Tensor, weights: Tensor) -> Tensor:
     gram = scaled.mT @ scaled if Y.shape[-1] < Y.shape[-2] else scaled @ scaled.mT
     bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
     bound = bound.where(scaled.sum((-2, -1)).isfinite(), 0)  # Any series passes a NaN on.
-    return torch.bucketize(bound, torch.from_numpy(BOUNDS).to(bound))
+    return torch.bucketize(bound, resident(_bounds, bound))
 
 
 def _by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
-    (table, lengths), shape = coefficients(X.dtype), X.shape
+    lengths, shape = coefficients(X.dtype)[1], X.shape
     X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
-    terms = int(lengths[int(level.max())])
-    series = torch.from_numpy(table[:, :terms]).to(X)[level].permute(1, 2, 0)[..., None, None].unbind()
-    scaled = weights * torch.from_numpy(4 / BOUNDS).to(X)[level, None, None]
+    terms = int(lengths[peek(level).max()])
+    series = resident(_table, X, X.dtype)[level, :terms].permute(1, 2, 0)[..., None, None].unbind()
+    scaled = weights * (4 / resident(_bounds, X)[level, None, None])
     Yt = Y.mT
 
     before, term = X, torch.baddbmm(X, torch.bmm(X, Yt) * scaled, Y, beta=-1, alpha=0.5)

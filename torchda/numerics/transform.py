@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import final, first_order_only, require_reverse
+from torchda.numerics.host import on_host, peek
 from torchda.numerics.kernels import calls
 from torchda.settings import tracked
 
@@ -20,6 +21,7 @@ from torchda.settings import tracked
 GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
 # Second derivatives lose the square of G's norm in accuracy. Past this norm, they are refused.
 _CURVATURE_LIMIT = {torch.float64: 2e6, torch.float32: 1e3}
+_POLAR_STEPS = 10
 _STIFF = "an analysis whose observations are too precise, beside the prior, for its dtype"
 
 
@@ -29,6 +31,8 @@ def ensemble_transform(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
     Derivatives of any order use divided differences, and so hold at repeated eigenvalues.
     """
     require_reverse("an ensemble transform")
+    if not on_host(S):
+        return _by_polar_factor(S, d)
     if torch.is_grad_enabled() and (tracked(S) or tracked(d)):
         return _Transform.apply(S, d.expand(*S.shape[:-2], -1))[:2]
     return _decompose(S, d)[:2]
@@ -61,15 +65,39 @@ def _decompose(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return transform, weights.squeeze(-2), basis, shrink
 
 
+def _by_polar_factor(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    """Without an eigensolver, which waits for the host. With `I + G = RᵀR`, the transform is `R⁻¹` times a rotation.
+
+    That is R's polar factor, which Newton's scaled iteration finds for any condition number (Higham 1986).
+    """
+    basis, factor = _stacked_qr(S)
+    inverse = basis[..., S.shape[-1] :, :]
+    rotation, other = factor, inverse.mT
+    for step in range(_POLAR_STEPS):
+        if step:
+            other = torch.linalg.inv_ex(rotation).inverse.mT
+        ratio = torch.linalg.matrix_norm(other.detach(), keepdim=True) / torch.linalg.matrix_norm(
+            rotation.detach(), keepdim=True
+        )
+        rotation = (rotation * ratio.sqrt() + other * ratio.rsqrt()) / 2
+    weights = d.unsqueeze(-2) @ basis[..., : S.shape[-1], :] @ inverse.mT
+    return linalg.symmetric(inverse @ rotation), weights.squeeze(-2)
+
+
 def well_scaled(S: Tensor) -> bool:
-    return float(torch.linalg.vector_norm(S.detach(), dim=(-2, -1)).max()) ** 2 < GRAM_LIMIT[S.dtype]
+    """Whether `G` is known to be safe to form."""
+    return (
+        on_host(S)
+        and peek(torch.linalg.vector_norm(S.detach(), dim=(-2, -1))).max() < GRAM_LIMIT[S.dtype] ** 0.5
+    )
 
 
 def first_order_if_stiff(S: Tensor) -> Tensor:
     """`S`, which refuses second derivatives if rounding would spoil them."""
-    if tracked(S) and (S.detach().square().sum((-2, -1)) > _CURVATURE_LIMIT[S.dtype]).any():
-        return first_order_only(S, _STIFF)
-    return S
+    if not tracked(S):
+        return S
+    stiff = (S.detach().square().sum((-2, -1)) > _CURVATURE_LIMIT[S.dtype]).any()
+    return first_order_only(S, _STIFF, stiff) if not on_host(S) or peek(stiff) else S
 
 
 class _Transform(torch.autograd.Function):

@@ -8,10 +8,17 @@ The sites lie along the last axis, so that every step is one elementwise operati
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchda.numerics.host import resident
 from torchda.numerics.rational import poles
+
+
+def _poles() -> NDArray[np.float64]:
+    return np.stack(poles())
 
 
 class _Reduced:
@@ -32,8 +39,7 @@ class _Reduced:
             self.reflections.append(v)
             below.append(-length)
         below.append(A[-2, -1])
-        shifts, factors = (torch.from_numpy(own).to(A)[:, None, None] for own in poles())
-        self.factors = factors
+        shifts, self.factors = resident(_poles, A)[..., None, None]
         # L D Lᵀ of T plus each shift: the inverse pivots, and the entries of L.
         self.pivots, self.ratios = [(A[0, 0] + shifts).reciprocal()], []
         for k, entry in enumerate(below, 1):

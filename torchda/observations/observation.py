@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,11 +11,13 @@ from torchda.covariance.base import Covariance, completed, is_independent, matri
 from torchda.covariance.explicit import Dense, unchecked
 from torchda.errors import InputError
 from torchda.numerics import linalg
+from torchda.numerics.host import on_host, peek
 from torchda.numerics.lazy import lasting, lazy, uncompiled
 from torchda.numerics.random import Generators, draw, draw_where, quick_normal
 from torchda.observations.likelihoods import Likelihood, aligned, residual
 from torchda.settings import cached, writable
 
+_MANY = 128  # Observations. Fewer cost less to carry along than to find the neighbours of again.
 SINGULAR = (
     "obs_noise is singular, and {} cannot take exact observations: "
     "give each some error of its own (NaN if it is never observed), or use a Kalman filter such as EKF"
@@ -131,6 +134,7 @@ class Observation:
 
     likelihood: Likelihood | None = None
     given: Tensor | None = None  # The values as the user gave them, if `y` differs.
+    empty = False  # True if it is known that there is no value at all.
     log_offset: Tensor | None = None  # From the log-likelihood of a stand-in to that of the given values.
 
     def __init__(
@@ -240,6 +244,32 @@ def with_gaps(obs: Observation) -> Tensor:
     if obs.given is not None:
         return obs.given
     return obs.y if obs.mask is None else obs.y.where(obs.mask, math.nan)
+
+
+def is_empty(obs: Observation) -> bool:
+    """Whether there is no value at all, as far as that can be told without waiting for an accelerator."""
+    return obs.empty or (obs.mask is not None and on_host(obs.mask) and not peek(obs.mask).any())
+
+
+def condensed(obs: Observation) -> Observation:
+    """Without the columns that are gaps in every experiment, if they are many and the errors are independent."""
+    mask, count = obs.mask, obs.y.shape[-1]
+    if mask is None or count < _MANY or not on_host(mask) or obs.errors.correlation is not None:
+        return obs
+    seen = peek(mask).reshape(-1, count)
+    columns = np.flatnonzero(seen.any(0))
+    if not 0 < len(columns) <= 0.7 * count:
+        return obs
+    kept = torch.from_numpy(columns).to(mask.device)
+    few = Observation(
+        obs.y.index_select(-1, kept),
+        None if seen[:, columns].all() else mask.index_select(-1, kept),
+        ErrorModel(obs.errors.std.index_select(-1, kept), None),
+        lambda x: obs.predict(x).index_select(-1, kept),
+        lambda: obs.locations.index_select(0, kept.cpu()),
+    )
+    few.log_offset = obs.log_offset
+    return few
 
 
 def present(obs: Observation) -> Tensor:

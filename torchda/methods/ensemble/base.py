@@ -13,12 +13,20 @@ from torchda.methods.base import Method
 from torchda.methods.ensemble.gain_inflation import moved_root, stacked, widened
 from torchda.methods.ensemble.inflation import Inflations, inflations
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of, renewed
-from torchda.methods.local_weights import localization_for
+from torchda.methods.local_weights import Tailored, localization_for
 from torchda.methods.places import by_place, localized, nowhere_in
 from torchda.methods.recorder import Deferred
 from torchda.numerics import transform
+from torchda.numerics.host import peek
 from torchda.numerics.random import draw, quick_normal
-from torchda.observations.observation import Observation, log_constant, present, where_observed
+from torchda.observations.observation import (
+    Observation,
+    condensed,
+    is_empty,
+    log_constant,
+    present,
+    where_observed,
+)
 from torchda.settings import Setting, chosen, replaced
 from torchda.system import CORRELATED, System, obs_locations, observing, require_errors
 
@@ -46,6 +54,7 @@ class EnsembleFilter(Method[Ensemble]):
         needs_locations: False if it localizes among the variables alone, and so takes all observations at once.
         taper_options: Those of a `Tapering` that `update` honours, besides its function. The others are refused.
             `ObservedEnsemble.local_weights` applies them all.
+        drops_gaps: Whether `update` may be given only the observations that are present, where most are not.
         only_alone: Whether the smoothers and hybrids must refuse it.
         transforms: Whether `update` is given the variables as the `transform` of the system's `Bounds` makes them.
     """
@@ -53,6 +62,7 @@ class EnsembleFilter(Method[Ensemble]):
     cannot_localize: tuple[str, ...] = ()
     needs_locations = True
     taper_options: tuple[str, ...] = ()
+    drops_gaps = False
     only_alone = False
     transforms = True
 
@@ -94,11 +104,13 @@ class EnsembleFilter(Method[Ensemble]):
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
-        if obs.mask is not None and not obs.mask.any() and not isinstance(belief.generator, Sequence):
+        if is_empty(obs) and not isinstance(belief.generator, Sequence):
             zero = obs.y.new_zeros(())
             return belief.replace(
                 diagnostics={"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
             )
+        if self.drops_gaps and not isinstance(self.localization, Tailored):
+            obs = condensed(obs)
         if (transformed := self.transformed(belief.members)) is None:
             prior = ObservedEnsemble(
                 belief.members, obs, belief.generator, dict(belief.memory), self.localization
@@ -174,7 +186,7 @@ def updated_by_place(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
 
 
 def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
-    if 0 < nowhere_in(locations).sum() < len(locations):
+    if 0 < peek(nowhere_in(locations)).sum() < len(locations):
         raise InputError(
             f"{type(filter).__name__} with a radius cannot mix observations with and without a place: use LETKF"
         )

@@ -8,6 +8,7 @@ from torchda.methods.ensemble.inflation import Inflation, Inflations, record
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
+from torchda.numerics.host import on_host, peek
 from torchda.numerics.transform import ensemble_transform, transform_matrix
 from torchda.settings import constant, tracked
 from torchda.system import System
@@ -23,6 +24,8 @@ class ETKF(EnsembleFilter):
 
     :math:`S` and :math:`d` are as in `ObservedEnsemble`. The arguments are those of `EnsembleFilter`.
     """
+
+    drops_gaps = True
 
     def __init__(
         self,
@@ -115,6 +118,6 @@ def _dual_minimum(values: Tensor, pulls: Tensor, epsilon: Tensor, c: Tensor) -> 
         curvature = epsilon / t - (terms * (1 - scaled) / (1 + scaled)).sum(-1)
         step = (slope / curvature.clamp(min=1e-3)).clamp(-0.5, 0.5)
         t = t * torch.exp(-step)
-        if not (step.abs() > tolerance).any():
+        if on_host(step) and not (abs(peek(step)) > tolerance).any():
             break
     return t, curvature

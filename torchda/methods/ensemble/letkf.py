@@ -16,6 +16,7 @@ class LETKF(EnsembleFilter):
     factorisation per variable. Without a `radius` it is the ETKF. The arguments are those of `EnsembleFilter`.
     """
 
+    drops_gaps = True
     taper_options = ("by_variable", "by_kind", "off", "nearest", "adaptive")
 
     def update(self, prior: ObservedEnsemble) -> Tensor:

@@ -21,6 +21,8 @@ from torchda.observations.operators import Identity, Interpolate, Pointwise, Sub
 from torchda.settings import chosen
 from torchda.system import System
 
+_OPEN = Bounds()
+
 
 class BNRHF(EnsembleFilter):
     r"""Bounded normal rank histogram filter with probit regression (Anderson 2022, 2023).
@@ -73,7 +75,7 @@ class BNRHF(EnsembleFilter):
     def transformed(self, members: Tensor) -> Transformed | None:
         if self.distribution == "normal":
             return super().transformed(members)
-        ranks = RankHistogram(members, *(self.system.bounds or Bounds()).ends(members))
+        ranks = RankHistogram(members, *(self.system.bounds or _OPEN).ends(members))
         return ranks.scores, ranks.values
 
     def update(self, prior: ObservedEnsemble) -> Tensor:

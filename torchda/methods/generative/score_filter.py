@@ -10,7 +10,7 @@ from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.generative.guidance import guided, needs_graph
 from torchda.numerics.random import draw, quick_normal
-from torchda.observations.observation import Observation, on_rows, where_observed
+from torchda.observations.observation import Observation, is_empty, on_rows, where_observed
 from torchda.settings import Setting, at_cycle, constant, whole
 from torchda.system import System, held
 
@@ -58,7 +58,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
-        if obs.mask is not None and not obs.mask.any() and not isinstance(belief.generator, Sequence):
+        if is_empty(obs) and not isinstance(belief.generator, Sequence):
             return belief
         members, centre = belief.members, belief.mean.unsqueeze(-2)
         *batch, count, size = members.shape
