@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance
 from torchda.covariance.coarse import CoarseRoot, coarse_root
+from torchda.covariance.entries import by_lag
 from torchda.covariance.spatial import (
     Spatial,
     axes,
@@ -32,12 +33,15 @@ from torchda.localization.tapering import Tapers, checked_taper, shape_of
 from torchda.localization.tapers import gaspari_cohn
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
+from torchda.numerics.preconditioners import Blocks
 from torchda.settings import Setting, cache_of, cached
 
 _TILE = 16
 _DENSE_SITES = 1024
 _DENSE_GRID = 4096
 _LARGEST_EMBEDDING = 2**22
+_LOST = 4e-4  # The share of a taper's variance that its waves may leave out along an axis.
+_MOST_WAVES = 512
 _NO_ROOT = (
     "a Tapering has no root on so many scattered sites: make it positive definite and wider, or give a name"
 )
@@ -155,6 +159,55 @@ class _Circulant:
         return filtered(x.unflatten(-1, self.inner), self.gain, self.outer).flatten(-len(self.inner))
 
 
+class _Waves(Covariance):
+    """A circulant taper with a control variable for each product of long waves along the axes, and for no other.
+
+    The taper is even along each axis, so those products are its eigenvectors.
+    """
+
+    def __init__(self, root: _Circulant, power: Tensor, limits: list[int]) -> None:
+        super().__init__()
+        self.inner, self.outer, self.bases, gain = root.inner, root.outer, [], root.gain
+        for axis, (n, period, limit) in enumerate(
+            zip(root.inner, root.outer, limits, strict=True), -len(limits)
+        ):
+            waves = torch.arange(-min(limit, (period - 1) // 2), limit + 1, device="cpu")
+            angle = (2 * math.pi / period) * (waves[:, None] * torch.arange(n, device="cpu")).double()
+            self.bases.append(((angle.cos() + angle.sin()) / period**0.5).to(gain))  # Hartley's basis.
+            gain = gain.index_select(axis, waves.abs().to(gain.device))
+            index = torch.arange(power.shape[axis], device=gain.device)
+            power = power * (index.minimum(period - index) <= limit).reshape(-1, *(1,) * (-1 - axis))
+        variance = gain.square().sum(axes(limits), keepdim=True) / math.prod(root.outer)
+        self.gain, self.power = gain * variance.rsqrt(), power / variance
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.inner)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.gain.shape[: -len(self.inner)]
+
+    def control_size(self, size: int) -> int:
+        return math.prod(len(basis) for basis in self.bases)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        x = v.unflatten(-1, self.gain.shape[-len(self.inner) :]) * self.gain
+        return self._along_axes(x, self.bases).flatten(-len(self.inner))
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        v = self._along_axes(x.unflatten(-1, self.inner), [basis.mT for basis in self.bases])
+        return (v * self.gain).flatten(-len(self.inner))
+
+    def _along_axes(self, x: Tensor, matrices: list[Tensor]) -> Tensor:
+        for matrix in matrices:
+            x = x.movedim(-len(matrices), -1) @ matrix
+        return x
+
+    def _blocks(self, x: Tensor) -> Blocks:
+        return by_lag(self.power.unsqueeze(-1 - len(self.outer)), self.inner, self.outer)
+
+
 class _Matrix:
     def __init__(self, root: Tensor) -> None:
         self.root = root
@@ -211,6 +264,12 @@ class Taper(Covariance):
     def _diagonal(self, x: Tensor) -> Tensor:
         return x.new_ones(*self.batch_shape, self.size)
 
+    def _blocks(self, x: Tensor) -> Blocks | None:
+        root = self._root(x)
+        if not isinstance(root, _Circulant):
+            return None
+        return by_lag(root.gain.square().unsqueeze(-1 - len(root.outer)), root.inner, root.outer)
+
     def _embedding(self) -> tuple[int, ...] | None:
         """A periodic grid on which the taper neither meets itself nor wraps into the sites, if one is used."""
         from scipy.fft import next_fast_len
@@ -265,3 +324,26 @@ class Taper(Covariance):
             return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
 
         return cached(self, ("root", x.dtype, x.device), compute)
+
+
+def at_own_resolution(taper: Covariance, x: Tensor) -> Covariance:
+    """The taper, or on a large grid its long waves, if they are at most half as many as its control variables."""
+    if not isinstance(taper, Taper) or taper.size <= _DENSE_GRID:
+        return taper
+    if not isinstance(root := taper._root(x), _Circulant):  # noqa: SLF001 (its own file)
+        return taper
+
+    def compute() -> list[Covariance]:
+        power, limits = root.gain.square(), []
+        # A real transform holds the last axis' other wavenumbers only as mirror images.
+        index = torch.arange(root.outer[-1], device=x.device)
+        full = power.detach()[..., index.minimum(root.outer[-1] - index)].reshape(-1, *root.outer)
+        for axis, period in enumerate(root.outer, 1):
+            shares = full.movedim(axis, 1).reshape(len(full), period, -1).sum(-1) / full[0].numel()
+            within = 2 * shares[:, : period // 2].cumsum(-1) - shares[:, :1]
+            limits.append(int((within < 1 - _LOST).any(0).sum()))
+        counts = [min(2 * limit + 1, period) for limit, period in zip(limits, root.outer, strict=True)]
+        fewer = max(counts) <= _MOST_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
+        return [_Waves(root, power, limits)] if fewer else []
+
+    return next(iter(cached(taper, ("waves", x.dtype, x.device), compute)), taper)

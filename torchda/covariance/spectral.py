@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.covariance.entries import by_lag
 from torchda.covariance.spatial import (
     CORRELATIONS,
     Spatial,
@@ -22,6 +23,7 @@ from torchda.covariance.spatial import (
 )
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
+from torchda.numerics.preconditioners import Blocks
 from torchda.settings import PerCycle, Setting, cached, chosen
 
 
@@ -84,6 +86,15 @@ class Spectral(Spatial):
         if std is None:
             return self._filter(x, power)
         return std * self._filter(fields_of(self, x).flatten(-2) * std, power)
+
+    def _blocks(self, x: Tensor) -> Blocks:
+        _, power, std = self._factors(x)
+        blocks = by_lag(power, self.geometry.shape, self.geometry.shape)
+        return (
+            blocks
+            if std is None
+            else lambda a, b: blocks(a, b) * std[..., a[..., None]] * std[..., b[:, None]]
+        )
 
     def _filter(self, x: Tensor, gain: Tensor) -> Tensor:
         shape = self.geometry.shape

@@ -30,25 +30,31 @@ def curvature(product: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
 
 
 def conjugate_gradient(
-    product: Callable[[Tensor], Tensor], b: Tensor, tolerance: float | Tensor, iterations: int
+    product: Callable[[Tensor], Tensor],
+    b: Tensor,
+    tolerance: float | Tensor,
+    iterations: int,
+    inverse: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Solve `product(x) = b` `(..., k)` until the residual has fallen by `tolerance`, or curvature is lost.
 
-    Returns the solution and the iterations taken, `(..., 1)`.
+    `inverse` is a preconditioner. Returns the solution and the iterations taken, `(..., 1)`.
     """
-    x, residual, direction, squares = torch.zeros_like(b), b, b, dot(b, b)
-    goal, count = squares * tolerance**2, torch.zeros_like(squares)
+    x, residual, direction, squares = torch.zeros_like(b), b, torch.zeros_like(b), dot(b, b)
+    goal, count, weighted = squares * tolerance**2, torch.zeros_like(squares), squares
     active = squares > goal
     for _ in range(iterations):
         if not active.any():
             break
+        smooth, before = residual if inverse is None else inverse(residual), weighted
+        weighted = squares if inverse is None else dot(residual, smooth)
+        direction = smooth.addcmul((weighted / before).where(active, 0), direction)
         image = product(direction)
         bend = dot(direction, image)
         active = active & (bend > 0)
-        step = (squares / bend).where(active, 0)
+        step = (weighted / bend).where(active, 0)
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image.where(active, 0), value=-1)
-        squares, before = dot(residual, residual), squares
-        direction = residual.addcmul((squares / before).where(active, 0), direction)
+        squares = dot(residual, residual)
         count, active = count + active, active & (squares > goal)
     return x, count
 
@@ -93,6 +99,49 @@ class LeastSquares:
     def again(self, v: Tensor, r: Tensor) -> Tensor:
         """The step for another `v` and `r`, within the same space."""
         return _without(self._images, torch.cat([v, r], dim=-1))[..., : v.shape[-1]] - v
+
+
+class Dual:
+    """What `LeastSquares` gives, as `Jᵀz - v` where `(I + J Jᵀ) z = J v - r`, with `inverse` as the preconditioner.
+
+    The step's error is at most half the residual of those equations, however poor the preconditioner.
+    """
+
+    def __init__(
+        self,
+        linear: Linearization,
+        v: Tensor,
+        r: Tensor,
+        tolerance: Tensor,
+        iterations: Tensor,
+        inverse: Callable[[Tensor], Tensor],
+        guess: Tensor,
+    ) -> None:
+        self._linear, self._inverse, self._tolerance = linear, inverse, tolerance
+        self._most, self._known = int(iterations.max()), (guess, self._product(guess))
+        b = linear.tangent(v) - r
+        z, self.count = self._solve(b, tolerance.where(iterations > 0, torch.inf))
+        self._known, self.step, self.residual = (z, self._product(z)), linear.adjoint(z) - v, -z
+        self.solved = self.count < self._most
+        # Once the recurrence has met the goal, what is left is rounding, and the next step shows its effect.
+        error = norm(b - self._known[1]) / 2
+        self.error = error.minimum(tolerance).where(self.solved, error)
+
+    def again(self, v: Tensor, r: Tensor) -> Tensor:
+        """Roughly the step for another `v` and `r`."""
+        z = self._solve(self._linear.tangent(v) - r, self._tolerance + norm(self.step) / 10)[0]
+        return self._linear.adjoint(z) - v
+
+    def _product(self, z: Tensor) -> Tensor:
+        return z + self._linear.tangent(self._linear.adjoint(z))
+
+    def _solve(self, b: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        z, image = self._known
+        share = dot(z, b) / nonzero(dot(z, image))
+        rest = b - share * image
+        tolerance = 2 * goal / nonzero(norm(rest))
+        change, count = conjugate_gradient(self._product, rest, tolerance, self._most, self._inverse)
+        return share * z + change, count
 
 
 def _unit(x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Minimisers for a batch of costs. Each experiment has its own line search and stopping test."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -13,12 +14,23 @@ from torchda.numerics.derivatives import variable
 from torchda.numerics.krylov import STIFF, conjugate_gradient, curvature, norm
 from torchda.numerics.linalg import dot
 from torchda.numerics.linearize import Linearization, traced
-from torchda.numerics.stiff import Point, half_squares, linearized, near, negligible, refined, rounding
+from torchda.numerics.stiff import (
+    LEAST_PRICE,
+    Point,
+    Preconditioning,
+    half_squares,
+    linearized,
+    near,
+    negligible,
+    refined,
+    rounding,
+)
 from torchda.settings import Part, constant, whole
 
 _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACKS = 25
-_REFINEMENTS = 50
+_ATTEMPTS, _REFINEMENTS = 30, 50  # The most Gauss–Newton steps early on, and at the end.
+_PATIENCE = 30  # The iterations before a cost may count as too stiff.
 
 
 class Objective(Protocol):
@@ -86,12 +98,37 @@ def value_and_gradient(cost: Callable[[Tensor], Tensor], v: Tensor) -> tuple[Ten
     return value.detach().unsqueeze(-1), torch.autograd.grad(value, v, torch.ones_like(value))[0]
 
 
+class _Choice:
+    """Whether the cost's `preconditioning` is worth its price. It is looked into only once it might be."""
+
+    def __init__(self, cost: Objective) -> None:
+        self._make = getattr(cost, "preconditioning", None)
+        self._offer: Preconditioning | None = None
+        self.taken: Preconditioning | None = None
+        self.price: float = math.inf if self._make is None else LEAST_PRICE
+
+    def weigh(self, v: Tensor, expected: Tensor) -> Tensor:
+        """The experiments that take it, of those that have `expected` iterations to go without."""
+        if self._make is not None and self.taken is None and (expected > self.price).any():
+            self._offer = offer = self._offer or self._make(v)
+            self.price = offer.price
+            if (expected > self.price).any():
+                self.taken, self.price = (None, math.inf) if offer.at(v) is None else (offer, self.price)
+        return expected > self.price
+
+
+def _expected(steepest: Tensor, g: Tensor, goal: Tensor) -> Tensor:
+    """The iterations that conjugate gradients need, by Chebyshev's bound."""
+    return steepest.sqrt() / 2 * (norm(g) / goal.clamp(min=torch.finfo(g.dtype).eps)).log()
+
+
 class LBFGS(Minimizer):
     """Limited-memory BFGS with `history` pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
     The line search backs off until the cost falls, also from a step into overflow. If it stalls, or the cost
     proves too stiff for it, Gauss–Newton steps by least squares finish the work, provided that every term has
-    residuals. Each of them uses up one of the `iterations`, and its inner iterations are reported too.
+    residuals. Each of them uses up one of the `iterations`, and its inner iterations are reported too. They take
+    over early where the cost offers a preconditioner that is cheaper than the iterations still to come.
     """
 
     def __init__(self, *, iterations: int = 500, tolerance: float | None = None, history: int = 10) -> None:
@@ -100,19 +137,34 @@ class LBFGS(Minimizer):
 
     @torch.no_grad()
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
-        v = start.detach()
-        f, g = value_and_gradient(cost, v)
-        first, goal = f, self._goal(g)
-        # pairs[..., 0, :, :] holds the steps and pairs[..., 1, :, :] the gradient's changes. Zeros count for nothing.
-        pairs = v.new_zeros(*v.shape[:-1], 2, 0, v.shape[-1])
-        scale, direction = torch.ones_like(f), -g
+        f, g = value_and_gradient(cost, start)
+        goal, choice = self._goal(g), _Choice(cost)
+        point = self._descend(
+            cost, Point(start.detach(), f, g, torch.zeros_like(f), norm(g) <= goal), goal, choice
+        )
+        inner = torch.zeros_like(f)
+        if choice.taken is not None:
+            # Where Gauss–Newton converges slowly, as it does on large residuals, the descent takes over again.
+            budget, choice.price = (self.iterations - point.iterations).clamp(max=_ATTEMPTS), math.inf
+            tried = refined(cost, point, goal, budget, self.iterations, choice.taken)
+            inner = tried.iterations - point.iterations
+            point = self._descend(cost, tried._replace(iterations=point.iterations), goal, choice)
+        budget = (self.iterations - point.iterations).clamp(max=_REFINEMENTS)
+        end = refined(cost, point, goal, budget, self.iterations, choice.taken)
+        return _minimum(end.v, end.cost, f, end.gradient, end.iterations + inner, end.converged)
+
+    def _descend(self, cost: Objective, start: Point, goal: Tensor, choice: _Choice) -> Point:
+        v, f, g, count, done = start
+        active = ~done & f.isfinite() & (count < self.iterations)
+        if not (going := bool(active.any())):
+            return start
+        pairs, scale, direction = _Pairs(v, self.history), torch.ones_like(f), -g
         step = (v.shape[-1] ** 0.5 / norm(g)).clamp(max=1)
-        count, failures = torch.zeros_like(f), torch.zeros_like(f)
-        active, steepest = (norm(g) > goal) & f.isfinite(), torch.zeros_like(f)
-        late = max(100, self.iterations - _REFINEMENTS)
-        has_squares = functools.cache(lambda: linearized(getattr(cost, "residuals", None), start) is not None)
+        failures = steepest = zero = torch.zeros_like(f)
+        late, never = max(100, self.iterations - _REFINEMENTS), torch.zeros_like(active)
+        passes, has_squares = 0, None
         # One evaluation per pass: an experiment either takes its step and a new direction, or a shorter step.
-        while active.any():
+        while going:
             s = (step * direction).where(active, 0)
             f_new, g_new = value_and_gradient(cost, v + s)
             change, slope, slope_new = f_new - f, dot(g, s), dot(g_new, s)
@@ -124,8 +176,7 @@ class LBFGS(Minimizer):
 
             y, bend = g_new - g, slope_new - slope
             convex = accept & (bend > 0)
-            newest = torch.stack([s, y], dim=-2).where(convex.unsqueeze(-1), 0).unsqueeze(-2)
-            pairs = torch.cat([pairs[..., int(pairs.shape[-2] == self.history) :, :], newest], dim=-2)
+            pairs.add(s, y, bend, convex)
             scale = (bend / dot(y, y)).where(convex, scale)
             steepest = torch.fmax(steepest, 1 / scale)
             v, f, g = (v + s).where(accept, v), f_new.where(accept, f), g_new.where(accept, g)
@@ -133,25 +184,55 @@ class LBFGS(Minimizer):
             step = torch.where(convex, 1, step * torch.where(accept, 2, shorter))
             count, failures = count + accept, (failures + 1).masked_fill(accept, 0)
             active = active & (norm(g) > goal) & (count < self.iterations) & (failures < _BACKTRACKS)
-            stiff = active & (count >= 30) & (steepest > torch.where(count < late, STIFF**2, STIFF))
-            if stiff.any() and has_squares():
-                active = active & ~stiff
-            if active.any():
-                direction = _direction(pairs, scale, g).where(accept, direction)
-        budget = (self.iterations - count).clamp(max=_REFINEMENTS)
-        end = refined(cost, Point(v, f, g, count, norm(g) <= goal), goal, budget, self.iterations)
-        return _minimum(end.v, end.cost, first, *end[2:])
+            passes, leaves, stiff, expected = passes + 1, never, never, zero
+            if passes >= _PATIENCE and has_squares is not False:
+                leaves = stiff = (count >= _PATIENCE) & (
+                    steepest > torch.where(count < late, STIFF**2, STIFF)
+                )
+            if choice.price < math.inf:
+                expected = _expected(steepest, g, goal).where(active & (count >= 2), 0)
+                leaves = stiff | (expected > choice.price)
+            # The one number that the host waits for: 0 if all have ended, 2 if some may do better by other steps.
+            state = int(active.any() if leaves is never else (active * (1 + leaves)).max())
+            if state == 2:
+                if has_squares is None and (active & stiff).any():
+                    has_squares = linearized(getattr(cost, "residuals", None), start.v) is not None
+                active = active & ~(choice.weigh(v, expected) | (stiff if has_squares else never))
+                state = int(active.any())
+            if going := state > 0:
+                direction = pairs.direction(scale, g).where(accept, direction)
+        return Point(v, f, g, count, done | (norm(g) <= goal))
 
 
-def _direction(pairs: Tensor, scale: Tensor, g: Tensor) -> Tensor:
-    S, Y = pairs.unbind(-3)
-    g, scale, inner = g.unsqueeze(-1), scale.unsqueeze(-1), (S @ Y.mT).triu_()
-    diagonal = inner.diagonal(dim1=-2, dim2=-1)
-    diagonal.masked_fill_(diagonal == 0, 1)
-    a = torch.linalg.solve_triangular(inner, S @ g, upper=True)
-    middle = scale * (g - Y.mT @ a)
-    b = torch.linalg.solve_triangular(inner.mT, diagonal.unsqueeze(-1) * a - Y @ middle, upper=False)
-    return -(middle + S.mT @ b).squeeze(-1)
+class _Pairs:
+    """The latest steps S and changes Y of the gradient, each in the place of the oldest. Zeros count for nothing.
+
+    The inverse of the triangle of S Yᵀ loses a row and gains a column with each pair.
+    """
+
+    def __init__(self, v: Tensor, history: int) -> None:
+        self.S, self.Y = v.new_zeros(2, *v.shape[:-1], history, v.shape[-1])
+        self.inverse, self.bends = (v.new_zeros(*v.shape[:-1], history, k) for k in (history, 1))
+        self.places = itertools.cycle(range(history))
+
+    def add(self, s: Tensor, y: Tensor, bend: Tensor, convex: Tensor) -> None:
+        k, y, weight = next(self.places), y.where(convex, 0), bend.reciprocal().where(convex, 0)
+        self.S[..., k, :], self.Y[..., k, :], self.bends[..., k, :] = (
+            s.where(convex, 0),
+            y,
+            bend.where(convex, 0),
+        )
+        self.inverse[..., k, :] = 0
+        column = self.inverse @ (self.S @ y.unsqueeze(-1))
+        column[..., k, :] = -1
+        self.inverse[..., k] = column.squeeze(-1) * -weight
+
+    def direction(self, scale: Tensor, g: Tensor) -> Tensor:
+        g = g.unsqueeze(-1)
+        a = self.inverse @ (self.S @ g)
+        middle = scale.unsqueeze(-1) * (g - self.Y.mT @ a)
+        b = self.inverse.mT @ (self.bends * a - self.Y @ middle)
+        return -(middle + self.S.mT @ b).squeeze(-1)
 
 
 class GaussNewton(Minimizer):
@@ -211,7 +292,10 @@ class GaussNewton(Minimizer):
                 swings = swings & (norm(step) > 0.8 * norm(last))
                 active = active & ~(slow & (stiff | swings | (norm(step) <= negligible(v))))
             last = step
-        end = refined(cost, Point(v, f, g, count, norm(g) <= goal), goal, budget, self.inner_iterations)
+        choice, done = _Choice(cost), norm(g) <= goal
+        if choice.price < math.inf and (wanted := ~done & (budget > 0)).any():
+            choice.weigh(v, _expected(curvature(linear.normal, v), g, goal).where(wanted, 0))
+        end = refined(cost, Point(v, f, g, count, done), goal, budget, self.inner_iterations, choice.taken)
         return _minimum(end.v, end.cost, first, *end[2:])
 
     def _step(self, linear: Linearization, v: Tensor, g: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
@@ -258,7 +342,7 @@ class TorchOptimizer(Minimizer):
             better = active & (f_new <= f + rounding(f))
             best, f, g = v.where(better, best), f_new.where(better, f), g_new.where(better, g)
             count, active = count + active, active & (norm(g) > goal) & f_new.isfinite()
-            if not active.any() or torch.equal(v, before):
+            if not active.any() & (v != before).any():
                 break
         done = norm(g) <= goal
         done = done | near(cost, Point(best, f, g, count, done), goal, ~done & f.isfinite())

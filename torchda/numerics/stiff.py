@@ -6,19 +6,35 @@ and the cost's rounding all that is left to gain. The length of the step is blin
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.numerics.derivatives import variable
-from torchda.numerics.krylov import LeastSquares, conjugate_gradient, norm, probe
+from torchda.numerics.krylov import Dual, LeastSquares, conjugate_gradient, norm, probe
 from torchda.numerics.linalg import dot, nonzero
-from torchda.numerics.linearize import Linearization
+from torchda.numerics.linearize import Function, Linearization
 
 _HALVINGS = 12
 _INNER = 1000
+LEAST_PRICE = (
+    20  # What the steps of `refined` cost at the least, in evaluations of the cost and its gradient.
+)
+
+
+class Preconditioning(Protocol):
+    """What a cost may offer, as `preconditioning(v)`, for steps in the space of its residuals.
+
+    Attributes:
+        price: Of reaching the minimum that way, in evaluations of the cost and its gradient; infinite if it cannot.
+    """
+
+    price: float
+
+    def at(self, v: Tensor) -> Function | None:
+        """Roughly `(I + J Jᵀ)⁻¹` at `v`, unless the dtype cannot resolve that."""
 
 
 class Point(NamedTuple):
@@ -83,7 +99,9 @@ def near(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Tensor:
         return close
 
 
-def refined(cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int) -> Point:
+def refined(
+    cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int, offer: Preconditioning | None = None
+) -> Point:
     """Go on from `start` for at most `budget` `(..., 1)` steps, of `inner` iterations on average.
 
     A solve that is cut short must find the stiff directions again, so one may use the iterations of several. An
@@ -97,11 +115,16 @@ def refined(cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int) -
         return start._replace(converged=done | near(cost, start, goal, wanted))
     eps, small, zero = torch.finfo(v.dtype).eps, negligible(v), torch.zeros_like(v)
     before, taken, unexplained = zero, zero, torch.zeros_like(linear.value)
+    multipliers = torch.zeros_like(linear.value)
     allowed, error = count + budget * inner, torch.full_like(count, math.inf)
     for iteration in range(1, int(budget.max()) + 1):
         most = (allowed - count).clamp(max=max(inner, _INNER)).where(active, 0)
-        solved = LeastSquares(linear, v, linear.value, goal / 20, most)
-        step, count = solved.step, count + solved.count
+        solved: LeastSquares | Dual
+        if offer is not None and (inverse := offer.at(v)) is not None:
+            solved = Dual(linear, v, linear.value, goal / 20, most, inverse, multipliers)
+        else:
+            solved, offer = LeastSquares(linear, v, linear.value, goal / 20, most), None
+        step, count, multipliers = solved.step, count + solved.count, -solved.residual
         length = norm(step) + solved.error
 
         # Steps that shrink slowly add up to more than the next one. Those that no longer shrink may be rounding:
@@ -134,7 +157,7 @@ def refined(cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int) -
 def _search(
     residuals: Callable[[Tensor], Tensor],
     linear: Linearization,
-    solved: LeastSquares,
+    solved: LeastSquares | Dual,
     v: Tensor,
     step: Tensor,
 ) -> tuple[Linearization, Tensor, Tensor]:

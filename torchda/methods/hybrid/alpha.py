@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance, root_rows
+from torchda.covariance.convolution import at_own_resolution
+from torchda.covariance.entries import Entries, entries_of
 from torchda.localization.geometry import Geometry, coordinates_of
 from torchda.methods.variational.cost import Static
 from torchda.numerics.linalg import safe_sqrt
@@ -31,9 +33,11 @@ class Alpha:
         taper: Covariance | None,
         geometry: Geometry | None,
     ) -> None:
+        taper = None if taper is None else at_own_resolution(taper, anomalies)
         self.static, self.taper, self.members = static, taper, anomalies.shape[-2]
         self.static_scale = safe_sqrt(1 - weight)[..., None, None]
         self.X = (anomalies * safe_sqrt(weight / (self.members - 1))[..., None, None]).movedim(0, -3)
+        self.anomalies = self.X
         self.root: Tensor | None = None
         self.sizes = [0 if static is None else static.size, self.members]
         if taper is not None:
@@ -61,3 +65,20 @@ class Alpha:
             parts.append((everywhere[..., None, None, :] @ self.X).squeeze(-2))
         increments = torch.cat(parts, dim=-1) if parts[1:] else parts[0]
         return increments if self.static is None else increments.addcmul(self.static_scale, self.static(own))
+
+    def entries(self, like: Tensor) -> Entries:
+        """Variables without a place count as lying at some site, which serves for a preconditioner."""
+        X, size = self.anomalies.mT.flatten(-3, -2).contiguous(), self.anomalies.shape[-1]
+        static = None if self.static is None else self.static.entries(like)
+        sites = 1 if self.taper is None else self.fields.shape[-1]
+        taper = None if self.taper is None else entries_of(self.taper, like.new_empty(sites))
+
+        def blocks(a: Tensor, b: Tensor) -> Tensor:
+            total, a, b = X[..., a, :] @ X[..., b, :].mT, a % size, b % size
+            if taper is not None:
+                total = total * taper.blocks(a % sites, b % sites)
+            if static is not None:
+                total = total.addcmul(self.static_scale.square().unsqueeze(-1), static.blocks(a, b))
+            return total
+
+        return Entries(blocks, all(part.tabulated for part in (static, taper) if part is not None))

@@ -10,6 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchda.bounds import Bounds, moved
 from torchda.covariance.base import Covariance, require_size
+from torchda.covariance.entries import Entries, entries_of
+from torchda.methods.variational.observation_space import ObservationSpace
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
 from torchda.methods.window import Window, stacked, steady
 from torchda.numerics.derivatives import require_untransformed
@@ -17,6 +19,8 @@ from torchda.numerics.foreign import call
 from torchda.numerics.integrators import fused_path
 from torchda.numerics.linearize import traced
 from torchda.system import model_noise_of
+
+_SMALL = 512  # On smaller states an iteration is all overhead, and a preconditioner saves nothing.
 
 
 class Transform(Protocol):
@@ -26,16 +30,23 @@ class Transform(Protocol):
 
     def __call__(self, v: Tensor) -> Tensor: ...
 
+    def entries(self, like: Tensor) -> Entries:
+        """Of the covariance of the increments, with their times laid end to end."""
+
 
 class Static:
     """δx = U v."""
 
     def __init__(self, background: Covariance, x: Tensor) -> None:
         require_size(background, "background", x.shape[-1])
+        self.states = x.shape[-1]
         self.background, self.size = background, background.control_size(x.shape[-1])
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.background.sqrt(v).unsqueeze(-2)
+
+    def entries(self, like: Tensor) -> Entries:
+        return entries_of(self.background, like.new_empty(self.states))
 
 
 class Carrier(Protocol):
@@ -123,18 +134,29 @@ class Cost:
         self.observations = list(stacked(window, self.batch))
         self.memory: dict[Any, Any] = {}
 
+    @property
+    def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
+        """Offered where no model is run, so that an observation may depend on only a few increments."""
+        suits = (
+            isinstance(self.carrier, Persistence)
+            and not self.terms
+            and self.carrier.first.shape[-1] >= _SMALL
+        )
+        parts = self.transform, self.transform.entries, self._residuals_of, self.window.method.system.geometry
+        return functools.partial(ObservationSpace, *parts) if suits else None
+
     def zero(self) -> Tensor:
         return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
 
     def start(self, v: Tensor) -> Tensor:
-        increments = self._increments(v[..., : self.transform.size])[..., 0, :]
+        increments = self._wet(self.transform(v[..., : self.transform.size]))[..., 0, :]
         return moved(self.window.method.system.bounds, self.carrier.first, increments)
 
     def states(self, v: Tensor, inner: bool = False) -> Tensor:
         own, rest = (
             (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)
         )
-        return self.carrier(self._increments(own), rest, len(self.window.beliefs), inner)
+        return self.carrier(self._wet(self.transform(own)), rest, len(self.window.beliefs), inner)
 
     def __call__(self, v: Tensor) -> Tensor:
         states = self.states(v)
@@ -152,12 +174,17 @@ class Cost:
         """With the derivative of the full model, not of an inner one."""
         return self.residuals(v, inner=False)
 
-    def _increments(self, v: Tensor) -> Tensor:
+    def _residuals_of(self, increments: Tensor) -> Tensor:
+        """Those of the observations, for a carrier without control variables."""
+        states = self.carrier(self._wet(increments), increments, len(self.window.beliefs), False)
+        return torch.cat(self._departures(states), dim=-1)
+
+    def _wet(self, increments: Tensor) -> Tensor:
         geometry = self.window.method.system.geometry
         return (
-            self.transform(v)
+            increments
             if geometry is None or geometry.wet is None
-            else self.transform(v) * geometry.wet.to(v)
+            else increments * geometry.wet.to(increments)
         )
 
     def _departures(self, states: Tensor) -> list[Tensor]:

@@ -1,0 +1,130 @@
+"""The matrix `I + R^-½ H B Hᵀ R^-½` of a cost that runs no model, as a preconditioner, and what it would cost."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.covariance.entries import Entries
+from torchda.localization.geometry import Geometry, coordinates_of, embedded
+from torchda.localization.neighbours import compact_order
+from torchda.numerics.krylov import probe
+from torchda.numerics.linearize import Function
+from torchda.numerics.preconditioners import GROUP, SPAN, local_inverse, whole_inverse
+from torchda.numerics.sparse_rows import sparse_rows
+from torchda.numerics.stiff import LEAST_PRICE, linearized
+
+_WHOLE = 4096  # The most observations whose matrix is formed.
+_NUMBERS = 2**26  # The most that a batch's factors hold.
+_ENTRIES = {True: 2**18, False: 2**24}  # Of B at a time: from a table, and from products, which groups share.
+# Rough times, in units of what one control variable adds to an iteration of L-BFGS.
+_OVERHEAD, _ENTRY, _FLOP, _COLUMN = 8000, 0.15, 5e-4, 0.7
+_LOCAL_ITERATIONS = 30
+_NONLINEAR_LOOPS = 10
+_STALE = 0.03  # The change in a row of H at which the matrix is formed again.
+
+
+class ObservationSpace:
+    """A `Preconditioning` from the entries of B that observations read, each of a few values of the state.
+
+    Args:
+        transform: From the control to increments `(..., T, n)`.
+        entries: Gives those of the increments' covariance.
+        residuals: Of the observations, as a function of the increments.
+        geometry: Of the state, if it has one.
+        v: The control so far.
+    """
+
+    def __init__(
+        self,
+        transform: Function,
+        entries: Callable[[Tensor], Entries],
+        residuals: Function,
+        geometry: Geometry | None,
+        v: Tensor,
+    ) -> None:
+        self.transform, self.geometry, self.price = transform, geometry, math.inf
+        self.inverse: Function | None = None
+        if (increments := linearized(lambda v: transform(v).flatten(-2), v)) is None:
+            return  # The covariance has no tangent.
+        x, size = increments.value, transform(v).shape[-1]
+        self._residuals = lambda x: residuals(x.unflatten(-1, (-1, size)))
+        if (linear := linearized(self._residuals, x)) is None or (found := sparse_rows(linear, x)) is None:
+            return
+        self.entries, self.jacobian, test = entries(v), found, probe(x)
+        count, width = len(self._present()), found.columns.shape[-1]
+        unit, experiments = _OVERHEAD + v.shape[-1], v[..., 0].numel()
+        whole = local = math.inf
+        columns = 0 if self.entries.tabulated else _COLUMN * count * width * size
+        if 0 < count <= _WHOLE and experiments * count**2 <= _NUMBERS:
+            whole = (_ENTRY * (count * width) ** 2 + _FLOP * count**3 / 3 + columns) / unit
+        if self.geometry is not None and 0 < experiments * count * SPAN <= _NUMBERS:
+            read = count / GROUP * (SPAN * width) ** 2
+            repeats = min(SPAN / GROUP, math.ceil(read / _ENTRIES[False]))
+            local = (_ENTRY * read + columns * repeats) / unit + _LOCAL_ITERATIONS
+        self.local, first = local < whole, linearized(self._residuals, torch.zeros_like(x))
+        self.bends = first is None or bool(found.misses(test, first.tangent(test)).any())
+        self.price = (min(whole, local) + LEAST_PRICE) * (_NONLINEAR_LOOPS if self.bends else 1)
+
+    def at(self, v: Tensor) -> Function | None:
+        if self.bends:
+            x = self.transform(v).flatten(-2)
+            linear, test = linearized(self._residuals, x), probe(x)
+            if linear is not None and self.jacobian.misses(test, linear.tangent(test), _STALE).any():
+                self.jacobian, self.inverse = sparse_rows(linear, x) or self.jacobian, None
+        if self.inverse is None:
+            self.inverse = self._inverted()
+        return self.inverse
+
+    def _present(self) -> Tensor:
+        columns, values = self.jacobian
+        return values.any(-1).reshape(-1, len(columns)).any(0).nonzero()[:, 0]
+
+    def _inverted(self) -> Function | None:
+        rows, columns = self._present(), self.jacobian.columns
+        entries = _ENTRIES[self.entries.tabulated or not self.local] // columns.shape[-1] ** 2
+        if not len(rows):
+            return None
+        if self.local:
+            assert self.geometry is not None
+            places = coordinates_of(self.geometry)
+            where = (columns[rows, 0].cpu() % self.geometry.size).clamp(max=len(places) - 1)
+            groups = _groups(self.geometry, places[where]).to(rows.device)
+            solve = local_inverse(self._blocks, groups, rows, entries)
+        else:
+            solve = whole_inverse(self._blocks, rows, entries)
+        return solve and (lambda b: b.index_copy(-1, rows, solve(b[..., rows])))
+
+    def _blocks(self, a: Tensor, b: Tensor) -> Tensor:
+        columns, values = self.jacobian
+        B = self.entries.blocks(columns[a].mT.flatten(1), columns[b].mT.flatten(1))
+        HB = (B.unflatten(-2, (-1, a.shape[-1])) * values[..., a, :].mT.unsqueeze(-1)).sum(-3)
+        return (HB.unflatten(-1, (-1, b.shape[-1])) * values[..., b, :].mT.unsqueeze(-3)).sum(-2)
+
+
+def _groups(geometry: Geometry, places: Tensor) -> Tensor:
+    """Compact groups of the places, from a thin sample to all, each after the nearest places of earlier groups."""
+    from scipy.spatial import KDTree
+
+    (points, periods), most = embedded(geometry, places), SPAN - GROUP
+    order, groups = (
+        np.random.default_rng(0).permutation(len(points)),
+        np.full((-(-len(points) // GROUP), SPAN), -1),
+    )
+    ends = [len(points)]
+    while ends[0] > SPAN:
+        ends.insert(0, ends[0] // (2 * GROUP) * GROUP)
+    for start, end in zip([0, *ends], ends, strict=False):
+        level = order[start:end]
+        level[:] = level[compact_order(points[level], GROUP)]
+        tree = KDTree(points[order[:end]], boxsize=periods if periods.any() else None)
+        for first in range(start, end, GROUP):
+            own = order[first : min(first + GROUP, end)]
+            distance, found = (part.ravel() for part in tree.query(points[own[::4]], min(end, most)))
+            found = found[np.argsort(distance, kind="stable")]
+            found = found[found < first]
+            near = order[found[np.sort(np.unique(found, return_index=True)[1])[:most]]]
+            groups[first // GROUP, most - len(near) : most + len(own)] = np.concatenate([near, own])
+    return torch.from_numpy(groups)
