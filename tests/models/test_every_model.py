@@ -2,6 +2,8 @@ from functools import partial
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchda as da
 from tests.support import close, normal, seeded, tensor
@@ -78,3 +80,25 @@ def test_dtype_and_device_follow_the_input(name):
     assert (result - expected).norm() < 1e-4 * expected.norm()
     with pytest.raises(da.InputError, match="make them agree"):
         model(x[..., 1:])
+
+
+class HostTraffic(TorchDispatchMode):
+    """Fails on an operation that mixes the host's tensors with the device's. Reading a meta tensor fails anyway."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = [part for part in tree_leaves((args, kwargs, result)) if isinstance(part, torch.Tensor)]
+        assert len({part.device for part in tensors}) <= 1, function
+        return result
+
+
+@every_model
+@pytest.mark.parametrize("trained", [False, True])
+def test_a_step_on_a_device_neither_waits_for_it_nor_copies_from_the_host(name, trained):
+    model, x = started(name, torch.float32)
+    model, x = model.to("meta"), x.to("meta")
+    for setting in model.buffers():
+        setting.requires_grad_(trained)
+    model(x)
+    with HostTraffic():
+        assert model(x).is_meta

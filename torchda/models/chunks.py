@@ -1,13 +1,24 @@
-"""Stepping a few states at a time, so that the work stays in the processor's cache."""
+"""Where a model does its work: a few states at a time, in the processor's cache, or in kernels."""
 
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor, nn
 
-from torchda.settings import batch_shapes
+from torchda.numerics.kernels.choice import fluid_kernels
+from torchda.settings import batch_shapes, current, settings_of
 
 _BYTES = 2**18
+
+
+def kernels_for(model: nn.Module, x: Tensor) -> ModuleType | None:
+    return fluid_kernels(x, (current(getattr(model, name)) for name in settings_of(model)))
+
+
+def precise_device(x: Tensor) -> torch.device:
+    """Where to work out weights for `x` in float64. Trained settings need them anew in each call."""
+    return torch.device("cpu") if x.is_mps else x.device
 
 
 def in_chunks(model: nn.Module, advance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

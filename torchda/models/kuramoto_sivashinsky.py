@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
+from torchda.models.chunks import precise_device
 from torchda.settings import Setting, cached, constant, current, whole
 
 _CONTOUR_POINTS = 16
@@ -40,7 +41,9 @@ class KuramotoSivashinsky(Model):
         require_state(self, x)
         v = torch.fft.rfft(x)
         decay, half_decay, half, first, middle, last = cached(
-            self, (self.dt, v.dtype, v.device), lambda: [weight.to(v) for weight in self._weights()]
+            self,
+            (self.dt, v.dtype, v.device),
+            lambda: [weight.to(v) for weight in self._weights(precise_device(x))],
         )
         nv, halfway = torch.fft.rfft(x * x), half_decay * v
         a = halfway.addcmul(half, nv)
@@ -54,18 +57,18 @@ class KuramotoSivashinsky(Model):
         u = torch.fft.irfft(spectrum, self.size)
         return torch.fft.rfft(u * u)
 
-    def _weights(self) -> list[Tensor]:
+    def _weights(self, device: torch.device) -> list[Tensor]:
         """The decay over a step and half a step, and the four weights on the spectrum of the square."""
         length, viscosity = (
-            current(setting).to("cpu", torch.float64)[..., None] for setting in (self.length, self.viscosity)
+            current(setting).to(device, torch.float64)[..., None] for setting in (self.length, self.viscosity)
         )
-        waves = torch.arange(self.size // 2 + 1, dtype=torch.float64, device="cpu")
+        waves = torch.arange(self.size // 2 + 1, dtype=torch.float64, device=device)
         k = 2 * math.pi * waves / length
         growth = self.dt * (k**2 - viscosity * k**4)
         advection = -0.5j * self.dt * k * (2 * waves < self.size)  # The shortest wave has no slope.
 
         # The formulas cancel near zero growth. Their mean over a circle around each point does not.
-        angles = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device="cpu")
+        angles = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device=device)
         z = growth[..., None] + torch.exp(1j * math.pi / _CONTOUR_POINTS * angles)
         phi1 = (z.exp() - 1) / z
         phi2 = (phi1 - 1) / z

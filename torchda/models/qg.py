@@ -1,6 +1,7 @@
 """The wind-driven double gyre, as a map over some time steps."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from torch.nn.functional import pad
 
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import in_chunks
+from torchda.models.chunks import in_chunks, kernels_for, precise_device
+from torchda.numerics.kernels import fluid_calls
 from torchda.settings import Setting, cached, constant, current, whole
 
 
@@ -71,27 +73,33 @@ class QG(Model):
         weights = cached(
             self,
             (self.dt, x.dtype, x.device),
-            lambda: _Weights(*(part.to(x).contiguous() for part in self._weights())),
+            lambda: _Weights(*(part.to(x).contiguous() for part in self._weights(precise_device(x)))),
         )
-        return in_chunks(self, partial(self._advance, weights), x)
+        loss: Callable[[Tensor], Tensor] = partial(_loss, weights)
+        if (compiled := kernels_for(self, x)) is not None:
+            loss = fluid_calls.qg_loss(compiled, weights.inner, weights.advection, loss)
+        return in_chunks(self, partial(self._advance, weights, loss), x)
 
-    def _advance(self, weights: _Weights, x: Tensor) -> Tensor:
+    def _advance(self, weights: _Weights, loss: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        def change(z: Tensor) -> Tensor:
+            return weights.wind.addcmul(weights.friction, z).addcmul(weights.inversion, loss(z))
+
         z = weights.sines.T @ x.unflatten(-1, (self.points, self.points)) @ weights.sines
         for _ in range(self.steps):
-            k1 = _change(weights, z)
-            k2 = _change(weights, z.add(k1, alpha=0.5))
-            k3 = _change(weights, z.add(k2, alpha=0.5))
-            k4 = _change(weights, z + k3)
+            k1 = change(z)
+            k2 = change(z.add(k1, alpha=0.5))
+            k3 = change(z.add(k2, alpha=0.5))
+            k4 = change(z + k3)
             z = z.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
         return _field(weights, z).flatten(-2)
 
-    def _weights(self) -> _Weights:
+    def _weights(self, device: torch.device) -> _Weights:
         froude, rossby, friction = (
-            current(setting).to("cpu", torch.float64)[..., None, None]
+            current(setting).to(device, torch.float64)[..., None, None]
             for setting in (self.froude, self.rossby, self.friction)
         )
         cells = self.points - 1
-        waves = torch.arange(1, cells, dtype=torch.float64, device="cpu")
+        waves = torch.arange(1, cells, dtype=torch.float64, device=device)
         angles = math.pi / cells * waves
         inner = math.sqrt(2 / cells) * torch.sin(angles[:, None] * waves)
         curvature = -((2 * cells * torch.sin(angles / 2)) ** 2)
@@ -125,8 +133,8 @@ def _dy(a: Tensor) -> Tensor:
     return a[..., 2:, :] - a[..., :-2, :]
 
 
-def _change(weights: _Weights, z: Tensor) -> Tensor:
-    """The tendency of the stream function's spectrum, times the step."""
+def _loss(weights: _Weights, z: Tensor) -> Tensor:
+    """From the spectrum of the stream function to that of its drift and advection."""
     psi = _field(weights, z)
     around = psi[..., 2:, 1:-1] + psi[..., :-2, 1:-1] + psi[..., 1:-1, 2:] + psi[..., 1:-1, :-2]
     zeta = pad(around.sub(psi[..., 1:-1, 1:-1], alpha=4), (1, 1, 1, 1))
@@ -138,5 +146,4 @@ def _change(weights: _Weights, z: Tensor) -> Tensor:
         .addcmul(psi_x[..., 1:-1, :], zeta_y[..., 1:-1])
         .addcmul(psi_y[..., 1:-1], zeta_x[..., 1:-1, :], value=-1)
     )
-    loss = weights.inner @ (psi_x[..., 1:-1, :].addcmul(weights.advection, jacobian) @ weights.inner)
-    return weights.wind.addcmul(weights.friction, z).addcmul(weights.inversion, loss)
+    return weights.inner @ (psi_x[..., 1:-1, :].addcmul(weights.advection, jacobian) @ weights.inner)

@@ -1,7 +1,7 @@
 """Rotating shallow water on a doubly periodic plane, as a tendency."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,8 +10,10 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
+from torchda.models.chunks import kernels_for
 from torchda.numerics.derivatives import untransformed
-from torchda.settings import Setting, cache_of, like, whole
+from torchda.numerics.kernels import fluid_calls
+from torchda.settings import Setting, cache_of, cached, like, whole
 
 _STIRRED_WAVELENGTH = 5.5  # In grid points.
 
@@ -80,6 +82,18 @@ class ShallowWater(Model):
         self.register_setting("hyperviscosity", hyperviscosity, "non-negative")
 
     def forward(self, x: Tensor) -> Tensor:
+        require_state(self, x)
+        if (compiled := kernels_for(self, x)) is None:
+            return self._rates(x)
+
+        def fused() -> Callable[[Tensor], Tensor]:
+            settings = self.coriolis, self.gravity, self.depth, self.forcing, self.drag, self.hyperviscosity
+            numbers = torch.stack([like(setting, x) for setting in settings])
+            return fluid_calls.shallow_water(compiled, numbers, self._operators(x), self._rates)
+
+        return cached(self, ("kernels", x.dtype), fused)(x)
+
+    def _rates(self, x: Tensor) -> Tensor:
         fields = self._fields(x)
         h, u, v = fields.unbind(-3)
         dx, dy, smooth_x, smooth_y, stirring = self._operators(x)

@@ -1,6 +1,7 @@
 """Surface quasi-geostrophic turbulence between two lids, as a map over some time steps."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,25 +11,30 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import in_chunks
+from torchda.models.chunks import in_chunks, kernels_for, precise_device
+from torchda.numerics.kernels.fluid_calls import SQGKernels
 from torchda.settings import Setting, cached, constant, current, whole
 
 _BUOYANCY_PER_KELVIN = 9.8 / 300  # Gravity over the reference temperature.
 
 
 class _Weights(NamedTuple):
-    """Complex factors on the spectrum of the finer grid, whose zeros pad that of the state."""
+    """Complex factors on a spectrum whose waves run from `-points / 2` to `points / 2` along each axis."""
 
-    fold: Tensor  # (points, finer points): which of the finer grid's waves look alike on the state's.
+    fold: Tensor  # (points, points + 1): the first and last of these waves look alike on the state's grid.
     share: Tensor  # Of the state's wave that goes to each of them.
     own: Tensor  # With `mirrored`, from temperature to stream function.
     mirrored: Tensor
-    dx: Tensor
-    dy: Tensor
+    slopes: Tensor  # In x and in y.
     advection: Tensor  # These three give the change over one step.
     relaxation: Tensor
     heating: Tensor
     damping: Tensor
+    places: Tensor  # Of the waves in the flat spectrum of the finer grid.
+
+    def to(self, device: torch.device, kind: torch.dtype) -> "_Weights":
+        factors = [part.to(device, kind) for part in self[:-1]]
+        return self._make([*factors, self.places.to(device)])
 
 
 class SQG(Model):
@@ -102,35 +108,40 @@ class SQG(Model):
         self.register_setting("relaxation_time", relaxation_time, "positive")
         self.register_setting("diffusion_time", diffusion_time, "positive")
 
+    @property
+    def _finer(self) -> int:
+        return 3 * self.points // 2
+
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
         kind = torch.promote_types(x.dtype, torch.complex64)
         weights = cached(
             self,
             (self.dt, self.length, kind, x.device),
-            lambda: _Weights(*(part.to(x.device, kind) for part in self._weights())),
+            lambda: self._weights(precise_device(x)).to(x.device, kind),
         )
-        return in_chunks(self, partial(self._advance, weights), x)
+        compiled = kernels_for(self, x)
+        kernels = None if compiled is None else SQGKernels(compiled, weights, self._finer)
+        return in_chunks(self, partial(self._advance, weights, kernels), x)
 
-    def _advance(self, weights: _Weights, x: Tensor) -> Tensor:
+    def _advance(self, weights: _Weights, kernels: SQGKernels | None, x: Tensor) -> Tensor:
         # The two levels are the real and imaginary parts of one field, so each transform serves both.
         field = torch.complex(*x.unflatten(-1, (2, self.points, self.points)).unbind(-3))
         z = weights.share * (weights.fold.T @ torch.fft.fft2(field, norm="forward") @ weights.fold)
-        for _ in range(self.steps):
-            k1 = _change(weights, z)
-            k2 = _change(weights, z.add(k1, alpha=0.5))
-            k3 = _change(weights, z.add(k2, alpha=0.5))
-            k4 = _change(weights, z + k3)
-            z = weights.damping * z.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
+        jacobian = partial(_jacobian, weights, self._finer)
+        if kernels is None or z.requires_grad:
+            z = _stepped(weights, jacobian if kernels is None else kernels.jacobian(jacobian), z, self.steps)
+        else:
+            z = kernels.advanced(z, self.steps)
         field = torch.fft.ifft2(weights.fold @ z @ weights.fold.T, norm="forward")
         return torch.stack([field.real, field.imag], dim=-3).flatten(-3)
 
-    def _weights(self) -> _Weights:
+    def _weights(self, device: torch.device) -> _Weights:
         def setting(value: Any) -> Tensor:
-            return current(value).to("cpu", torch.float64)[..., None, None]
+            return current(value).to(device, torch.float64)[..., None, None]
 
-        half, finer = self.points // 2, 3 * self.points // 2
-        waves = ((torch.arange(finer, device="cpu") + finer // 2) % finer - finer // 2).double()
+        half, finer = self.points // 2, self._finer
+        waves = torch.arange(-half, half + 1, dtype=torch.float64, device=device)
         kx, ky = torch.meshgrid(waves, waves, indexing="xy")
         # The wave of two points in y has two aliases. As in a real transform along x, the sign of kx picks one.
         share = (ky.abs() < half) + (ky.abs() == half) * (1 - (kx * ky).sign()) / 2
@@ -143,16 +154,16 @@ class SQG(Model):
         jet = -frequency * setting(self.wind) / (2 * _BUOYANCY_PER_KELVIN * torch.tanh(depth / 2))
         relaxation = self.dt / setting(self.relaxation_time)
         return _Weights(
-            fold=(waves % self.points == torch.arange(self.points, device="cpu")[:, None]).double(),
+            fold=(waves % self.points == torch.arange(self.points, device=device)[:, None]).double(),
             share=moving + share * (kx == -half),
             own=2j * stream * torch.exp(-mu) / torch.expm1(-2 * mu),
             mirrored=-stream / torch.tanh(mu),
-            dx=1j * kx * (moving > 0),
-            dy=1j * ky * (moving > 0),
+            slopes=1j * torch.stack([kx, ky]) * (moving > 0),
             advection=-self.dt * setting(self.advection) * (longest / finer) ** 2 * moving,
             relaxation=-relaxation,
             heating=relaxation * jet * (0.5 + 0.5j) * ((kx == 0) & (ky.abs() == 1)),
             damping=torch.exp(-self.dt / setting(self.diffusion_time) * (count / half) ** 8),
+            places=(ky % finer * finer + kx % finer).long().flatten(),
         )
 
     def _start(self, noise: Tensor) -> Tensor:
@@ -163,16 +174,29 @@ class SQG(Model):
         return 0.3 * (fields - fields.mean(-1, keepdim=True)).flatten(-2)
 
 
-def _change(weights: _Weights, z: Tensor) -> Tensor:
-    """The tendency of a spectrum, times the step."""
-    conjugate = z.flip(-2, -1).roll((1, 1), (-2, -1)).conj()  # The spectrum of the field's conjugate.
+def _stepped(weights: _Weights, jacobian: Callable[[Tensor], Tensor], z: Tensor, steps: int) -> Tensor:
+    def change(z: Tensor) -> Tensor:
+        return weights.heating.addcmul(weights.relaxation, z).addcmul(weights.advection, jacobian(z))
+
+    for _ in range(steps):
+        k1 = change(z)
+        k2 = change(z.add(k1, alpha=0.5))
+        k3 = change(z.add(k2, alpha=0.5))
+        k4 = change(z + k3)
+        z = weights.damping * z.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
+    return z
+
+
+def _jacobian(weights: _Weights, finer: int, z: Tensor) -> Tensor:
+    """From the spectrum of the temperature to that of its advection."""
+    conjugate = z.flip(-2, -1).conj()  # The spectrum of the field's conjugate.
     stream = (weights.own * z).addcmul(weights.mirrored, conjugate)
-
-    def slope(derivative: Tensor, spectrum: Tensor) -> Tensor:
-        return torch.view_as_real(torch.fft.ifft2(derivative * spectrum, norm="forward"))
-
-    jacobian = (slope(weights.dx, stream) * slope(weights.dy, z)).addcmul(
-        slope(weights.dy, stream), slope(weights.dx, z), value=-1
+    spectra = (torch.stack(torch.broadcast_tensors(stream, z), -3).unsqueeze(-3) * weights.slopes).flatten(-2)
+    padded = spectra.new_zeros(*spectra.shape[:-1], finer**2).scatter_(
+        -1, weights.places.expand_as(spectra), spectra
     )
-    linear = weights.heating.addcmul(weights.relaxation, z)
-    return linear.addcmul(weights.advection, torch.fft.fft2(torch.view_as_complex(jacobian)))
+    slopes = torch.view_as_real(torch.fft.ifft2(padded.unflatten(-1, (finer, finer)), norm="forward"))
+    stream_x, stream_y, z_x, z_y = slopes.flatten(-5, -4).unbind(-4)
+    product = torch.view_as_complex((stream_x * z_y).addcmul(stream_y, z_x, value=-1))
+    found = torch.fft.fft2(product).flatten(-2)
+    return found.gather(-1, weights.places.expand(*found.shape[:-1], -1)).view_as(stream)

@@ -10,7 +10,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 
@@ -23,11 +23,13 @@ from torchda.settings import chosen
 
 MODES = ("auto", "numba", "torch")
 _SOURCE = Path(__file__).with_name("compiled.py")
+_ON_DEMAND = ("fluids",)  # Files of kernels that are compiled with it, but loaded only by what needs them.
 # In ensemble values times cycles: a run worth a look at the cache, and one worth waiting for the compiler.
 _LONG, _VERY_LONG = 2e5, 2e8
 
 _DEFAULT = os.environ.get("TORCHDA_KERNELS", "auto")
 _mode = contextvars.ContextVar("kernels", default=_DEFAULT)
+_exact = contextvars.ContextVar("exact", default=False)
 _loaded: ModuleType | None = None
 _looked = False
 
@@ -68,6 +70,26 @@ def usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
     return _module()
 
 
+@contextlib.contextmanager
+def exact() -> Iterator[None]:
+    """Within, models round as on the torch path, so that a chaotic truth is the same with and without kernels."""
+    token = _exact.set(True)
+    try:
+        yield
+    finally:
+        _exact.reset(token)
+
+
+def fluid_kernels(x: Tensor, settings: Iterable[Tensor]) -> ModuleType | None:
+    """Those of the fluid models, if they can take `x`. They need settings that are single, untrained numbers."""
+    if usable(x, differentiable=True) is None or _exact.get() or not x.numel():
+        return None
+    trained = torch.is_grad_enabled()
+    if any(setting.ndim or (trained and setting.requires_grad) for setting in settings):
+        return None
+    return importlib.import_module("torchda.numerics.kernels.fluids")
+
+
 def _module() -> ModuleType | None:
     mode = _mode.get()
     if mode == "torch":
@@ -84,6 +106,8 @@ def _module() -> ModuleType | None:
 def _load() -> None:
     global _loaded
     _loaded = importlib.import_module("torchda.numerics.kernels.compiled")
+    for name in () if stamp().exists() else _ON_DEMAND:
+        importlib.import_module(f"{__package__}.{name}")
     with contextlib.suppress(OSError):
         stamp().parent.mkdir(parents=True, exist_ok=True)
         stamp().touch()
@@ -105,7 +129,7 @@ def _look(wait: bool) -> None:
 def stamp() -> Path:
     """A file whose existence says that numba's cache holds this source. For another processor it compiles again."""
     spec = importlib.util.find_spec("numba")
-    files = [_SOURCE, Path(str(spec and spec.origin))]
+    files = [_SOURCE, *map(_SOURCE.with_stem, _ON_DEMAND), Path(str(spec and spec.origin))]
     facts = [sys.version, platform.machine(), *((file, file.stat().st_mtime) for file in files)]
     name = f"kernels-{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.ready"
     if folder := os.environ.get("NUMBA_CACHE_DIR"):
