@@ -8,6 +8,7 @@ ensemble: 12
 inflation: null
 rotate: false
 dtype: float32
+cycles: ${torchda.if_truth_file:null,${torchda.if_file:null,1000}}
 train:
   loss: likelihood
   steps: 3000

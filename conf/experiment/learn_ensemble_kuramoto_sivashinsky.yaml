@@ -11,6 +11,7 @@ method:
 radius: null  # the method has its own
 dtype: float32
 dt: 0.25
+repeats: ${torchda.if_truth_file:null,${torchda.if_file:1,8}}
 obs:
   stride: 8
   interval: 4

@@ -12,6 +12,7 @@ truth:
   length: null
   viscosity: null
 dt: 0.5
+repeats: ${torchda.if_truth_file:null,${torchda.if_file:1,4}}
 obs:
   interval: 2
 radius: "${torchda.if_takes:radius,25}"

@@ -16,6 +16,8 @@ truth:
   drag: null
   hyperviscosity: null
 dt: 0.04
+cycles: ${torchda.if_truth_file:null,${torchda.if_file:null,200}}
+repeats: ${torchda.if_truth_file:null,${torchda.if_file:1,1}}
 obs:
   interval: 5
   std: 0.5

@@ -19,3 +19,4 @@ truth:
   decay: null
   sink: null
 dt: 0.05
+repeats: ${torchda.if_truth_file:null,${torchda.if_file:1,2}}

@@ -12,6 +12,7 @@ truth:
   _target_: torchda.TwoScaleLorenz96
   substeps: 10
 dt: 0.05
+cycles: ${torchda.if_truth_file:null,${torchda.if_file:null,400}}
 model_noise:
   assumed_std: 0.1
 obs:

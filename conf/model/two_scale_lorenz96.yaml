@@ -13,6 +13,8 @@ truth:
   amplitude_ratio: null
   time_ratio: null
 dt: 0.005
+cycles: ${torchda.if_truth_file:null,${torchda.if_file:null,500}}
+repeats: ${torchda.if_truth_file:null,${torchda.if_file:1,2}}
 obs:
   interval: 2
   std: 0.1  # below the spread of the fast variables

@@ -64,7 +64,8 @@ def test_a_user_s_model_is_never_kept(cache):
 
 
 @pytest.mark.parametrize("progress", [True, False])
-def test_progress_is_shown_if_asked_for(cache, capsys, progress):
+def test_progress_is_shown_if_asked_for(cache, capsys, monkeypatch, progress):
+    monkeypatch.setattr("torchda.app.config.progress._DELAY", 0)
     drawn(f"progress={progress}")
     assert ("spin-up" in capsys.readouterr().err) == progress
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
-from tqdm import tqdm
 
 import torchda.storage as storage
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import flatten
+from torchda.app.config.progress import progress
 from torchda.app.output.folder import RunFolder, deferred_signals, resumed
 from torchda.app.output.log import Log
 from torchda.app.output.log_process import prepared_log
@@ -67,16 +67,17 @@ def run(
     runner = ScoredRun(experiment, kernels=checkpoint["kernels"] if checkpoint else None)
     print(title(experiment) + (f", from cycle {first}" if first else ""), flush=True)
 
-    # The first block shows most faults of a set-up, so it runs before anything is written.
-    pending = [] if checkpoint else [runner.advance()]
-    folder.mkdir(parents=True, exist_ok=True)
-    files, log, status = RunFolder(folder, runner, checkpoint), open_log(), "failed"
-    try:
-        _assimilate(runner, files, log, pending)
-        metrics = _conclude(runner, log, folder, changed)
-        status = "success"
-    finally:
-        log.close(status)
+    with progress(config, total=config.cycles, initial=first) as bar:
+        # The first block shows most faults of a set-up, so it runs before anything is written.
+        pending = [] if checkpoint else [runner.advance()]
+        folder.mkdir(parents=True, exist_ok=True)
+        files, log, status = RunFolder(folder, runner, checkpoint), open_log(), "failed"
+        try:
+            _assimilate(runner, files, log, pending, bar)
+            metrics = _conclude(runner, log, folder, changed)
+            status = "success"
+        finally:
+            log.close(status)
 
     print(report(config, metrics, folder, (logdir or folder) if log.uses_tensorboard else None), flush=True)
     if not files.keeps_states and config.save_states is None:
@@ -113,9 +114,7 @@ def _conclude(runner: ScoredRun, log: Log, folder: Path, changed: Sequence[str])
     return metrics
 
 
-def _assimilate(runner: ScoredRun, files: RunFolder, log: Log, pending: list[Any]) -> None:
-    config = runner.experiment.config
-    bar = tqdm(total=config.cycles, unit="cycle", disable=not config.progress, leave=False)
+def _assimilate(runner: ScoredRun, files: RunFolder, log: Log, pending: list[Any], bar: Any) -> None:
     with bar, deferred_signals() as signals:
         while pending or not runner.done:
             block, curves = pending.pop() if pending else runner.advance()

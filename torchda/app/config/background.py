@@ -10,10 +10,12 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app.config.archive import Archive
+from torchda.app.config.progress import counted_forecasts
 from torchda.app.config.spin_up import climate, spun_up
 from torchda.app.config.statistics import default_form, estimated
 from torchda.app.config.systems import stream
 from torchda.io import load_covariance
+from torchda.numerics.kernels.choice import exact
 
 _RUNS, _VALUES = 32, 2**23
 # Where the scale is fitted, the search starts from this share of the climatological covariance.
@@ -45,9 +47,9 @@ class Background:
         generator, rows = stream(self.config, "background"), max(64, _VALUES // self.model.size)
         runs = max(1, min(_RUNS, rows // 200))
         start = spun_up(self.config, self.model, self.system, runs, generator)
-        return da.climatology(
-            self.system, start, min(self.config.background.cycles, rows // runs), generator=generator
-        ).flatten(0, 1)
+        cycles = min(self.config.background.cycles, rows // runs)
+        with counted_forecasts(self.config, self.system.dynamics, desc="free run", total=cycles - 1), exact():
+            return da.climatology(self.system, start, cycles, generator=generator).flatten(0, 1)
 
     @property
     def anomalies(self) -> Tensor:
@@ -93,4 +95,6 @@ class Background:
             print("Fitting B to a pilot run; give background.scale a number to skip this.", flush=True)
         lead = self.config.obs.every
         options |= {"rounds": settings.nmc, "long": settings.long * lead, "short": settings.short * lead}
-        return da.fit_background(self.system, *self.pilot(), _FIRST_SCALE * B, form=form, **options)
+        pilot = self.pilot()
+        with counted_forecasts(self.config, self.system.dynamics, desc="fitting B"):
+            return da.fit_background(self.system, *pilot, _FIRST_SCALE * B, form=form, **options)

@@ -17,6 +17,7 @@ from torchda.app.config.bias import estimated_bias, require_twin
 from torchda.app.config.loading import target
 from torchda.app.config.measured import Measured
 from torchda.app.config.method import method_of
+from torchda.app.config.progress import progress
 from torchda.app.config.replay import Replay
 from torchda.app.config.spin_up import spun_up_members
 from torchda.app.config.statistics import fitted_noise
@@ -28,6 +29,7 @@ from torchda.bounds import within
 from torchda.diagnostics.scores import scored
 from torchda.estimates import variables_of
 from torchda.methods.learned.weights import read_weights
+from torchda.numerics.kernels.choice import exact
 from torchda.settings import replaced
 
 _PILOT_CYCLES = 300
@@ -199,4 +201,6 @@ class Experiment:
         source = self.source.another(2, 1)
         obs = self.config.obs
         cycles = obs.first + min(_PILOT_CYCLES * min(obs.every, 3), self.config.background.cycles)
-        return source.first_guess(stream(self.config, "background", 1)), source.take(cycles)[1]
+        guess = source.first_guess(stream(self.config, "background", 1))
+        with progress(self.config, brief=True, desc="pilot run", bar_format="{desc}: {elapsed}"), exact():
+            return guess, source.take(cycles)[1]

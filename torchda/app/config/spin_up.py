@@ -13,15 +13,16 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 from torch import Tensor, nn
-from tqdm import tqdm
 
 import torchda as da
 from torchda import storage
+from torchda.app.config.progress import progress
 from torchda.app.config.systems import checked_run, stream
 from torchda.numerics.foreign import holds_foreign
+from torchda.numerics.kernels.choice import exact
 
 _KIND, _VERSION = "spin-up", 1
-_MOMENT = 2.0  # Seconds. A shorter spin-up is neither shown nor kept.
+_MOMENT = 2.0  # Seconds. A shorter spin-up is not kept.
 
 
 def spun_up(
@@ -87,8 +88,7 @@ def _run(
 
     def compute() -> Tensor:
         states, state = [], start
-        shown = {"desc": "spin-up", "unit": "cycle", "delay": _MOMENT, "leave": False}
-        with tqdm(total=sum(stretches), disable=not config.progress, **shown) as bar:
+        with progress(config, brief=True, desc="spin-up", total=sum(stretches)) as bar, exact():
             for cycles in stretches:
                 for _ in range(cycles):
                     state = system.step(state, 0, generator)

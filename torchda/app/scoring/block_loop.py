@@ -15,7 +15,7 @@ from torchda.app.scoring.pictures import Pictures
 from torchda.app.scoring.running_scores import Record
 from torchda.errors import quiet
 from torchda.io.checkpoints import decoded, encoded
-from torchda.numerics.kernels.choice import expect
+from torchda.numerics.kernels.choice import exact, expect
 
 _BLOCK_CYCLES = 100
 _BLOCK_VALUES = 2**22
@@ -66,7 +66,8 @@ class BlockLoop:
         experiment, method, first = self.experiment, self.method, self.source.cycle
         cycles = range(first, min(first + self.block, experiment.config.cycles))
         with torch.no_grad(), threads(self.threads), da.kernels(self.kernels), quiet():
-            truth, y = self.source.take(len(cycles))
+            with exact():
+                truth, y = self.source.take(len(cycles))
             belief = self.belief or experiment.prior().replace(generator=experiment.generator("method"))
             began, self.belief = time.perf_counter(), None
             belief = method.forecast(belief) if first else belief
@@ -89,6 +90,13 @@ class ScoredRun(BlockLoop):
     def __init__(self, experiment: Experiment, block: int | None = None, kernels: str | None = None) -> None:
         super().__init__(experiment, block=block, kernels=kernels)
         config = experiment.config
+        if block is None and self.method.lag is not None:
+            # Short enough for a bar to move. By work and not by time, as the sums of scores round with the blocks.
+            steps = config.model.get("steps")
+            work = (
+                experiment.values_per_cycle * config.obs.interval * (steps if isinstance(steps, int) else 1)
+            )
+            self.block = max(1, min(self.block, _BLOCK_VALUES // max(1, work)))
         self.record = Record(
             config.repeats, config.burn_in, self.method.lag, config.leads, config.plot_members
         )
