@@ -33,6 +33,22 @@ def apply(matrix: Tensor, x: Tensor) -> Tensor:
     return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...ij,...j->...i", matrix, x)
 
 
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, without its views and checks where there is at most one batch axis."""
+    if a.ndim == b.ndim == 2:
+        return torch.mm(a, b)
+    return torch.bmm(a, b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
+
+
+def plus_product(start: Tensor, a: Tensor, b: Tensor, *, beta: float = 1) -> Tensor:
+    """`beta start + a @ b`, in one operation where there is at most one batch axis."""
+    if start.ndim == a.ndim == b.ndim == 2:
+        return torch.addmm(start, a, b, beta=beta)
+    if start.ndim == a.ndim == b.ndim == 3 and start.shape[0] == a.shape[0] == b.shape[0]:
+        return torch.baddbmm(start, a, b, beta=beta)
+    return (start if beta == 1 else start * beta) + a @ b
+
+
 def concatenated(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     """`torch.cat` along a negative `dim`, with the axes before it broadcast."""
     batch = np.broadcast_shapes(*(part.shape[:dim] for part in parts))

@@ -8,15 +8,25 @@ from torch import Tensor
 
 from torchda.numerics.derivatives import as_list
 from torchda.numerics.kernels import calls
+from torchda.numerics.lazy import lazy
+from torchda.numerics.linalg import product
 
 
-class Reach(NamedTuple):
-    """The rows that each observation updates, and by how much: `rows[starts[j]:stops[j]]` for the j-th."""
-
+class _Spans(NamedTuple):
     starts: Tensor
     stops: Tensor
     rows: Tensor
     weights: Tensor  # (..., len(rows))
+
+
+class Reach(_Spans):
+    """The rows that each observation updates, and by how much: `rows[starts[j]:stops[j]]` for the j-th."""
+
+    @lazy
+    def pieces(self) -> tuple[list[int], list[int]]:
+        """The lengths of the spans as they are stored, and which is each observation's. They are read once."""
+        order = self.stops.argsort(stable=True)
+        return as_list((self.stops - self.starts)[order]), as_list(order.argsort())
 
     @classmethod
     def of(cls, groups: Sequence[tuple[Tensor, ...]], slots: Tensor) -> "Reach":
@@ -40,16 +50,19 @@ def serial_update(rows: Tensor, size: int, reach: Reach | None) -> Tensor:
     if (fused := calls.serial(rows, size, reach)) is not None:
         return fused
     scale = 1 / (rows.shape[-1] - 2)
-    spans = [] if reach is None else list(map(slice, as_list(reach.starts), as_list(reach.stops)))
+    only_anomalies = torch.nn.functional.pad(rows.new_ones(rows.shape[-1] - 1), (0, 1))
+    if reach is not None:
+        lengths, places = reach.pieces
+        near, tapers = reach.rows.split(lengths), reach.weights.unsqueeze(-1).split(lengths, -2)
+    # The mean is masked and not sliced off, since the backward pass fills a tensor with zeros for each slice.
     for j in range(rows.shape[-2] - size):
-        own = rows[..., size + j : size + j + 1, :].clone()
-        anomalies, misfit = own[..., :-1], own[..., -1:]
-        total = 1 + anomalies.square().sum(-1, keepdim=True) * scale
-        change = torch.cat([anomalies / (1 + total.rsqrt()), misfit], dim=-1) * (-scale / total)
+        own = rows.narrow(-2, size + j, 1)
+        anomalies = own * only_anomalies
+        total = product(anomalies, column := anomalies.mT) * scale + 1
+        change = torch.addcdiv(own, anomalies, total.sqrt() + 1, value=-1) / total
         if reach is None:
-            rows = torch.addcmul(rows, rows[..., :-1] @ anomalies.mT, change)
+            rows = torch.addcmul(rows, product(rows, column), change, value=-scale)
         else:
-            near = reach.rows[spans[j]]
-            gain = rows.index_select(-2, near)[..., :-1] @ anomalies.mT * reach.weights[..., spans[j], None]
-            rows.index_add_(-2, near, gain * change)
+            gain = product(rows.index_select(-2, near[places[j]]), column) * tapers[places[j]]
+            rows.index_add_(-2, near[places[j]], gain * change, alpha=-scale)
     return rows

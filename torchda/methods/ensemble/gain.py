@@ -3,17 +3,24 @@
 import math
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchda.localization.weights import Localization
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.gain_inflation import moved_root, widened
+from torchda.methods.ensemble.gain_tapers import gain_tapers
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
+from torchda.numerics.by_hand import wants_gradient
+from torchda.numerics.tapered_gain import innovations_of, picked_update, tapered_gain
 from torchda.numerics.transform import gain_weights
-from torchda.observations.observation import coloured, on_rows
+from torchda.observations.observation import coloured, masked, on_rows
+from torchda.observations.operators import Identity, Subsample
+from torchda.settings import current
 
 _CHUNK_PAIRS = 2**20
+_DENSE_PAIRS = 2**15  # Up to so many weights, leaving out the zeros costs more than it saves.
 
 
 def kalman_increments(
@@ -27,10 +34,17 @@ def kalman_increments(
 
     obs, S = prior.obs, prior.standardised[0]
     where, count = obs.locations, S.shape[-1]
+    errors = obs.errors.correlation
+    if errors is None:
+        errors = linalg.eye(count, S)
+    else:
+        innovations = on_rows(partial(coloured, obs), innovations)
+    if _is_small(prior):
+        return innovations @ tapered_gain(X, S, errors, *gain_tapers(localization, where, S))
+
     taper = localization.sparse(where, where, like=S).dense(count)
-    errors = linalg.eye(count, S) if obs.errors.correlation is None else obs.errors.correlation
     # A taper wider than half a ring is not positive definite, so this is no Cholesky solve.
-    solved = linalg.solve(taper * (S.mT @ S) + errors, on_rows(partial(coloured, obs), innovations).mT)
+    solved = linalg.solve(taper * (S.mT @ S) + errors, innovations.mT)
     weights = localization.sparse(localization.geometry, where, like=S)
     parts = [
         (tiles.weights * (X.mT[..., tiles.targets, :] @ S.mT[..., tiles.sources, :].mT))
@@ -41,8 +55,39 @@ def kalman_increments(
 
 
 def half_innovations(prior: ObservedEnsemble) -> Tensor:
+    return innovations_of(*prior.whitened, 0.5, None)
+
+
+def _is_small(prior: ObservedEnsemble) -> bool:
+    count = prior.obs.y.shape[-1]
+    return count * (count + prior.mean.shape[-1]) <= _DENSE_PAIRS
+
+
+def _picks(prior: ObservedEnsemble) -> bool:
+    """Whether variables themselves are observed, with fixed, independent errors."""
+    obs, source = prior.obs, prior.obs.source
+    return (
+        type(source) in (Identity, Subsample)
+        and not (source._forward_hooks or source._forward_pre_hooks)  # type: ignore[attr-defined]
+        and (type(source) is Subsample or prior.mean.shape[-1] == obs.y.shape[-1])
+        and prior.seen is prior.static_root is obs.errors.correlation is None
+        and not (obs.y.requires_grad or obs.errors.std.requires_grad)
+    )
+
+
+def _updated(prior: ObservedEnsemble, localization: Localization | None, perturbed: bool) -> Tensor:
+    obs, mean, X, share = prior.obs, prior.mean, prior.anomalies, 1.0 if perturbed else 0.5
+    if localization is not None and _is_small(prior) and _picks(prior):
+        if wants_gradient(mean, X, current(localization.radius)):
+            tapers, indices = gain_tapers(localization, obs.locations, X), None
+            if isinstance(obs.source, Subsample):
+                indices = obs.source(torch.arange(X.shape[-1], device=X.device))
+            scale = masked(obs, obs.errors.std.reciprocal())
+            noise = obs.perturbations(X, prior.generator) if perturbed else None
+            return picked_update(mean, X, tapers, obs.y, scale, indices, share, noise)
     S, d = prior.whitened
-    return (d.unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5).sub(S, alpha=0.5)
+    noise = obs.perturbations(S, prior.generator) if perturbed else None
+    return prior.members + kalman_increments(prior, innovations_of(S, d, share, noise), localization)
 
 
 class EnKF(EnsembleFilter):
@@ -57,10 +102,7 @@ class EnKF(EnsembleFilter):
     """
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        S, d = prior.whitened
-        perturbed = d.unsqueeze(-2) + prior.obs.perturbations(S, prior.generator)
-        innovations = perturbed * (S.shape[-2] - 1) ** -0.5 - S
-        return prior.members + kalman_increments(prior, innovations, self.localization)
+        return _updated(prior, self.localization, perturbed=True)
 
 
 class DEnKF(EnsembleFilter):
@@ -72,7 +114,7 @@ class DEnKF(EnsembleFilter):
     """
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        return prior.members + kalman_increments(prior, half_innovations(prior), self.localization)
+        return _updated(prior, self.localization, perturbed=False)
 
 
 @moved_root.register(EnKF)

@@ -1,0 +1,30 @@
+"""Backward passes written by hand for speed, which leave all but the ordinary gradient to plain operations."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchda.numerics.derivatives import is_plain
+
+
+def wants_gradient(*inputs: Tensor) -> bool:
+    """Whether autograd, and no compiler or transform, records what is done with these."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs) and is_plain(inputs[0])
+
+
+def is_ordinary(grad: Tensor) -> bool:
+    """Whether a backward pass is neither to be differentiated nor under vmap."""
+    return not torch.is_grad_enabled() and torch._C._has_storage(grad)
+
+
+def by_autograd(
+    reference: Callable[..., Tensor], inputs: Sequence[Tensor], wanted: Sequence[bool], grad: Tensor
+) -> tuple[Tensor | None, ...]:
+    """The backward pass of `reference(*inputs)`, with an entry for each of `wanted`."""
+    graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [x.view_as(x) for x in inputs]  # So that no input's history is followed to another.
+        varied = [x for x, needed in zip(inputs, wanted, strict=False) if needed]
+        found = iter(torch.autograd.grad(reference(*inputs), varied, grad, create_graph=graph))
+    return tuple(next(found) if needed else None for needed in wanted)
