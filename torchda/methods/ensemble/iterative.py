@@ -19,10 +19,22 @@ from torchda.methods.places import by_place
 from torchda.methods.window import Window, WindowMethod, steady
 from torchda.numerics import linalg, transform
 from torchda.numerics.integrators import fused_path
+from torchda.numerics.kernels import gaussian_calls
 from torchda.numerics.random import draw
-from torchda.observations.observation import ErrorModel, derived, joined, on_rows, where_observed, whiten_rows
+from torchda.observations.observation import (
+    ErrorModel,
+    Observation,
+    derived,
+    joined,
+    masked,
+    on_rows,
+    where_observed,
+    whiten_rows,
+)
 from torchda.settings import constant, like, whole
 from torchda.system import System
+
+Causes = Sequence[Tensor] | Tensor
 
 
 class _Reruns:
@@ -32,12 +44,12 @@ class _Reruns:
         self.window, causes = window, [members[0]]
         if window.systems and window.systems[0].model_noise is not None:
             causes += model_errors(window.systems, members)
-        self.causes = torch.stack(causes)
-        self.obs = joined(window.observations)
+        self.causes, self.obs = causes, joined(window.observations)
+        self._whole = None if causes[1:] else steady(window)
 
-    def path(self, causes: Tensor) -> list[Tensor]:
-        members, *noise = causes.unbind()
-        path, whole = [members], None if noise else steady(self.window)
+    def path(self, causes: Causes) -> list[Tensor]:
+        members, *noise = causes
+        path, whole = [members], self._whole
         # One kernel call for the window. It takes members as the model does: on the first axis.
         fused = None if whole is None else fused_path(whole, members.movedim(-2, 0), len(self.window.systems))
         if fused is not None:
@@ -47,12 +59,12 @@ class _Reruns:
             path.append(moved + noise[time] if noise else moved)
         return path
 
-    def predicted(self, causes: Tensor) -> Tensor:
+    def predicted(self, causes: Causes) -> Tensor:
         pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
         parts = [on_rows(obs.predict, members) for obs, members in pairs]
         return torch.cat(parts, dim=-1) if parts[1:] else parts[0]
 
-    def beliefs(self, causes: Tensor, belief: Ensemble) -> list[Ensemble]:
+    def beliefs(self, causes: Causes, belief: Ensemble) -> list[Ensemble]:
         pairs = zip([*self.window.beliefs[:-1], belief], self.path(causes), strict=True)
         return [old.replace(members=where_observed(self.obs, new, old.members, 2)) for old, new in pairs]
 
@@ -97,49 +109,65 @@ class IEnKS(WindowMethod[Ensemble]):
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         reruns = _Reruns(window, [old.members for old in window.beliefs])
-        mean, obs = reruns.causes.mean(-2, keepdim=True), reruns.obs
-        anomalies, factor = reruns.causes - mean, mean.new_ones(())
+        obs, causes = reruns.obs, end_to_end(reruns.causes)
+        mean, factor = causes.mean(-2, keepdim=True), causes.new_ones(())
         for part in self.inflation:
             factor = factor * like(part.factor, mean) if isinstance(part, Multiplicative) else factor
-        anomalies, size = anomalies * like(factor, mean, 2), anomalies.shape[-2]
+        anomalies, size = (causes - mean) * like(factor, mean, 2), causes.shape[-2]
 
-        # The members are mean + mix @ anomalies. The mix is the transform, plus the weights in every row.
-        mix = linalg.eye(size, mean).expand(*mean.shape[1:-2], -1, -1)
-        weights, count = torch.zeros_like(mix[..., :1, :]), torch.zeros_like(mix[..., :1, :1])
-        active = torch.ones_like(count, dtype=torch.bool)
+        def mixed(mix: Tensor | None) -> Causes:
+            """The causes. A mix is the transform, plus the weights in every row."""
+            moved = mean + anomalies if mix is None else linalg.plus_product(mean, mix, anomalies)
+            return moved.chunk(len(reruns.causes), -1) if reruns.causes[1:] else [moved]
+
+        finite = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
+        units = masked(obs, obs.errors.std.reciprocal()) if finite is obs.errors.correlation is None else None
+        mix: Tensor | None = None
+        active = scale = None
+        count = mean.new_full((1, 1), self.iterations)
         for iteration in range(self.iterations):
-            predicted = reruns.predicted(mean + mix @ anomalies)
-            centre = predicted.mean(-2, keepdim=True)
-            S, d = whiten_rows(obs, predicted - centre), obs.whiten(obs.y - centre.squeeze(-2))
-            if iteration:
-                S = linalg.solve(mix - weights, S)
-                d = d + (weights @ S).squeeze(-2)
-            new, scale = self._mix(S * (size - 1) ** -0.5, d, weights)
-            mix, before, count = new.where(active, mix), weights, count + active
-            weights = mix.mean(-2, keepdim=True) - 1 / size
-            active = active & (
-                torch.linalg.vector_norm(weights - before, dim=-1, keepdim=True)
-                > self.tolerance * (size - 1) ** -0.5
-            )
-            if not active.any():
-                break
+            predicted, before = reruns.predicted(mixed(mix)), mix
+            new = None if units is None else gaussian_calls.gauss_newton(predicted, obs.y, units, mix)
+            if new is None:
+                new, scale = _gauss_newton(predicted, obs, mix, finite)
+            mix = new if active is None or before is None else new.where(active, before)
+            if self.tolerance:
+                step = _weights(mix) if before is None else (mix - before).mean(-2, keepdim=True)
+                moving = step.norm(dim=-1, keepdim=True) > self.tolerance * (size - 1) ** -0.5
+                count = torch.ones_like(step[..., :1]) if active is None else count + active
+                active = moving if active is None else active & moving
+                if iteration == self.iterations - 1 or not active.any():
+                    break
+        assert mix is not None
         if self.rotate:
-            noise = draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
+            weights, noise = _weights(mix), draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
             mix = weights + transform.rotate(mix - weights, noise)
         factor = factor if scale is None else factor * scale[..., 0, 0]
         diagnostics = {"inflation": where_observed(obs, factor, 1.0, 0), "iterations": count[..., 0, 0]}
-        return reruns.beliefs(mean + mix @ anomalies, belief.replace(diagnostics=diagnostics))
+        return reruns.beliefs(mixed(mix), belief.replace(diagnostics=diagnostics))
 
-    def _mix(self, S: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        """One Gauss–Newton step, and the finite-size inflation within it."""
-        finite = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
-        if finite is None:
-            return transform.transform_matrix(S, d), None
-        size = S.shape[-2]
-        epsilon, c = hyperprior(finite, size, kept_share(S)[..., None, None])
-        scale = ((epsilon + linalg.dot(weights, weights)) / c).sqrt()
-        # The constant part of a mix has no effect on anomalies, and must not be scaled.
-        return scale * (transform.transform_matrix(S * scale, d) - 1 / size) + 1 / size, scale
+
+def _weights(mix: Tensor) -> Tensor:
+    return mix.mean(-2, keepdim=True) - 1 / mix.shape[-1]
+
+
+def _gauss_newton(
+    predicted: Tensor, obs: Observation, mix: Tensor | None, finite: FiniteSize | None
+) -> tuple[Tensor, Tensor | None]:
+    """The mix after one step, and the finite-size inflation within it."""
+    centre, size = predicted.mean(-2, keepdim=True), predicted.shape[-2]
+    S, d = whiten_rows(obs, predicted - centre), obs.whiten(obs.y - centre.squeeze(-2))
+    weights = S.new_zeros(1, 1) if mix is None else _weights(mix)
+    if mix is not None:
+        S = linalg.solve(mix - weights, S)
+        d = d + (weights @ S).squeeze(-2)
+    S = S * (size - 1) ** -0.5
+    if finite is None:
+        return transform.transform_matrix(S, d), None
+    epsilon, c = hyperprior(finite, size, kept_share(S)[..., None, None])
+    scale = ((epsilon + linalg.dot(weights, weights)) / c).sqrt()
+    # The constant part of a mix has no effect on anomalies, and must not be scaled.
+    return scale * (transform.transform_matrix(S * scale, d) - 1 / size) + 1 / size, scale
 
 
 class ESMDA(WindowMethod[Ensemble]):
@@ -181,7 +209,7 @@ class ESMDA(WindowMethod[Ensemble]):
         joint = renewed(prior, None, weakened, lambda causes: end_to_end(reruns.path(causes)[window.used :]))
 
         def passes(local: bool) -> Tensor:
-            causes = reruns.causes
+            causes = torch.stack(reruns.causes)
             for _ in range(self.iterations):
                 causes = updated_by_place(filter, renewed(joint, causes), local)
             return causes

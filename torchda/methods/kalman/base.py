@@ -14,6 +14,7 @@ from torchda.methods.base import Method
 from torchda.methods.kalman.conditioning import given_exact, given_whitened
 from torchda.methods.recorder import Deferred
 from torchda.numerics import linalg
+from torchda.numerics.kernels import gaussian_calls
 from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation, log_constant, where_observed, whiten_rows
 from torchda.settings import Setting, like
@@ -50,6 +51,12 @@ def has_factor(covariance: Covariance) -> bool:
     )
 
 
+def batched_matrix(covariance: Covariance, x: Tensor) -> Tensor:
+    """With the batch shape of `x` `(..., n)`."""
+    matrix = matrix_of(covariance, x)
+    return matrix if matrix.shape[:-1] == x.shape else matrix.expand(*x.shape, -1)
+
+
 class Analysis(NamedTuple):
     """The `belief` after an analysis, with its whitened Hᵀ `(..., n, p)` and innovation, unless R is singular."""
 
@@ -71,13 +78,8 @@ def kalman_update(
     Ht = d = None
     if obs.errors.singular is None:
         Ht, d = whiten_rows(obs, Jt), obs.whiten(obs.y - predicted)
-        if not has_factor(covariance):
-            P = matrix_of(covariance, mean).expand(*mean.shape, -1)
-            P = P if factor is None else P * factor.square()
-            cross = P @ Ht
-            signal = Ht.mT @ cross
-            if not exceeds(signal, MATRIX_LIMIT[P.dtype]):
-                return Analysis(_joseph_update(belief, P, cross, signal, Ht, d, obs, diagnostics), Ht, d)
+        if (after := matrix_update(belief, covariance, factor, Ht, d, obs, diagnostics)) is not None:
+            return Analysis(after, Ht, d)
     prior = Root.of(covariance, mean).compressed().scaled(factor)
     if Ht is None or d is None:
         update = given_exact(prior, prior.rows @ Jt, predicted, obs, mean, lambda rows: rows @ Jt)
@@ -89,6 +91,33 @@ def kalman_update(
         mean=mean + update.increment, covariance=update.root.dense(), diagnostics=diagnostics
     )
     return Analysis(after, Ht, d)
+
+
+def matrix_update(
+    belief: Gaussian,
+    covariance: Covariance,
+    factor: Tensor | None,
+    Ht: Tensor,
+    d: Tensor,
+    obs: Observation,
+    diagnostics: dict[str, Any],
+) -> Gaussian | None:
+    """The analysis from a whitened Hᵀ and innovation, if the covariance's matrix is accurate enough for it."""
+    if has_factor(covariance):
+        return None
+    P = batched_matrix(covariance, belief.mean)
+    P, limit = P if factor is None else P * factor.square(), MATRIX_LIMIT[P.dtype]
+    if (fused := gaussian_calls.joseph(P, Ht, d, limit)) is not None:
+        shift, P, density = fused
+        diagnostics["log_likelihood"] = density + log_constant(obs)
+        return belief.replace(
+            mean=belief.mean + shift, covariance=unchecked(Dense, P), diagnostics=diagnostics
+        )
+    cross = P @ Ht
+    signal = Ht.mT @ cross
+    return (
+        None if exceeds(signal, limit) else _joseph_update(belief, P, cross, signal, Ht, d, obs, diagnostics)
+    )
 
 
 def exceeds(values: Tensor, limit: float) -> bool:

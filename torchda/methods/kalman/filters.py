@@ -15,6 +15,7 @@ from torchda.errors import InputError
 from torchda.methods.kalman.base import (
     MATRIX_LIMIT,
     GaussianFilter,
+    batched_matrix,
     has_factor,
     inflation_of,
     kalman_update,
@@ -56,8 +57,8 @@ class EKF(GaussianFilter):
 def moved(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:
     """The forecast, given its `mean` and the model's transposed Jacobian."""
     noise = None if system.model_noise is None else model_noise_of(system, mean)
-    before = matrix_of(belief.covariance, mean).expand(*belief.mean.shape, -1)
-    P = Mt.mT @ before @ Mt
+    before = batched_matrix(belief.covariance, belief.mean)
+    P = linalg.product(linalg.product(Mt.mT, before), Mt)
     P = linalg.symmetric(P if noise is None else P + matrix_of(noise, mean))
     limit, factored = MATRIX_LIMIT[P.dtype], has_factor(belief.covariance)
     # Small variances are at risk beside large ones, and are lost if the correlations are then near singular.

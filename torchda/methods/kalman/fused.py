@@ -1,0 +1,65 @@
+"""The cycle of a small, plain EKF, with its system, checks and observation operator resolved once for a call."""
+
+from functools import cache
+from typing import Any
+
+from torch import Tensor
+
+from torchda.beliefs import Gaussian
+from torchda.methods.base import Steps, observation_for, resolved_steps, steps_of
+from torchda.methods.kalman.base import inflation_of, matrix_update
+from torchda.methods.kalman.filters import EKF, moved, remembering
+from torchda.numerics.integrators import RK4, fused_cycle
+from torchda.numerics.kernels.choice import usable
+from torchda.numerics.linearize import tangent
+from torchda.observations.observation import Observation, whiten_rows
+from torchda.observations.operators import Identity, Subsample
+from torchda.settings import PerCycle
+
+
+def _is_plain(filter: EKF) -> bool:
+    system = filter.system
+    return (
+        type(filter) is EKF
+        and not {"analysis_step", "forecast_step"} & set(vars(filter))
+        and type(system.observe) in (Identity, Subsample)
+        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
+        and system.bounds is system.likelihood is None
+        and (system.geometry is None or system.geometry.wet is None)
+        and not any(isinstance(part, PerCycle) for part in filter.modules())
+    )
+
+
+@resolved_steps.register(EKF)
+def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
+    ordinary, system, x = steps_of(filter), filter.system, prior.mean
+    if usable(x, y, *filter.parameters(), *filter.buffers()) is None or not _is_plain(filter):
+        return ordinary
+    dynamics, count = system.dynamics, y.shape[-1]
+    model = fused_cycle(dynamics, x.unsqueeze(-2)) if isinstance(dynamics, RK4) else None
+
+    @cache
+    def plan() -> tuple[Observation, Tensor, Tensor | None, dict[str, Any]] | None:
+        """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
+        obs = observation_for(filter, prior, x.new_zeros(count), False)
+        if obs.errors.singular is not None:
+            return None
+        Ht, diagnostics = whiten_rows(obs, tangent(obs.predict, x, None, obs.source)[1]), dict[str, Any]()
+        return obs, Ht.mT.contiguous().mT, inflation_of(filter, obs, diagnostics), diagnostics
+
+    def analyse(belief: Gaussian, y: Tensor, gaps: int | None) -> Gaussian:
+        if not gaps and (known := plan()) is not None:
+            obs, Ht, factor, diagnostics = known
+            d = obs.whiten(y - system.observe.forward(belief.mean))
+            after = matrix_update(belief, belief.covariance, factor, Ht, d, obs, dict(diagnostics))
+            if after is not None:
+                return remembering(after.replace(analysed=True, smoothed=()))
+        return ordinary[0](belief, y, gaps)
+
+    def forecast(belief: Gaussian) -> Gaussian:
+        if model is None or belief.mean.requires_grad:
+            return ordinary[1](belief)
+        after = remembering(moved(belief, system, *tangent(model, belief.mean, None, dynamics)))
+        return after.replace(cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
+
+    return analyse, forecast

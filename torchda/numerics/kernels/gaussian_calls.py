@@ -1,0 +1,48 @@
+"""Tensors in and out of the kernels of the Kalman filters and the IEnKS. None means that torch must do the work."""
+
+import functools
+import importlib
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.numerics.kernels import calls
+from torchda.numerics.kernels.choice import usable
+
+_MOST_WORK = 2**18  # Past so many multiplications in one matrix product, torch's blocked routines are faster.
+_over = calls._over  # noqa: SLF001 (the kernels' one way to flatten a batch)
+
+
+@functools.cache
+def _kernels() -> ModuleType:
+    return importlib.import_module("torchda.numerics.kernels.gaussian")
+
+
+def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...] | None:
+    """The increment, the covariance and the log-density without its constant, given observations of unit error."""
+    if usable(P, Ht, d) is None or P.shape[-1] ** 2 * d.shape[-1] > _MOST_WORK:
+        return None
+    batch = P.shape[:-2]
+    after = _over(P, batch, 2).copy()
+    shift, density = np.zeros(after.shape[:2], after.dtype), np.zeros(len(after), after.dtype)
+    innovations = _over(d.expand(*batch, -1) if batch else d, batch, 1)
+    if not _kernels().joseph(shift, after, density, _over(Ht.mT, batch, 2), innovations, limit):
+        return None
+    return tuple(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))) for x in (shift, after, density))
+
+
+def gauss_newton(predicted: Tensor, y: Tensor, scale: Tensor, mix: Tensor | None) -> Tensor | None:
+    """The IEnKS's next `mix` `(..., N, N)`. `scale` is one over the errors' std, and zero at the gaps."""
+    compiled = usable(predicted, y, scale, *(() if mix is None else (mix,)))
+    *batch, size, count = predicted.shape
+    if compiled is None or size * size * (size + count) > _MOST_WORK:
+        return None
+    shape = torch.Size(batch)
+    values = _over(predicted, shape, 2)
+    gram, pull = np.empty((len(values), size, size), values.dtype), np.empty(values.shape[:2], values.dtype)
+    before = gram[:0] if mix is None else _over(mix, shape, 2)
+    _kernels().gauss_newton(gram, pull, values, _over(y, shape, 1), _over(scale, shape, 1), before)
+    after = calls.global_arrays(compiled, gram, pull)
+    return None if after is None else torch.from_numpy(after.reshape(*batch, size, size))
