@@ -28,3 +28,17 @@ def test_order_of_convergence(kind, order):
         (kind(model, 0.2 / steps, steps)(x) - tensor(solution.y[:, -1])).norm() for steps in (40, 80)
     )
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("forcing", [8.0, [7.0, 9.0]])
+def test_the_written_adjoint_is_that_of_finite_differences(forcing):
+    def cycle(x, forcing):
+        return da.RK4(da.Lorenz96(5, forcing), 0.05, steps=2)(x)
+
+    x = torch.randn(3, 2, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    inputs = x.clone().requires_grad_(), torch.tensor(forcing, dtype=torch.float64, requires_grad=True)
+    with da.kernels("torch"):
+        assert torch.equal(
+            cycle(*inputs), cycle(x, forcing if isinstance(forcing, float) else inputs[1].detach())
+        )
+        assert torch.autograd.gradcheck(cycle, inputs) and torch.autograd.gradgradcheck(cycle, inputs)

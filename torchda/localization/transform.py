@@ -96,7 +96,7 @@ def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: T
         else:
             step = max(1, 2 * budget // (tiles.weights.shape[-2] * max(tiles.weights.shape[-1], size)))
             pieces = list(zip(*(part.split(step) for part in parts), strict=True))
-            result = torch.cat([local_increments(*piece, choose=choose) for piece in pieces])
+            result = torch.cat([local_increments(a, b, c, w, choose) for a, b, c, w in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
     rows = weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // count)])

@@ -180,6 +180,7 @@ def sparse_weights(
             with torch.inference_mode(False):
                 known.tiling = known.tiling or tiled(localization.geometry, known.targets, tile)
                 groups = near_tiles(localization.geometry, known.tiling, known.sources, reach)
+                known.slots = slots_of([group.targets for group in groups], len(known.targets))
             known.found = reach, groups
         ends = known.targets, known.sources
         if moved:
@@ -187,7 +188,7 @@ def sparse_weights(
             ends = tuple(
                 end if isinstance(own, Geometry) else listed(localization.geometry, own) for own, end in both
             )  # type: ignore[assignment]
-        return known, _weigh(localization, groups, *ends, x, classes, ranked)
+        return known, _weigh(localization, groups, known.slots.to(x.device), *ends, x, classes, ranked)
 
     moved = any(isinstance(own, Tensor) and tracked(own) for own in (targets, sources))
     if moved:
@@ -202,6 +203,7 @@ class _Search:
             own if isinstance(own, Geometry) else as_float("locations", own).detach().clone()
             for own in places
         ]
+        self.slots: Tensor
         self.tiling: Tiling | None = None  # Of the targets. It outlasts the sources.
         self.targets, self.sources = (
             stand_ins(own) if isinstance(own, Geometry) else listed(geometry, own) for own in self.given
@@ -212,13 +214,13 @@ class _Search:
 def _weigh(
     localization: Localization,
     found: list[Group],
+    slots: Tensor,
     here: Tensor,
     there: Tensor,
     x: Tensor,
     pairs: Pairs | None,
     ranked: bool,
 ) -> Weights:
-    slots = slots_of([group.targets for group in found], len(here)).to(x.device)
     if (
         pairs is None
         and not ranked

@@ -34,8 +34,9 @@ from torchda.numerics.kernels.choice import expect
 from torchda.numerics.random import Generators
 from torchda.numerics.recompute import Recomputation
 from torchda.observations.observation import Observation, about
+from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
-from torchda.settings import Part, as_float, batch_shapes, broadcast
+from torchda.settings import Part, PerCycle, as_float, batch_shapes, broadcast
 from torchda.system import (
     System,
     advance_members,
@@ -249,9 +250,22 @@ def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: int | No
 
 
 @singledispatch
-def resolved_steps(method: Method[B], belief: B, y: Tensor) -> Steps[B]:
+def resolved_steps(method: Any, belief: Any, y: Tensor) -> Steps[Any]:
     """Its steps for one call with this prior and `y`. A family may register quicker ones with the same results."""
     return steps_of(method)
+
+
+def is_plain_method(method: Method[B]) -> bool:
+    """Whether it picks variables from an unmasked, unbounded state, with normal errors and nothing that changes."""
+    system = method.system
+    return (
+        not {"update", "analysis_step", "forecast_step"} & set(vars(method))
+        and type(system.observe) in (Identity, Subsample)
+        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
+        and system.bounds is system.likelihood is None
+        and (system.geometry is None or system.geometry.wet is None)
+        and not any(isinstance(part, PerCycle) for part in method.modules())
+    )
 
 
 def steps_of(method: Method[B]) -> Steps[B]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
+from torchda.models.lorenz_adjoint import recorded_path
 from torchda.numerics.integrators import RK4, Stepper
 from torchda.numerics.kernels import calls
 from torchda.settings import Setting, like, replaced, whole
@@ -34,7 +35,8 @@ class Lorenz96(Model):
             return torch.stack(path[1:])
 
         require_state(self, x)
-        return calls.lorenz96(x, like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference)
+        arguments = x, like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference
+        return recorded_path(*arguments) if (path := calls.lorenz96(*arguments)) is None else path
 
     def _rk4_cycle(self, members: Tensor, rk4: RK4) -> Callable[[Tensor], Tensor] | None:
         require_state(self, members)

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
 from torchda.numerics.host import resident
 from torchda.numerics.rational import poles
 
@@ -124,8 +125,9 @@ def reduced_increments(
 ) -> Tensor:
     """As `local_increments`, for traces within `rational.LIMIT`, in float64. `reference` serves second derivatives."""
     parts = [part.double() for part in (X, Y, d, weights)]
-    tracked = torch.is_grad_enabled() and any(part.requires_grad for part in parts)
-    return (_Increments.apply(reference, *parts) if tracked else _increments(*parts)).to(X.dtype)
+    return (_Increments.apply(reference, *parts) if wants_gradient(*parts) else _increments(*parts)).to(
+        X.dtype
+    )
 
 
 class _Increments(torch.autograd.Function):
@@ -137,11 +139,6 @@ class _Increments(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        graph = torch.is_grad_enabled()
-        if not graph and torch._C._has_storage(grad):  # Neither to be differentiated, nor under vmap.
+        if is_ordinary(grad):
             return None, *_gradients(grad, *ctx.saved_tensors)
-        with torch.enable_grad():
-            parts = [part.view_as(part) for part in ctx.saved_tensors]
-            wanted = [part for part in parts if part.requires_grad]
-            found = iter(torch.autograd.grad(ctx.reference(*parts), wanted, grad, create_graph=graph))
-        return None, *(next(found) if part.requires_grad else None for part in parts)
+        return None, *by_autograd(ctx.reference, ctx.saved_tensors, ctx.needs_input_grad[1:], grad)

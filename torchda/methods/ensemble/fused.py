@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.localization.weights import Localization
-from torchda.methods.base import Steps, observation_for, resolved_steps, steps_of
+from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
 from torchda.methods.ensemble.base import EnsembleFilter, log_likelihood
 from torchda.methods.ensemble.etkf import ETKF
 from torchda.methods.ensemble.gain import EnKF
@@ -30,8 +30,6 @@ from torchda.numerics.kernels.choice import usable
 from torchda.numerics.random import draw, single_normal
 from torchda.numerics.transform import GRAM_LIMIT
 from torchda.observations.observation import log_constant
-from torchda.observations.operators import Identity, Subsample
-from torchda.settings import PerCycle
 
 _MOST_VALUES, _MOST_MEMBERS = 2**18, 128
 _KEY = AdaptiveInflation.__name__
@@ -51,16 +49,12 @@ def _is_plain(filter: EnsembleFilter, belief: Ensemble) -> bool:
     geometry, localization = system.geometry, filter.localization
     return (
         type(filter) in (LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
-        and not {"update", "analysis_step", "forecast_step"} & set(vars(filter))
+        and is_plain_method(filter)
         and type(localization) in (Localization, type(None))
         and kinds in ([], [Multiplicative], [AdaptiveInflation], [Multiplicative, AdaptiveInflation])
-        and type(system.observe) in (Identity, Subsample)
-        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
-        and system.bounds is system.likelihood is None
-        and (geometry is None or (geometry.wet is None and not geometry.unlocated))
+        and (geometry is None or not geometry.unlocated)
         and filter.likelihood != "marginal"
         and belief.members.shape[-2] <= _MOST_MEMBERS
-        and not any(isinstance(part, PerCycle) for part in filter.modules())
     )
 
 

@@ -101,6 +101,8 @@ class EnKF(EnsembleFilter):
     `EnsembleFilter`.
     """
 
+    drops_gaps = True
+
     def update(self, prior: ObservedEnsemble) -> Tensor:
         return _updated(prior, self.localization, perturbed=True)
 
@@ -112,6 +114,8 @@ class DEnKF(EnsembleFilter):
 
     It overestimates the analysis covariance by :math:`K H P H^T K^T / 4`.
     """
+
+    drops_gaps = True
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         return _updated(prior, self.localization, perturbed=False)

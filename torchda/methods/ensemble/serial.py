@@ -30,6 +30,7 @@ class EnSRF(EnsembleFilter):
     """
 
     cannot_localize = ("correlated",)
+    drops_gaps = True
     taper_options = ("by_variable", "by_kind", "off", "adaptive", "serial")
 
     def update(self, prior: ObservedEnsemble) -> Tensor:

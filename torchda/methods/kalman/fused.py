@@ -6,34 +6,23 @@ from typing import Any
 from torch import Tensor
 
 from torchda.beliefs import Gaussian
-from torchda.methods.base import Steps, observation_for, resolved_steps, steps_of
+from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
 from torchda.methods.kalman.base import inflation_of, matrix_update
 from torchda.methods.kalman.filters import EKF, moved, remembering
 from torchda.numerics.integrators import RK4, fused_cycle
 from torchda.numerics.kernels.choice import usable
 from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation, whiten_rows
-from torchda.observations.operators import Identity, Subsample
-from torchda.settings import PerCycle
-
-
-def _is_plain(filter: EKF) -> bool:
-    system = filter.system
-    return (
-        type(filter) is EKF
-        and not {"analysis_step", "forecast_step"} & set(vars(filter))
-        and type(system.observe) in (Identity, Subsample)
-        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
-        and system.bounds is system.likelihood is None
-        and (system.geometry is None or system.geometry.wet is None)
-        and not any(isinstance(part, PerCycle) for part in filter.modules())
-    )
 
 
 @resolved_steps.register(EKF)
 def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
     ordinary, system, x = steps_of(filter), filter.system, prior.mean
-    if usable(x, y, *filter.parameters(), *filter.buffers()) is None or not _is_plain(filter):
+    if (
+        usable(x, y, *filter.parameters(), *filter.buffers()) is None
+        or type(filter) is not EKF
+        or not is_plain_method(filter)
+    ):
         return ordinary
     dynamics, count = system.dynamics, y.shape[-1]
     model = fused_cycle(dynamics, x.unsqueeze(-2)) if isinstance(dynamics, RK4) else None

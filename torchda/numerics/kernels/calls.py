@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchda.numerics.by_hand import by_autograd, is_ordinary
 from torchda.numerics.chebyshev import BOUNDS, coefficients
 from torchda.numerics.kernels.choice import usable
 from torchda.numerics.rational import LIMIT, is_cheaper, poles
@@ -31,7 +32,7 @@ def _array(x: Tensor, *shape: int) -> NDArray[Any]:
     return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(shape)
 
 
-def _over(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
+def over(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
     """With the batch flattened, or as one entry if it has none."""
     event = x.shape[x.ndim - axes :]
     return _array(
@@ -64,7 +65,7 @@ def _time_steps(dt: float, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Any, ...]:
     rows = _array(x, -1, x.shape[-1])
-    return rows, _over(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
+    return rows, over(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
 
 
 def _broadcast(x: Tensor, forcing: Tensor) -> Tensor:
@@ -134,14 +135,8 @@ class _Lorenz96(torch.autograd.Function):
         wanted = ctx.needs_input_grad
         if _first_order.get() and torch.is_grad_enabled() and not wanted[1]:
             return _Adjoint.apply(grad, (x.detach(), forcing, path, ctx.options)), None, None
-        if torch.is_grad_enabled() or not torch._C._has_storage(grad):  # To be differentiated, or under vmap.
-            graph = torch.is_grad_enabled()
-            with torch.enable_grad():
-                # Views, so that neither input's history is followed to the other.
-                x, forcing = x.view_as(x), forcing.view_as(forcing)
-                inputs = [value for value, needed in zip((x, forcing), wanted, strict=False) if needed]
-                found = iter(torch.autograd.grad(reference(x, forcing), inputs, grad, create_graph=graph))
-            return tuple(next(found) if needed else None for needed in wanted)
+        if not is_ordinary(grad):
+            return by_autograd(reference, (x, forcing), wanted, grad)
         grad_x, grad_forcing = _adjoint(grad, x, forcing, path, ctx.options)
         return grad_x, grad_forcing.sum_to_size(forcing.shape) if wanted[1] else None, None
 
@@ -240,7 +235,7 @@ def local_transform(
     batch = X.shape[:-2]
     if S.ndim != X.ndim:
         S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
-    arrays = _over(X, batch, 2), _over(S, batch, 2), _over(d, batch, 1)
+    arrays = over(X, batch, 2), over(S, batch, 2), over(d, batch, 1)
     out, stiff = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
     return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
         stiff.reshape(batch)
@@ -249,7 +244,7 @@ def local_transform(
 
 def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> list[tuple[Array, ...]]:
     return [
-        (targets.numpy(), sources.numpy(), _over(weights, batch, 3)) for targets, sources, weights in groups
+        (targets.numpy(), sources.numpy(), over(weights, batch, 3)) for targets, sources, weights in groups
     ]
 
 
@@ -288,7 +283,7 @@ def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
     compiled, (size, count) = usable(S, innovations), S.shape[-2:]
     if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES:
         return None
-    out = gain_arrays(compiled, _array(S, -1, size, count), _over(innovations, S.shape[:-2], 2), limit)
+    out = gain_arrays(compiled, _array(S, -1, size, count), over(innovations, S.shape[:-2], 2), limit)
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
 
 
@@ -308,7 +303,7 @@ def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
         return None
     rows = _array(S, -1, size, count)
     out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
-    arguments = stiff, out, rows, _over(d, S.shape[:-2], 1), limit
+    arguments = stiff, out, rows, over(d, S.shape[:-2], 1), limit
     _launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
     return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
 
@@ -324,7 +319,7 @@ def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
     ):
         return None
     out = _array(anomalies, -1, size, count).copy()
-    rotate_arrays(compiled, out, _over(noise, anomalies.shape[:-2], 2))
+    rotate_arrays(compiled, out, over(noise, anomalies.shape[:-2], 2))
     return torch.from_numpy(out.reshape(anomalies.shape))
 
 
@@ -353,7 +348,7 @@ def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | 
 def reach_arrays(reach: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
     if reach is None:
         return [*[np.empty(0, np.int64)] * 3, like.new_empty(1, 0).numpy()]
-    return [*(part.numpy() for part in reach[:3]), _over(reach[3], batch, 1)]
+    return [*(part.numpy() for part in reach[:3]), over(reach[3], batch, 1)]
 
 
 def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array]) -> None:
@@ -370,7 +365,7 @@ def rank_serial(
         return None
     array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, members.shape[-2], reach)
     observed = (
-        _over(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
+        over(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
         for part, axes in ((members, 2), (tails, 3), (facts, 2))
     )
     _launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
@@ -381,4 +376,4 @@ def _reached(rows: Tensor, count: int, reach: Sequence[Tensor] | None) -> tuple[
     """A serial kernel's arguments for the localization, and how many rows its `count` observations update."""
     if reach is None:
         return [np.empty(0, np.int64)] * 3 + [rows.new_empty(1, 0).numpy()], count * rows.shape[-2]
-    return [*(part.numpy() for part in reach[:3]), _over(reach[3], rows.shape[:-2], 1)], len(reach[2])
+    return [*(part.numpy() for part in reach[:3]), over(reach[3], rows.shape[:-2], 1)], len(reach[2])

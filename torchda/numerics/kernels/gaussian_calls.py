@@ -12,7 +12,6 @@ from torchda.numerics.kernels import calls
 from torchda.numerics.kernels.choice import usable
 
 _MOST_WORK = 2**18  # Past so many multiplications in one matrix product, torch's blocked routines are faster.
-_over = calls._over  # noqa: SLF001 (the kernels' one way to flatten a batch)
 
 
 @functools.cache
@@ -25,10 +24,10 @@ def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...]
     if usable(P, Ht, d) is None or P.shape[-1] ** 2 * d.shape[-1] > _MOST_WORK:
         return None
     batch = P.shape[:-2]
-    after = _over(P, batch, 2).copy()
+    after = calls.over(P, batch, 2).copy()
     shift, density = np.zeros(after.shape[:2], after.dtype), np.zeros(len(after), after.dtype)
-    innovations = _over(d.expand(*batch, -1) if batch else d, batch, 1)
-    if not _kernels().joseph(shift, after, density, _over(Ht.mT, batch, 2), innovations, limit):
+    innovations = calls.over(d.expand(*batch, -1) if batch else d, batch, 1)
+    if not _kernels().joseph(shift, after, density, calls.over(Ht.mT, batch, 2), innovations, limit):
         return None
     return tuple(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))) for x in (shift, after, density))
 
@@ -40,9 +39,9 @@ def gauss_newton(predicted: Tensor, y: Tensor, scale: Tensor, mix: Tensor | None
     if compiled is None or size * size * (size + count) > _MOST_WORK:
         return None
     shape = torch.Size(batch)
-    values = _over(predicted, shape, 2)
+    values = calls.over(predicted, shape, 2)
     gram, pull = np.empty((len(values), size, size), values.dtype), np.empty(values.shape[:2], values.dtype)
-    before = gram[:0] if mix is None else _over(mix, shape, 2)
-    _kernels().gauss_newton(gram, pull, values, _over(y, shape, 1), _over(scale, shape, 1), before)
+    before = gram[:0] if mix is None else calls.over(mix, shape, 2)
+    _kernels().gauss_newton(gram, pull, values, calls.over(y, shape, 1), calls.over(scale, shape, 1), before)
     after = calls.global_arrays(compiled, gram, pull)
     return None if after is None else torch.from_numpy(after.reshape(*batch, size, size))
