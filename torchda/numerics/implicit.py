@@ -1,5 +1,7 @@
 """Gradients of a minimum by the implicit function theorem, whatever found it."""
 
+import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from torchda.errors import ConvergenceWarning, InputError
 from torchda.numerics.derivatives import final, variable
-from torchda.numerics.krylov import STIFF, LeastSquares, conjugate_gradient, curvature, norm, probe
+from torchda.numerics.krylov import STIFF, Dual, LeastSquares, conjugate_gradient, curvature, norm, probe
 from torchda.numerics.linalg import dot, nonzero
 from torchda.numerics.linearize import Function, Linearization
 from torchda.numerics.stiff import linearized
@@ -20,6 +22,7 @@ _CORRECTIONS = 50
 _DOUBT = 0.01  # The relative error of a gradient that earns a warning.
 
 _Solve = Callable[[Tensor], tuple[Tensor, ...]]
+_Step = Callable[[Tensor, Tensor, Tensor], LeastSquares | Dual]  # Of v, r and a tolerance.
 
 
 def differentiable_minimum(cost: Function, v: Tensor) -> Tensor:
@@ -33,7 +36,7 @@ def differentiable_minimum(cost: Function, v: Tensor) -> Tensor:
     if (steepest > STIFF).any():
         residuals: Any = getattr(cost, "exact_residuals", getattr(cost, "residuals", None))
         if (linear := linearized(residuals, v)) is not None:
-            return v + _by_least_squares(residuals, linear, point)
+            return v + _by_least_squares(residuals, linear, point, _steps(cost, linear, v, steepest))
 
     def solve(b: Tensor) -> tuple[Tensor]:
         u = conjugate_gradient(hessian, b, eps**0.5, _ITERATIONS)[0]
@@ -43,30 +46,44 @@ def differentiable_minimum(cost: Function, v: Tensor) -> Tensor:
     return v + _Implicit.apply(solve, transformed(), gradient)
 
 
-def _by_least_squares(residuals: Function, linear: Linearization, point: Tensor) -> Tensor:
+@torch.no_grad()
+def _steps(cost: Any, linear: Linearization, v: Tensor, steepest: Tensor) -> _Step:
+    """With the cost's preconditioner, if that saves time and the normal equations keep half the digits."""
+    make, eps = getattr(cost, "preconditioning", None), torch.finfo(v.dtype).eps
+    if make is not None and not transformed() and (most := float(steepest.nan_to_num(0).max())) < eps**-0.5:
+        offer = make(v)
+        if offer.price < most**0.5 * -math.log(eps) and (inverse := offer.at(v)) is not None:
+            limit, guess = torch.full_like(steepest, _ITERATIONS), torch.zeros_like(linear.value)
+            return functools.partial(Dual, linear, iterations=limit, inverse=inverse, guess=guess)
+    return functools.partial(LeastSquares, linear, iterations=_ITERATIONS)
+
+
+def _by_least_squares(residuals: Function, linear: Linearization, point: Tensor, steps: _Step) -> Tensor:
     """The same from the pair of conditions v + Jᵀλ = 0 and r = λ.
 
     In a stiff row, both λ and J times the adjoint solution are smaller than their own rounding, if computed as
     written. Here each is the residual of a least-squares problem.
     """
-    tolerance = torch.finfo(point.dtype).eps ** 0.5
+    tolerance = torch.full((), torch.finfo(point.dtype).eps ** 0.5, dtype=point.dtype, device=point.device)
     with torch.no_grad():
-        multipliers = LeastSquares(linear, point.detach(), linear.value, tolerance / 10, _ITERATIONS).residual
+        multipliers = steps(point.detach(), linear.value, tolerance / 10).residual
     r = residuals(point)
     (pull,) = torch.autograd.grad(r, point, multipliers, create_graph=True)
     second_order = _derivative(pull, point)
 
     def solve(b: Tensor) -> tuple[Tensor, Tensor]:
-        u, image, left = _newton(linear, second_order, b)
+        u, image, left = _newton(linear, steps, second_order, b)
         # Precise observations that repeat each other make the answer hang on rounding. Other rounding shows it.
-        change = _newton(linear, second_order, 0.7 * b)[1] / 0.7 - image
+        change = _newton(linear, steps, second_order, 0.7 * b)[1] / 0.7 - image
         _warn_if(left + norm(linear.adjoint(change * probe(change))) > _DOUBT * norm(b))
         return u, image
 
     return _Implicit.apply(solve, transformed(), pull, r)
 
 
-def _newton(linear: Linearization, second_order: Function, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _newton(
+    linear: Linearization, steps: _Step, second_order: Function, b: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Solve (A + S) u = b by conjugate gradients, with A = I + JᵀJ as the preconditioner.
 
     Returns u, J u and the norm of what is left of b. Products with A and J come from recurrences.
@@ -77,7 +94,7 @@ def _newton(linear: Linearization, second_order: Function, b: Tensor) -> tuple[T
     )  # Each is a vector and its image.
     left, pushed, before, active = b, torch.zeros_like(b), torch.ones_like(b[..., :1]), norm(b) > 0
     for _ in range(_CORRECTIONS):
-        solved = LeastSquares(linear, -left, nothing, (tolerance * norm(left) / 10), _ITERATIONS)
+        solved = steps(-left, nothing, tolerance * norm(left) / 10)
         z = torch.cat([solved.step, solved.residual], dim=-1)
         squares = dot(z, z)
         ratio, before = squares / nonzero(before), squares

@@ -36,20 +36,18 @@ def sparse_rows(linear: Linearization, like: Tensor) -> SparseRows | None:
         linear.tangent(test),
         linear.value.shape[-1],
     )
+    if linear.adjoint(probe(image)).count_nonzero(-1).max() >= _MODULI[1] * count:
+        return None
     found = SparseRows(position.new_zeros(count, 0), like.new_zeros(*image.shape, 0))
     wrong = position.new_ones(count, dtype=torch.bool)
     for modulus in _MODULI:
-        teeth, parts = (position // modulus).to(like.dtype), []
-        for offset in range(modulus):
-            comb = (position % modulus == offset).to(like.dtype).expand_as(like)
-            value = linear.tangent(comb)
-            tooth = (linear.tangent(comb * teeth) / value).nan_to_num(-1, -1, -1).round()
-            parts.append((tooth.reshape(-1, count).amax(0).clamp(-1, size).long() * modulus + offset, value))
-        columns, values = (torch.stack(part, dim=-1) for part in zip(*parts, strict=True))
-        width = int((columns >= 0).sum(-1).max().clamp(min=1))
-        if width == modulus > 1:
+        values = _combed(linear, like.new_ones(size), modulus, like)
+        if modulus > 1 and values.count_nonzero(-1).max() == modulus:
             return None
-        columns, order = columns.topk(width)
+        teeth = _combed(linear, (position // modulus).to(like.dtype), modulus, like) / values
+        teeth = teeth.nan_to_num(-1, -1, -1).round().reshape(-1, count, modulus).amax(0).clamp(-1, size)
+        columns = teeth.long() * modulus + torch.arange(modulus, device=like.device)
+        columns, order = columns.topk(modulus)
         new = SparseRows(columns.clamp(0, size - 1), values.gather(-1, order.expand(*image.shape, -1)))
         right = (wrong & ~new.misses(test, image)).unsqueeze(-1)
         if right.any():
@@ -59,6 +57,16 @@ def sparse_rows(linear: Linearization, like: Tensor) -> SparseRows | None:
         if not (wrong := wrong & ~right.squeeze(-1)).any():
             return found._replace(values=found.values.nan_to_num(0, 0, 0))
     return None
+
+
+def _combed(linear: Linearization, heights: Tensor, modulus: int, like: Tensor) -> Tensor:
+    """The products `(..., p, modulus)` with the combs of each offset, whose teeth have these `heights`."""
+    images = []
+    for offset in range(modulus):
+        comb = torch.zeros_like(like)
+        comb[..., offset::modulus] = heights[offset::modulus]
+        images.append(linear.tangent(comb))
+    return torch.stack(images, dim=-1)
 
 
 def _widened(x: Tensor, width: int) -> Tensor:

@@ -137,11 +137,8 @@ class Cost:
     @property
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
         """Offered where no model is run, so that an observation may depend on only a few increments."""
-        suits = (
-            isinstance(self.carrier, Persistence)
-            and not self.terms
-            and self.carrier.first.shape[-1] >= _SMALL
-        )
+        still = isinstance(self.carrier, Persistence) or len(self.window.beliefs) == 1
+        suits = still and not self.terms and self.carrier.first.shape[-1] >= _SMALL
         parts = self.transform, self.transform.entries, self._residuals_of, self.window.method.system.geometry
         return functools.partial(ObservationSpace, *parts) if suits else None
 

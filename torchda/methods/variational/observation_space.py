@@ -47,12 +47,13 @@ class ObservationSpace:
     ) -> None:
         self.transform, self.geometry, self.price = transform, geometry, math.inf
         self.inverse: Function | None = None
-        if (increments := linearized(lambda v: transform(v).flatten(-2), v)) is None:
-            return  # The covariance has no tangent.
-        x, size = increments.value, transform(v).shape[-1]
+        increments = transform(v)
+        x, size = increments.flatten(-2), increments.shape[-1]
         self._residuals = lambda x: residuals(x.unflatten(-1, (-1, size)))
         if (linear := linearized(self._residuals, x)) is None or (found := sparse_rows(linear, x)) is None:
             return
+        if linearized(lambda v: transform(v).flatten(-2), v) is None:
+            return  # The covariance has no tangent.
         self.entries, self.jacobian, test = entries(v), found, probe(x)
         count, width = len(self._present()), found.columns.shape[-1]
         unit, experiments = _OVERHEAD + v.shape[-1], v[..., 0].numel()
