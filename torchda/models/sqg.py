@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
@@ -31,10 +32,6 @@ class _Weights(NamedTuple):
     heating: Tensor
     damping: Tensor
     places: Tensor  # Of the waves in the flat spectrum of the finer grid.
-
-    def to(self, device: torch.device, kind: torch.dtype) -> "_Weights":
-        factors = [part.to(device, kind) for part in self[:-1]]
-        return self._make([*factors, self.places.to(device)])
 
 
 class SQG(Model):
@@ -118,7 +115,12 @@ class SQG(Model):
         weights = cached(
             self,
             (self.dt, self.length, kind, x.device),
-            lambda: self._weights(precise_device(x)).to(x.device, kind),
+            lambda: _Weights(
+                *(
+                    part.to(x.device, part.dtype if part.dtype == torch.int64 else kind)
+                    for part in self._weights(precise_device(x))
+                )
+            ),
         )
         compiled = kernels_for(self, x)
         kernels = None if compiled is None else SQGKernels(compiled, weights, self._finer)
@@ -191,12 +193,15 @@ def _jacobian(weights: _Weights, finer: int, z: Tensor) -> Tensor:
     """From the spectrum of the temperature to that of its advection."""
     conjugate = z.flip(-2, -1).conj()  # The spectrum of the field's conjugate.
     stream = (weights.own * z).addcmul(weights.mirrored, conjugate)
-    spectra = (torch.stack(torch.broadcast_tensors(stream, z), -3).unsqueeze(-3) * weights.slopes).flatten(-2)
-    padded = spectra.new_zeros(*spectra.shape[:-1], finer**2).scatter_(
-        -1, weights.places.expand_as(spectra), spectra
-    )
-    slopes = torch.view_as_real(torch.fft.ifft2(padded.unflatten(-1, (finer, finer)), norm="forward"))
-    stream_x, stream_y, z_x, z_y = slopes.flatten(-5, -4).unbind(-4)
-    product = torch.view_as_complex((stream_x * z_y).addcmul(stream_y, z_x, value=-1))
-    found = torch.fft.fft2(product).flatten(-2)
+    before = finer // 2 - z.shape[-1] // 2
+    margins = (before, finer - z.shape[-1] - before) * 2
+
+    def slope(axis: int, spectrum: Tensor) -> Tensor:
+        padded = pad(weights.slopes[axis] * spectrum, margins)
+        # On an even grid, a mean left in the middle only changes every other point's sign, which products undo.
+        padded = torch.fft.ifftshift(padded, (-2, -1)) if finer % 2 else padded
+        return torch.view_as_real(torch.fft.ifft2(padded, norm="forward"))
+
+    product = (slope(0, stream) * slope(1, z)).addcmul(slope(1, stream), slope(0, z), value=-1)
+    found = torch.fft.fft2(torch.view_as_complex(product)).flatten(-2)
     return found.gather(-1, weights.places.expand(*found.shape[:-1], -1)).view_as(stream)

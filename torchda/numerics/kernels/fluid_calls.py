@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ Map = Callable[[Tensor], Tensor]
 _launch = calls._launch  # noqa: SLF001 (the kernels' one way to share work among threads)
 
 
-class _Fused(NamedTuple):
+@dataclass(frozen=True)
+class _Fused:
     """A function of one tensor, with its gradient."""
 
     forward: Callable[[Tensor], tuple[Tensor, Tensor]]  # Gives the result, and what `adjoint` needs.
