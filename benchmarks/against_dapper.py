@@ -62,16 +62,32 @@ def gradient(python, folder):
     return plain, torchda_side.cost_and_gradient()
 
 
+def run_command(folder):
+    command = [sys.executable, HERE.parent / "scripts" / "run.py", "method=letkf", "ensemble=40", "repeats=1"]
+    subprocess.run([*command, f"hydra.run.dir={folder}/run"], check=True, capture_output=True)
+    return json.loads((Path(folder) / "run" / "metrics.json").read_text())
+
+
+def cycles_of_the_command(python, folder):
+    """The time that the command reports for assimilating and scoring, beside DAPPER's for the same settings."""
+    case, data = CASES["headline"], Path(folder) / "data.npz"
+    truth, y = torchda_side.simulate(case)
+    np.savez(data, truth=truth, y=y)
+    seconds, error = dapper(python, folder, "headline", data, 1).values()
+    metrics = run_command(folder)
+    return (1e3 * seconds / case.cycles, error), (
+        1e3 * metrics["seconds_per_cycle"],
+        metrics["rmse_analysis"],
+    )
+
+
 def process(python, folder):
     """Each side's second run, in which files are cached: start-up, truth, assimilation and statistics."""
-    command = [sys.executable, HERE.parent / "scripts" / "run.py", "method=letkf", "ensemble=40", "repeats=1"]
-
-    def ours():
-        subprocess.run([*command, f"hydra.run.dir={folder}/run"], check=True, capture_output=True)
-        return json.loads((Path(folder) / "run" / "metrics.json").read_text())["rmse_analysis"]
-
     sides = []
-    for side in (lambda: dapper(python, folder, "headline")["rmse"], ours):
+    for side in (
+        lambda: dapper(python, folder, "headline")["rmse"],
+        lambda: run_command(folder)["rmse_analysis"],
+    ):
         side()
         began, error = time.perf_counter(), side()
         sides.append((1e3 * (time.perf_counter() - began) / CASES["headline"].cycles, error))
@@ -79,7 +95,7 @@ def process(python, folder):
 
 
 def main():
-    special = {"4dvar-gradient": gradient, "headline": process}
+    special = {"4dvar-gradient": gradient, "command": cycles_of_the_command, "headline": process}
     names = list(CASES | special)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=names, help=f"any of {', '.join(names)}")

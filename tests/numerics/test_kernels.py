@@ -85,9 +85,9 @@ def test_analyses(kind, local, size, count, radius, std, seed):
 
 def test_the_kernels_are_used_and_threads_change_nothing(monkeypatch):
     _, y, members = twin(lorenz96(), 3, 10, batch=(5,))
-    launched, launch = set(), calls._launch
+    launched, launch = set(), calls.launch
     monkeypatch.setattr(
-        calls, "_launch", lambda kernel, *rest: launched.add(kernel.__name__) or launch(kernel, *rest)
+        calls, "launch", lambda kernel, *rest: launched.add(kernel.__name__) or launch(kernel, *rest)
     )
 
     def run():

@@ -45,7 +45,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="torchda")  # Threads do not survive a fork: one per process.
 
 
-def _launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any) -> None:
+def launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any) -> None:
     threads = int(items * work / _THREAD_WORK)
     if threads <= 1 or (threads := min(threads, items, torch.get_num_threads())) <= 1:
         return kernel(0, items, *arguments)
@@ -103,7 +103,7 @@ def lorenz96_cycle(
 
     def cycle(x: Tensor) -> Tensor:
         path = np.empty((1, *rows.shape), rows.dtype)
-        _launch(
+        launch(
             compiled.lorenz96, len(rows), 150 * rows.shape[1] * steps, path, _array(x, *rows.shape), *settings
         )
         return torch.from_numpy(path.reshape(x.shape))
@@ -115,7 +115,7 @@ def _lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, 
     arguments = _lorenz96_arguments(x, forcing, dt, steps)
     count, size = arguments[0].shape
     path = np.empty((cycles, *x.shape), arguments[0].dtype)
-    _launch(
+    launch(
         compiled.lorenz96, count, 150 * size * steps * cycles, path.reshape(cycles, count, size), *arguments
     )
     return torch.from_numpy(path)
@@ -149,7 +149,7 @@ def _adjoint(
     count, size = arguments[0].shape
     grad_x, grad_forcing = np.zeros_like(arguments[0]), np.zeros(count, arguments[0].dtype)
     arrays = _array(grad, cycles, count, size), _array(grad if path is None else path, cycles, count, size)
-    _launch(
+    launch(
         compiled.lorenz96_adjoint,
         count,
         400 * size * steps * cycles,
@@ -201,7 +201,7 @@ def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: in
     count, size = arguments[0].shape
     moved = np.empty((len(v), *x.shape), arguments[0].dtype)
     moved[...] = v.detach().numpy()
-    _launch(
+    launch(
         compiled.lorenz96_tangent,
         count,
         200 * size * steps * len(v),
@@ -257,7 +257,7 @@ def local_arrays(
         (number, width), near = tiles[0].shape, tiles[1].shape[1]
         series = _cheap_series(dtype, count // sites, size, near)
         arguments = stiff, out, X, S, d, *tiles, *series, sites, *poles(), LIMIT
-        _launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
+        launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
     return out, stiff
 
 
@@ -274,7 +274,7 @@ def global_arrays(compiled: Any, gram: Array, pull: Array) -> Array | None:
     out, stiff, size = np.empty_like(gram), np.zeros(len(gram), bool), gram.shape[-1]
     series = _series(torch.float64 if gram.itemsize == 8 else torch.float32, _GLOBAL_BOUND)
     pull = pull * gram.dtype.type((size - 1) ** -0.5)
-    _launch(compiled.global_transform, len(out), 30 * size**3, stiff, out, gram, pull, *series)
+    launch(compiled.global_transform, len(out), 30 * size**3, stiff, out, gram, pull, *series)
     return None if stiff.any() else out
 
 
@@ -290,9 +290,7 @@ def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
 def gain_arrays(compiled: Any, S: Array, innovations: Array, limit: float) -> Any:
     size, count = S.shape[1:]
     out, stiff = np.empty((*innovations.shape[:2], size), S.dtype), np.zeros(len(S), bool)
-    _launch(
-        compiled.gain_weights, len(S), 8 * size * size * (size + count), stiff, out, S, innovations, limit
-    )
+    launch(compiled.gain_weights, len(S), 8 * size * size * (size + count), stiff, out, S, innovations, limit)
     return None if stiff.any() else out
 
 
@@ -304,7 +302,7 @@ def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
     rows = _array(S, -1, size, count)
     out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
     arguments = stiff, out, rows, over(d, S.shape[:-2], 1), limit
-    _launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
+    launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
     return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
 
 
@@ -325,7 +323,7 @@ def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
 
 def rotate_arrays(compiled: Any, members: Array, noise: Array) -> None:
     size, count = members.shape[1:]
-    _launch(
+    launch(
         compiled.rotate,
         len(members),
         8 * size * size * (size + count),
@@ -353,7 +351,7 @@ def reach_arrays(reach: Sequence[Tensor] | None, batch: Sequence[int], like: Ten
 
 def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array]) -> None:
     pairs = len(reach[2]) if len(reach[0]) else (rows.shape[1] - size) * rows.shape[1]
-    _launch(compiled.serial, len(rows), 16 * pairs * rows.shape[2], rows, size, *reach)
+    launch(compiled.serial, len(rows), 16 * pairs * rows.shape[2], rows, size, *reach)
 
 
 def rank_serial(
@@ -368,7 +366,7 @@ def rank_serial(
         over(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
         for part, axes in ((members, 2), (tails, 3), (facts, 2))
     )
-    _launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
+    launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
     return rows
 
 

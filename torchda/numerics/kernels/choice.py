@@ -23,7 +23,10 @@ from torchda.settings import chosen
 
 MODES = ("auto", "numba", "torch")
 _SOURCE = Path(__file__).with_name("compiled.py")
-_ON_DEMAND = ("fluids",)  # Files of kernels that are compiled with it, but loaded only by what needs them.
+_ON_DEMAND = (
+    "fluids",
+    "gaussian",
+)  # Files of kernels that are compiled with it, but loaded only by what needs them.
 # In ensemble values times cycles: a run worth a look at the cache, and one worth waiting for the compiler.
 _LONG, _VERY_LONG = 2e5, 2e8
 

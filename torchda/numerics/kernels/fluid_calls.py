@@ -14,7 +14,6 @@ from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
 from torchda.numerics.kernels import calls
 
 Map = Callable[[Tensor], Tensor]
-_launch = calls._launch  # noqa: SLF001 (the kernels' one way to share work among threads)
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ def _each(kernel: Any, work: float, event: Sequence[int], states: Sequence[Tenso
     """What a kernel makes of states that it takes as `(count, *event)`, in their shape."""
     arrays = [_array(x, -1, *event) for x in states]
     out = np.empty_like(arrays[0])
-    _launch(kernel, len(out), work, out, *arrays, *rest)
+    calls.launch(kernel, len(out), work, out, *arrays, *rest)
     return torch.from_numpy(out.reshape(states[0].shape))
 
 
@@ -101,7 +100,9 @@ class SQGKernels:
             total, point = state.copy(), state.copy()
             for stage in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
                 found = _values(self._jacobian(point)[0], len(state), -1)
-                _launch(kernel, len(state), self._work, total, point, state, found, terms, self._runs, *stage)
+                calls.launch(
+                    kernel, len(state), self._work, total, point, state, found, terms, self._runs, *stage
+                )
             state = np.multiply(total, damping, out=total)
         return torch.from_numpy(state).view(z.dtype).view(z.shape)
 
@@ -111,9 +112,9 @@ class SQGKernels:
     def _jacobian(self, z: NDArray[Any]) -> tuple[Tensor, Tensor]:
         """Its spectrum on the finer grid, and the slopes there."""
         count, padded = len(z), self._zeros(len(z), 4)
-        _launch(self._compiled.sqg_slopes, count, self._work, padded, z, self._factors, self._runs)
+        calls.launch(self._compiled.sqg_slopes, count, self._work, padded, z, self._factors, self._runs)
         slopes, product = torch.fft.ifft2(self._grid(padded), norm="forward"), np.empty_like(padded[:, 0])
-        _launch(self._compiled.sqg_jacobian, count, self._work, product, _values(slopes, count, 4, -1))
+        calls.launch(self._compiled.sqg_jacobian, count, self._work, product, _values(slopes, count, 4, -1))
         return torch.fft.fft2(self._grid(product)), slopes
 
     def _adjoint(self, grad: Tensor, slopes: Tensor) -> Tensor:
@@ -121,10 +122,10 @@ class SQGKernels:
         kept, padded = _values(slopes, count, 4, -1), self._grid(self._zeros(count))
         padded.flatten(1).scatter_(1, self._weights.places.expand(count, -1), grad.reshape(count, -1))
         pull, pulls = _values(torch.fft.ifft2(padded, norm="forward"), count, -1), np.empty_like(kept)
-        _launch(compiled.sqg_jacobian_adjoint, count, self._work, pulls, pull, kept)
+        calls.launch(compiled.sqg_jacobian_adjoint, count, self._work, pulls, pull, kept)
         spectra, out = _values(torch.fft.fft2(self._grid(pulls)), count, 4, -1), grad.new_empty(grad.shape)
         arrays = _values(out, count, -1), spectra, self._factors, self._runs
-        _launch(compiled.sqg_slopes_adjoint, count, self._work, *arrays)
+        calls.launch(compiled.sqg_slopes_adjoint, count, self._work, *arrays)
         return out
 
 

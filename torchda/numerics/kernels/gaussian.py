@@ -1,4 +1,4 @@
-"""The numba kernels of the Kalman filters and the IEnKS. Each is compiled, or loaded, when it is first called."""
+"""The numba kernels of the Kalman filters and the IEnKS. Importing this module compiles or loads them."""
 
 from typing import Any
 
@@ -6,7 +6,17 @@ import numpy as np
 from numba import njit
 
 Array = Any
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+}
+_kernel = njit(**_OPTIONS)
+
+
+def _both(signature: str) -> Any:
+    return njit([signature.replace("R", real) for real in ("f8", "f4")], **_OPTIONS)
 
 
 @_kernel
@@ -28,7 +38,7 @@ def _dot(a: Array, b: Array) -> Any:
     return total
 
 
-@_kernel
+@_both("b1(R[:, ::1], R[:, :, ::1], R[::1], R[:, :, ::1], R[:, ::1], f8)")
 def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: float) -> bool:
     """Take in one observation of unit error after another, in place. False if a variance is beyond the `limit`."""
     size = P.shape[-1]
@@ -66,7 +76,7 @@ def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: fl
     return True
 
 
-@_kernel
+@_both("void(R[:, :, ::1], R[:, ::1], R[:, :, ::1], R[:, ::1], R[:, ::1], R[:, :, ::1])")
 def gauss_newton(gram: Array, pull: Array, predicted: Array, y: Array, scale: Array, mix: Array) -> None:
     """`S Sᵀ` and `S d` of an IEnKS's step, from the `predicted` values of members with this `mix`, if any."""
     size, count = predicted.shape[1:]
