@@ -10,6 +10,7 @@ from torchda.covariance.base import Covariance, require_covariance, require_size
 from torchda.covariance.explicit import Dense, LowRank, exact_root, unchecked
 from torchda.errors import InputError
 from torchda.estimates import Estimates
+from torchda.numerics.kernels import calls
 from torchda.numerics.linalg import safe_sqrt
 from torchda.numerics.random import Generators
 from torchda.settings import as_float, broadcast
@@ -199,6 +200,8 @@ class Ensemble(Belief):
     @classmethod
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
         members = stack([belief.members for belief in beliefs], -3)
+        if (found := calls.moments(members)) is not None:
+            return Estimates(*found, members if keep_members else None)
         return cls._about(members.mean(-2), members, keep_members)
 
     @staticmethod

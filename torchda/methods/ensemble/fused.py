@@ -111,6 +111,8 @@ class _Fused:
 
     def _rows(self, x: Tensor, axes: int) -> Any:
         """With one axis for the whole batch."""
+        if not self._batch and not x.requires_grad:
+            return np.ascontiguousarray(x.numpy()[None])
         event = x.shape[x.ndim - axes :]
         x = x if x.shape[: x.ndim - axes] == self._batch else x.expand(*self._batch, *event)
         return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(-1, *event)

@@ -24,4 +24,5 @@ class LETKF(EnsembleFilter):
             return prior.mean + transform_matrix(*prior.whitened) @ prior.anomalies
         S, d = prior.standardised
         taper = prior.local_weights(per_site=True)
-        return prior.mean + local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)
+        increments = local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)
+        return increments + prior.mean if increments.requires_grad else increments.add_(prior.mean)

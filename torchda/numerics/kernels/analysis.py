@@ -59,11 +59,13 @@ def transform(compiled: ModuleType) -> Update:
 def perturbed(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -> Update:
     def update(prior: Prior) -> Array | None:
         S = prior.S
-        if not np.einsum("bmj,bmj->b", S, S).max() < limit / 2:
+        if not (np.vdot(S, S) < limit / 2 or np.einsum("bmj,bmj->b", S, S).max() < limit / 2):
             return None
         innovations = np.empty_like(S)
         compiled.perturbed(innovations, S, prior.d, noise().numpy().reshape(S.shape))
-        return prior.X + calls.gain_arrays(compiled, S, innovations, limit) @ prior.X
+        increments = calls.gain_arrays(compiled, S, innovations, limit) @ prior.X
+        increments += prior.X
+        return increments
 
     return update
 

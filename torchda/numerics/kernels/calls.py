@@ -306,6 +306,24 @@ def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
     return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
 
 
+def moments(members: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The mean and std of some ensembles, by NumPy: torch's idle threads would spin on the kernels' cores."""
+    if (
+        usable(members) is None
+        or members.shape[-2] * members.shape[-1] > 8 * _SMALL_VALUES
+        or members.numel() > 2**22
+    ):
+        return None
+    values, size = _array(members, -1, *members.shape[-2:]), members.shape[-2]
+    with np.errstate(all="ignore"):
+        mean = np.einsum("bmi->bi", values) / size
+        anomalies = values - mean[:, None]
+        std = np.sqrt(np.einsum("bmi,bmi->bi", anomalies, anomalies) / (size - 1))
+    return torch.from_numpy(mean).view(*members.shape[:-2], -1), torch.from_numpy(std).view(
+        *members.shape[:-2], -1
+    )
+
+
 def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
     """`rotate` of numerics/transform.py, for a small ensemble."""
     compiled, (size, count) = usable(anomalies, noise), anomalies.shape[-2:]
