@@ -115,6 +115,7 @@ initial:
 dtype: float64
 device: cpu
 threads: null  # null: one thread for small problems, torch's own count for large ones
+distributed: null  # under torchrun, split one LETKF among its processes; true insists, and false leaves them idle
 kernels: auto  # auto, numba or torch
 progress: true
 figures: true

@@ -25,6 +25,7 @@ class EnsembleShard(Ensemble):
     """This rank's `members` `(..., N_rank, n)` of an ensemble that the default process group holds between them.
 
     Making one, and reading its `mean` or `std`, which are the whole ensemble's, must be done on all ranks.
+    `keep_members` gathers the whole ensemble on each.
 
     Attributes:
         counts: The members of each rank.
@@ -65,13 +66,32 @@ class EnsembleShard(Ensemble):
 
     @classmethod
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
-        if keep_members:
-            raise InputError(
-                "keep_members would gather the ensemble on every rank: take result.final.members"
-            )
         means = [belief.mean for belief in beliefs]
         squares = [
             (b.members - mean.unsqueeze(-2)).square_().sum(-2) for b, mean in zip(beliefs, means, strict=True)
         ]
         variance = summed(torch.stack(squares, dim=-2)) / (sum(beliefs[0].counts) - 1)
-        return Estimates(torch.stack(means, dim=-2), safe_sqrt(variance))
+        members = (
+            torch.stack([gathered(belief).members for belief in beliefs], dim=-3) if keep_members else None
+        )
+        return Estimates(torch.stack(means, dim=-2), safe_sqrt(variance), members)
+
+
+def own_rows(counts: Sequence[int]) -> slice:
+    first = sum(counts[: dist.get_rank()])
+    return slice(first, first + counts[dist.get_rank()])
+
+
+def shard_of(whole: Ensemble) -> EnsembleShard:
+    """This rank's even share of an ensemble that all ranks hold."""
+    members = whole.members.tensor_split(dist.get_world_size(), -2)[dist.get_rank()].clone()
+    shard = EnsembleShard(members, cycle=whole.cycle, generator=whole.generator)
+    return shard.replace(memory=whole.memory, analysed=whole.analysed)
+
+
+def gathered(shard: Any) -> Ensemble:
+    """The whole ensemble, on every rank."""
+    members = shard.members.new_zeros(*shard.batch_shape, sum(shard.counts), shard.members.shape[-1])
+    members[..., own_rows(shard.counts), :] = shard.members
+    whole = Ensemble(summed(members), cycle=shard.cycle, generator=shard.generator)
+    return whole.replace(memory=shard.memory, analysed=shard.analysed)

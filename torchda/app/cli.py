@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchda import InputError
+from torchda.app.commands.ranks import process_group
 from torchda.app.config.kernels import compile_in_background
 from torchda.app.config.loading import CONFIG_DIR, first_line, flatten, load_config
 
@@ -58,7 +59,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # For a user's `_target_`. It comes last, so it shadows nothing.
     try:
-        with _hydra_arguments(arguments):
+        with process_group(command) as leads, _hydra_arguments(arguments):
+            if not leads:
+                return
             hydra.main(str(CONFIG_DIR / _COMMANDS[command][2]), command, version_base="1.3")(_job(command))()
     except (HydraException, OmegaConfBaseException, InputError, OSError) as error:
         raise _failure(error, command) from error

@@ -9,6 +9,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 import torchda.storage as storage
+from torchda.app.commands.ranks import scored_run
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import flatten
 from torchda.app.config.progress import progress
@@ -33,7 +34,18 @@ _INCIDENTAL = {
         "leads",
         "animation",
     ),
-    *("dtype", "device", "threads", "kernels", "progress", "figures", "logger", "save_states", "obs.file"),
+    *(
+        "dtype",
+        "device",
+        "distributed",
+        "threads",
+        "kernels",
+        "progress",
+        "figures",
+        "logger",
+        "save_states",
+        "obs.file",
+    ),
 }
 _OBJECTIVES = ("rmse_analysis", "withheld_rmse", "o_minus_b_rms")
 
@@ -64,7 +76,7 @@ def run(
     open_log = prepared_log(config.logger, folder, first)
     if config.obs.file is not None or experiment.archive is not None:
         print(experiment.source.describe(), flush=True)
-    runner = ScoredRun(experiment, kernels=checkpoint["kernels"] if checkpoint else None)
+    runner = scored_run(experiment, checkpoint["kernels"] if checkpoint else None)
     print(title(experiment) + (f", from cycle {first}" if first else ""), flush=True)
 
     with progress(config, total=config.cycles, initial=first) as bar:

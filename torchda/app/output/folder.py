@@ -25,7 +25,17 @@ from torchda.result import series_of
 
 _KIND, _VERSION = "checkpoint", 1
 # Settings that may differ when a run is continued.
-_FREE = ("resume", "cycles", "threads", "progress", "figures", "animation", "logger", "checkpoint_seconds")
+_FREE = (
+    "resume",
+    "distributed",
+    "cycles",
+    "threads",
+    "progress",
+    "figures",
+    "animation",
+    "logger",
+    "checkpoint_seconds",
+)
 _MOST_STATE_VALUES = 2**26
 _OWN_FILES = (
     "config.yaml",

@@ -2,22 +2,45 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchda.covariance.base import Covariance, draw_like
 from torchda.errors import InputError
 from torchda.localization.geometry import coordinates_of
 from torchda.localization.tapering import Tapers, checked_taper
 from torchda.localization.transform import local_transform
 from torchda.localization.weights import Localization, Tiles, Weights
 from torchda.methods.base import Method
+from torchda.methods.ensemble.inflation import (
+    RTPP,
+    RTPS,
+    AdaptiveInflation,
+    Additive,
+    Inflation,
+    Inflations,
+    Multiplicative,
+    inflations,
+)
+from torchda.methods.ensemble.letkf import LETKF
+from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.places import placeless
-from torchda.observations.observation import Observation, on_rows, where_observed
-from torchda.settings import Setting, cache_of, like, tracked
-from torchda.shards import EnsembleShard, summed
-from torchda.system import System
+from torchda.numerics.random import draw, quick_normal
+from torchda.numerics.transform import log_density, rotate
+from torchda.observations.observation import (
+    Observation,
+    is_empty,
+    log_constant,
+    on_rows,
+    present,
+    where_observed,
+)
+from torchda.settings import Setting, cache_of, chosen, like, tracked
+from torchda.shards import EnsembleShard, own_rows, summed
+from torchda.system import System, model_noise_of
 
 
 def _edges(count: int) -> list[int]:
@@ -29,13 +52,15 @@ class DistributedLETKF(Method[EnsembleShard]):
 
     Each rank forecasts and observes its own members. An all-to-all then gives it all members of its own part of
     the state, and of the observations within reach of that; a second brings the analysis back. Every rank is given
-    the same `y`, and gets the same mean and std. It has no gradient. Give each rank its own generator if the system
-    has model noise.
+    the same `y`, and gets the same mean and std. It has no gradient.
 
     Args:
         system: With a geometry, and independent observation errors.
-        radius: As for `EnsembleFilter`, like `taper`.
-        inflation: A factor on the forecast anomalies.
+        radius: As for `EnsembleFilter`, like `taper`, `rotate` and `likelihood`.
+        inflation: A factor on the forecast anomalies, or a list of factors, `AdaptiveInflation`, `Additive`, `RTPP`
+            and `RTPS`.
+        shared_generator: Whether all ranks have the same generator. Each then draws all members' noise and keeps its
+            own, which gives the result of one process. Otherwise give each rank a generator of its own.
     """
 
     belief_type = EnsembleShard
@@ -47,13 +72,34 @@ class DistributedLETKF(Method[EnsembleShard]):
         *,
         radius: Setting,
         taper: Tapers = "gaspari_cohn",
-        inflation: Setting | None = None,
+        inflation: Inflations = None,
+        rotate: bool = False,
+        likelihood: bool = False,
+        shared_generator: bool = False,
     ) -> None:
         super().__init__(system)
         self.localization = Localization(system.geometry, radius, checked_taper(taper, type(self).__name__))
-        self.register_setting("inflation", inflation, "positive")
+        entries = inflation if isinstance(inflation, list | tuple) else [inflation]
+        composed = any(isinstance(entry, Inflation) for entry in entries)
+        self.register_setting("inflation", None if composed else inflation, "positive")  # type: ignore[arg-type]
+        self.parts = inflations(inflation if composed else None)
+        self.rotate, self.shared_generator = bool(rotate), bool(shared_generator)
+        self.likelihood = chosen("likelihood", likelihood, (True, False))
+        for part in self.parts:
+            if type(part) not in (Multiplicative, AdaptiveInflation, Additive, RTPP, RTPS):
+                raise InputError(
+                    f"DistributedLETKF cannot split {type(part).__name__}: use a factor, or LETKF"
+                )
         if self.localization.geometry.unlocated:
             raise InputError("DistributedLETKF cannot split parameters that lie nowhere: use LETKF")
+        if system.bounds is not None and (system.bounds.transform or system.bounds.periodic):
+            raise InputError("DistributedLETKF takes bounds without a transform or a period only: use LETKF")
+
+    def forecast_step(self, belief: EnsembleShard, system: System) -> EnsembleShard:
+        members = on_rows(system.advance, belief.members)
+        if system.model_noise is not None:
+            members = members + self._noise(model_noise_of(system, members), belief)
+        return belief.replace(members=members)
 
     def analysis_step(self, belief: EnsembleShard, obs: Observation) -> EnsembleShard:
         if obs.errors.correlation is not None:
@@ -64,29 +110,76 @@ class DistributedLETKF(Method[EnsembleShard]):
             raise InputError(
                 "DistributedLETKF has no gradient: run it under torch.no_grad(), or train with LETKF"
             )
-        members, counts = belief.members, belief.counts
-        factor = where_observed(
-            obs,
-            members.new_ones(()) if self.inflation is None else self.read_setting("inflation", members),
-            1.0,
-            0,
-        )
-        if self.inflation is not None:
-            members = belief.mean.unsqueeze(-2).lerp(members, like(factor, members, 2))
-        parts, wanted, weights = self._plan(obs, members)
+        counts, rank, zero = belief.counts, dist.get_rank(), obs.y.new_zeros(())
+        found = {"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
+        if is_empty(obs) and not isinstance(belief.generator, Sequence):
+            return belief.replace(diagnostics=found)
+        parts, wanted, weights = self._plan(obs, belief.members)
+        memory = dict(belief.memory)
+        members, found["inflation"] = self._inflated(belief, obs, memory, parts[rank], wanted[rank], weights)
+        S, d = _standardised(obs, members, counts)
+        if self.likelihood:
+            found["log_likelihood"] = _log_density(S, d, counts) + log_constant(obs)
+        S, d, X = _to_owners(S, wanted, counts), d[..., wanted[rank]], _to_owners(members, parts, counts)
+        del members
+        prior = ObservedEnsemble(X, obs, None, {}, None)
+        X = local_transform(prior.anomalies, S, d, weights, None).add_(prior.mean)
+        for part in self.parts:
+            X = part.after(X, prior)
+            if "inflation" in prior.diagnostics:  # Its mean over this rank's variables.
+                share = len(parts[rank]) / belief.members.shape[-1]
+                found["inflation"] = found["inflation"] * summed(prior.diagnostics.pop("inflation") * share)
+        del prior
+        if self.rotate:
+            size, mean = sum(counts) - 1, X.mean(-2, keepdim=True)
+            noise = draw(belief.generator, X, X.shape[:-2], size, size, sampler=quick_normal)
+            X = mean + rotate(X - mean, summed(noise * (rank == 0)))
+        found["inflation"] = where_observed(obs, found["inflation"], 1.0, 0)
+        members = where_observed(obs, _to_members(X, parts, counts), belief.members, 2)
+        return belief.replace(members=members, memory=memory, diagnostics=found)
 
-        predicted = on_rows(obs.predict, members)
-        centre = summed(predicted.sum(-2)) / sum(counts)
-        S = on_rows(obs.standardise, (predicted - centre.unsqueeze(-2)).mul_((sum(counts) - 1) ** -0.5))
-        S, d = _to_owners(S, wanted, counts), obs.standardise(obs.y - centre)[..., wanted[dist.get_rank()]]
-        X = _to_owners(members, parts, counts)
-        del predicted, members
-        mean = X.mean(-2, keepdim=True)
-        X = local_transform(X.sub_(mean), S, d, weights, None).add_(mean)
-        members = _to_members(X, parts, counts)
-        return belief.replace(
-            members=where_observed(obs, members, belief.members, 2), diagnostics={"inflation": factor}
-        )
+    def _noise(self, covariance: Covariance, belief: EnsembleShard) -> Tensor:
+        """A draw for each of this rank's members."""
+        if not self.shared_generator:
+            return draw_like(covariance, belief.members, belief.generator, members=True)
+        whole = belief.members[..., :1, :].expand(*belief.batch_shape, sum(belief.counts), -1)
+        return draw_like(covariance, whole, belief.generator, members=True)[..., own_rows(belief.counts), :]
+
+    def _inflated(
+        self,
+        belief: EnsembleShard,
+        obs: Observation,
+        memory: dict[str, Any],
+        own: Tensor,
+        near: Tensor,
+        weights: Weights,
+    ) -> tuple[Tensor, Tensor]:
+        """This rank's members, and the mean factor."""
+        members, counts = belief.members, belief.counts
+        total, mean = members.new_ones(()), belief.mean.unsqueeze(-2)
+        if self.inflation is not None:
+            total = self.read_setting("inflation", members)
+            members = mean.lerp(members, like(total, members, 2))
+        for part in self.parts:
+            if isinstance(part, Additive):
+                noise = self._noise(part.covariance, belief)
+                members = members + noise - summed(noise.sum(-2, keepdim=True)) / sum(counts)
+            elif part.only_scales:
+                # One variable with an anomaly of one, and one member with all the spread, show the part's factor.
+                probe = ObservedEnsemble(torch.ones_like(mean[..., :1]), obs, None, memory, None)
+                probe.anomalies = probe.mean
+                if adaptive := isinstance(part, AdaptiveInflation):
+                    S, d = _standardised(obs, members, counts)
+                    vars(probe)["standardised"] = summed(S.square().sum(-2, keepdim=True)).sqrt(), d
+                factor = part.before(probe).anomalies
+                if adaptive:
+                    reach = weights.max(present(obs)[..., near])
+                    reach = summed(
+                        reach.new_zeros(*reach.shape[:-1], mean.shape[-1]).index_copy(-1, own, reach)
+                    )
+                    factor = 1 + (factor - 1) * reach.unsqueeze(-2)
+                members, total = mean.lerp(members, factor), total * factor.mean((-2, -1))
+        return members, total
 
     def _plan(self, obs: Observation, x: Tensor) -> tuple[list[Tensor], list[Tensor], Weights]:
         """Each rank's variables, each rank's observations, and this rank's weights."""
@@ -120,6 +213,42 @@ class DistributedLETKF(Method[EnsembleShard]):
             wanted = _exchange([near] * len(lengths), [(length,) for length in summed(lengths).tolist()])
             known |= {"for": weights, "wanted": wanted, "weights": Weights(groups, weights.slots)}
         return known["parts"], known["wanted"], known["weights"]
+
+
+def distributed(filter: Any) -> DistributedLETKF:
+    """The form of an LETKF that gives its results, if all ranks have the same generator."""
+    if type(filter) is not LETKF or filter.localization is None:
+        raise InputError(
+            f"{type(filter).__name__}{' without a radius' * (type(filter) is LETKF)} cannot be split among processes: "
+            "use method=letkf with a radius, or one process"
+        )
+    options: dict[str, Any] = {
+        "rotate": filter.rotate,
+        "likelihood": filter.likelihood,
+        "shared_generator": True,
+    }
+    place = {"radius": filter.localization.radius, "taper": filter.localization.taper}
+    return DistributedLETKF(filter.system, inflation=list(filter.inflation) or None, **place, **options)
+
+
+def _standardised(obs: Observation, members: Tensor, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """As in `ObservedEnsemble`, with this rank's rows of S."""
+    predicted = on_rows(obs.predict, members)
+    centre = summed(predicted.sum(-2)) / sum(counts)
+    S = on_rows(obs.standardise, (predicted - centre.unsqueeze(-2)).mul_((sum(counts) - 1) ** -0.5))
+    return S, obs.standardise(obs.y - centre)
+
+
+def _log_density(S: Tensor, d: Tensor, counts: Sequence[int]) -> Tensor:
+    """Each rank turns its share of the observations into N + 1 that have the same products."""
+    shares = torch.arange(S.shape[-1], device=S.device).tensor_split(len(counts))
+    own, size = _to_owners(S, shares, counts), sum(counts) + 1
+    both = torch.cat([own, d[..., None, shares[dist.get_rank()]].expand_as(own[..., :1, :])], -2)
+    factors = both.new_zeros(*both.shape[:-2], len(counts), size, size)
+    factor = torch.linalg.qr(both.mT, mode="r")[1]
+    factors[..., dist.get_rank(), : factor.shape[-2], :] = factor
+    rows = summed(factors).flatten(-3, -2).mT
+    return log_density(rows[..., :-1, :], rows[..., -1, :])
 
 
 def _exchange(pieces: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list[Tensor]:
