@@ -133,9 +133,6 @@ class Observation:
     """
 
     likelihood: Likelihood | None = None
-    given: Tensor | None = None  # The values as the user gave them, if `y` differs.
-    empty = False  # True if it is known that there is no value at all.
-    log_offset: Tensor | None = None  # From the log-likelihood of a stand-in to that of the given values.
 
     def __init__(
         self,
@@ -149,6 +146,9 @@ class Observation:
         self.y, self.mask = y if mask is None else y.where(mask, 0), mask
         self.errors = errors if mask is None else errors.without(mask)
         self.operator, self.locate, self.source = operator, locate, source
+        self.given: Tensor | None = None  # The values as the user gave them, if `y` differs.
+        self.log_offset: Tensor | None = None  # From a stand-in's log-likelihood to that of the given values.
+        self.empty = False  # True if it is known that there is no value at all.
 
     def predict(self, x: Tensor) -> Tensor:
         """:math:`H(x)`, `(..., n) -> (..., p)`."""

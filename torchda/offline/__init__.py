@@ -5,10 +5,9 @@ from torchda.offline.estimation import estimate
 from torchda.offline.fields import Fields, read_fields
 from torchda.offline.model import FileModel, Profile
 from torchda.offline.operator import observe_fields
-from torchda.offline.wrf.model import WRF
+from torchda.offline.wrf import model as _wrf  # noqa: F401 (defining a model makes it known)
 
 __all__ = [
-    "WRF",
     "Analysis",
     "Fields",
     "FileModel",
