@@ -11,17 +11,20 @@ defaults:
 # A method's config gives tuned values to the settings that it uses. The others must stay null.
 ensemble: null
 inflation: null  # a factor on the forecast anomalies, adaptive, spatial, finite_size, or null
+adaptive:
+  std: null  # of inflation=adaptive; a larger one adapts faster and is noisier; by default 0.1
 rtps: null
 rtpp: null
 additive:
   std: null
-radius: null  # Gaspari-Cohn half-width
+radius: null  # Gaspari-Cohn half-width; auto: a pilot run chooses it, the inflation and the scale of B
 taper: null  # a name, or the options of a Tapering: 'taper={nearest:8}'
 rotate: null
 likelihood: null  # of an ensemble filter: true, false or marginal; null leaves it to the method
 replace_failed: null  # the share of the members that may fail in a cycle, and are then replaced
 failed_limit: null  # a member also fails if any of its variables reaches this size
 weights: null  # a file that `torchda train` wrote
+adapt: ${torchda.is_null:${weights}}  # the defaults follow the set-up; false: those tuned for the standard one
 max_size: null  # the most variables that the method suits
 
 initialization:  # start each forecast gently
@@ -154,6 +157,7 @@ trainer:  # arguments of Lightning's Trainer; add others with +trainer.name=valu
   enable_model_summary: false
 
 expected: null  # a named experiment's published score
+chosen: null  # filled in by radius=auto: the settings that it chose
 
 hydra:
   job:

@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 seed: 1000  # apart from the seeds that runs are scored on
+adapt: false  # as in a run with `weights`
 cycles: ${torchda.if_truth_file:null,300}  # of the validation, with `repeats` trajectories
 
 hydra:

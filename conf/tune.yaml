@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 seed: 1000  # apart from the seeds that runs are scored on; the winner is confirmed on the next
+adapt: false  # the search starts from numbers
 cycles: ${torchda.if_truth_file:null,500}
 repeats: ${torchda.if_truth_file:null,4}
 

@@ -13,4 +13,4 @@ method:
     iterations: 200
 
 background:
-  scale: "${torchda.if_lorenz96:0.02,auto}"
+  scale: "${torchda.scale_of_b:0.02}"

@@ -16,4 +16,4 @@ method:
     iterations: 200
 
 background:
-  scale: "${torchda.if_lorenz96:0.01,auto}"
+  scale: "${torchda.scale_of_b:0.01}"

@@ -18,4 +18,4 @@ method:
     inner_iterations: 50
 
 background:
-  scale: "${torchda.if_lorenz96:0.01,auto}"
+  scale: "${torchda.scale_of_b:0.01}"

@@ -16,6 +16,6 @@ method:
     iterations: 200
 
 background:
-  scale: "${torchda.if_lorenz96:0.01,auto}"
+  scale: "${torchda.scale_of_b:0.01}"
 model_noise:
   assumed_std: "${torchda.first:${model_noise.std},0.02}"

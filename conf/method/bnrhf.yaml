@@ -9,7 +9,7 @@ method:
   rotate: ${rotate}
 
 ensemble: 40
-inflation: "${torchda.by_ensemble:${ensemble}, [10, 1.06], [20, 1.03], [40, 1.01]}"
+inflation: "${torchda.if_adapting:adaptive,${torchda.by_ensemble:${ensemble}, [10, 1.06], [20, 1.03], [40, 1.01]}}"
 radius: "${torchda.by_ensemble:${ensemble}, [10, 5], [20, 9], [40, 15]}"
 taper: gaspari_cohn
 rotate: false

@@ -18,8 +18,8 @@ method:
     iterations: 200
 
 ensemble: 20
-inflation: 1.04
+inflation: "${torchda.if_adapting:adaptive,1.04}"
 radius: 6
 taper: gaspari_cohn
 background:
-  scale: "${torchda.if_lorenz96:0.01,auto}"
+  scale: "${torchda.scale_of_b:0.01}"

@@ -6,5 +6,5 @@ method:
   rotate: ${rotate}
 
 ensemble: 40
-inflation: 1.02
+inflation: "${torchda.if_adapting:adaptive,1.02}"
 rotate: true

@@ -27,4 +27,4 @@ radius: 6
 taper: gaspari_cohn
 rotate: false
 background:
-  scale: "${torchda.if_lorenz96:0.01,auto}"
+  scale: "${torchda.scale_of_b:0.01}"

@@ -10,5 +10,5 @@ method:
   rotate: ${rotate}
 
 ensemble: 30
-inflation: 1.03
+inflation: "${torchda.if_adapting:finite_size,1.03}"
 rotate: false

@@ -10,5 +10,5 @@ method:
   rotate: ${rotate}
 
 ensemble: 30
-inflation: 1.02
+inflation: "${torchda.if_adapting:finite_size,1.02}"
 rotate: false

@@ -1,5 +1,5 @@
 # @package _global_
-# Maximum likelihood ensemble filter. Give it a radius for fewer than about 25 members.
+# Maximum likelihood ensemble filter. It needs a radius for fewer than about 25 members, and has one on Lorenz-96.
 method:
   _target_: torchda.MLEF
   inflation: ${inflation}
@@ -14,5 +14,6 @@ method:
     iterations: 200
 
 ensemble: 40
-inflation: 1.06
+inflation: "${torchda.if_adapting:adaptive,1.06}"
+radius: "${torchda.mlef_radius:${torchda.by_ensemble:${ensemble}, [5, 4], [10, 8], [20, 10]}}"
 taper: gaspari_cohn

@@ -15,4 +15,4 @@ method:
     observation_space: true
 
 background:
-  scale: "${torchda.if_lorenz96:0.02,auto}"
+  scale: "${torchda.scale_of_b:0.02}"

@@ -71,7 +71,8 @@ def test_every_pair_runs_or_says_why_not(method, model):
 @pytest.mark.parametrize(
     "settings",
     [
-        "inflation=adaptive",
+        "inflation=1.03",
+        "adaptive.std=0.2",
         "inflation=spatial",
         "inflation=null rtps=0.3",
         "inflation=null rtpp=0.3",

@@ -3,6 +3,7 @@
 from torchda.diagnostics.derivatives import AdjointTest, TangentTest, adjoint_test, tangent_test
 from torchda.diagnostics.instability import Instabilities, bred_vectors, lyapunov
 from torchda.diagnostics.observed import Innovations, departures, forecast_departures, innovations
+from torchda.diagnostics.pilot import fit_settings
 from torchda.diagnostics.scores import (
     crps,
     energy_score,
@@ -28,6 +29,7 @@ __all__ = [
     "ensemble_crps",
     "ensemble_impact",
     "ensemble_sensitivity",
+    "fit_settings",
     "forecast_departures",
     "gaussian_crps",
     "innovations",

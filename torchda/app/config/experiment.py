@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app.config.archive import Archive, has_archive
+from torchda.app.config.auto import piloted, unchosen
 from torchda.app.config.background import Background
 from torchda.app.config.bias import estimated_bias, require_twin
 from torchda.app.config.loading import target
@@ -32,7 +33,7 @@ from torchda.methods.learned.weights import read_weights
 from torchda.numerics.kernels.choice import exact
 from torchda.settings import replaced
 
-_PILOT_CYCLES = 300
+_PILOT_CYCLES, _AUTO_CYCLES = 300, 150
 _MOST_SCORED_VALUES = 2**22
 
 
@@ -40,7 +41,7 @@ class Experiment:
     """Everything that a run needs. Its data depend on the seed, and never on the method.
 
     Attributes:
-        raw: The config as it was given.
+        raw: The config as it was given, with the choices of `radius=auto`.
         config: Checked, with every value resolved.
         archive: The states of `truth.file`, if there is one.
         source: Gives the observations, and the truth if there is one.
@@ -49,6 +50,9 @@ class Experiment:
 
     def __init__(self, config: DictConfig) -> None:
         self.raw, self.config = config, validated(config)
+        if self.config.radius == "auto":
+            self.raw = Experiment(unchosen(config)).with_choices(config)
+            self.config = validated(self.raw)
         self.archive = Archive(self.config) if has_archive(self.config) else None
         self.model = forecast_model(self.config, self.archive)
         self.source: Any
@@ -81,12 +85,28 @@ class Experiment:
 
     def method_with(self, values: Mapping[str, Any]) -> Any:
         """The method with these settings replaced, by tensors over a new batch axis or by trainable values."""
+        return self._method_with(values)
+
+    def with_choices(self, config: DictConfig) -> DictConfig:
+        """A config with `radius=auto`, settled by a pilot run of this experiment."""
+        if config.weights is not None:
+            raise da.InputError("radius=auto would change what the weights were trained with: leave it out")
+        # The pilot's observations of a stored truth are those of its training part, with their own errors.
+        source = self.source.another(1) if self.archive is not None and config.obs.file is not None else None
+        return piloted(
+            config,
+            self.system.geometry,
+            lambda values: self._method_with(values, source).eval(),
+            self._pilot_run,
+        )
+
+    def _method_with(self, values: Mapping[str, Any], source: Any = None) -> Any:
         config = copy.deepcopy(self.raw)
         config._set_flag("allow_objects", True)  # noqa: SLF001 (OmegaConf has no public way)
         for key, value in values.items():
             OmegaConf.update(config, key, value, merge=False)
         model = forecast_model(config, self.archive)
-        return self._method(config, self._augmented(self._plain_system(config, model)))
+        return self._method(config, self._augmented(self._plain_system(config, model, source)))
 
     def _method(self, config: DictConfig, system: da.System) -> Any:
         """It may change the config."""
@@ -133,7 +153,7 @@ class Experiment:
         """A belief whose centre is off the truth by `initial.std` and whose spread says so, or the model's climate."""
         generator = self.generator("prior")
         config = self.config
-        if config.initial.source == "truth" or config.initial.mean is not None or self.archive is not None:
+        if not self._starts_from_climate:
             return self.prior_about(self.source.first_guess(generator), generator)
         states = spun_up_members(config, self.model, self.background.system, config.ensemble or 1, generator)
         if config.ensemble is None:
@@ -143,6 +163,11 @@ class Experiment:
             if isinstance(self.system, da.AugmentedSystem)
             else da.Ensemble(states)
         )
+
+    @property
+    def _starts_from_climate(self) -> bool:
+        initial = self.config.initial
+        return initial.source != "truth" and initial.mean is None and self.archive is None
 
     def prior_about(self, mean: Tensor, generator: torch.Generator, ensemble: int | None = None) -> Any:
         config, system = self.config, self.system
@@ -196,11 +221,21 @@ class Experiment:
         }
         return dataclasses.replace(result, diagnostics=diagnostics, geometry=geometry, **stages)
 
-    def _pilot(self) -> tuple[Tensor, Tensor]:
-        """A first guess and observations for fitting B: those of another truth than the run's, or the file's."""
-        source = self.source.another(2, 1)
+    def _pilot_run(self) -> tuple[Any, Tensor]:
+        """A prior like the run's, and the observations of a pilot."""
+        generator = stream(self.config, "background", 2)
+        if self._starts_from_climate:
+            prior, y = self.prior(), self._pilot(self.config.repeats, _AUTO_CYCLES)[1]
+        else:
+            guess, y = self._pilot(2, _AUTO_CYCLES)
+            prior = self.prior_about(guess, generator)
+        return prior.replace(generator=generator), y
+
+    def _pilot(self, repeats: int = 2, length: int = _PILOT_CYCLES) -> tuple[Tensor, Tensor]:
+        """A first guess and observations for fitting: those of another truth than the run's, or the file's."""
+        source = self.source.another(repeats, 1)
         obs = self.config.obs
-        cycles = obs.first + min(_PILOT_CYCLES * min(obs.every, 3), self.config.background.cycles)
+        cycles = obs.first + min(length * min(obs.every, 3), self.config.background.cycles)
         guess = source.first_guess(stream(self.config, "background", 1))
         with progress(self.config, brief=True, desc="pilot run", bar_format="{desc}: {elapsed}"), exact():
             return guess, source.take(cycles)[1]

@@ -15,6 +15,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from torchda import InputError
+from torchda.app.config import adapting
 from torchda.methods.learned.weights import SHIPPED
 
 _PACKAGED = Path(__file__).resolve().parents[1] / "_conf"
@@ -128,6 +129,10 @@ def _folder_name(text: str) -> str:
 
 OmegaConf.register_new_resolver("torchda.by_ensemble", _by_ensemble, replace=True)
 OmegaConf.register_new_resolver("torchda.if_lorenz96", _if_lorenz96, replace=True)
+OmegaConf.register_new_resolver("torchda.if_adapting", adapting.if_adapting, replace=True)
+OmegaConf.register_new_resolver("torchda.scale_of_b", adapting.scale_of_b, replace=True)
+OmegaConf.register_new_resolver("torchda.mlef_radius", adapting.mlef_radius, replace=True)
+OmegaConf.register_new_resolver("torchda.is_null", lambda value: value is None, replace=True)
 OmegaConf.register_new_resolver("torchda.if_takes", _if_takes, replace=True)
 OmegaConf.register_new_resolver("torchda.first", _first, replace=True)
 OmegaConf.register_new_resolver("torchda.times", operator.mul, replace=True)

@@ -32,7 +32,7 @@ def method_of(config: DictConfig, system: da.System, background: Background) -> 
 
     parts: dict[str, Any] = {}
     if "inflation" in config.method:
-        parts["inflation"] = _inflation(config, takes_members and not issubclass(kind, da.MLEF))
+        parts["inflation"] = _inflation(config, takes_members, issubclass(kind, da.MLEF))
     if isinstance(node := config.method.get("taper"), Mapping):
         parts["taper"] = build("taper", {"_target_": "torchda.Tapering", **node})
     if OmegaConf.select(config.method, "minimizer.grid") == "model":
@@ -92,32 +92,36 @@ def _estimated(
     return parts
 
 
-def _inflation(config: DictConfig, composes: bool) -> Any:
+def _inflation(config: DictConfig, composes: bool, bare_factor: bool) -> Any:
+    """With `bare_factor`, a method that composes parts still gets a lone factor as a number."""
     setting = config.method.inflation
     entries = setting if isinstance(setting, Sequence) and not isinstance(setting, str) else [setting]
-    parts = [_inflation_part(entry) for entry in entries if entry is not None]
+    std = OmegaConf.select(config, "adaptive.std")
+    if std is not None and not any(entry in ("adaptive", "spatial") for entry in entries):
+        raise da.InputError("adaptive.std is for inflation=adaptive or spatial: leave it out")
+    parts = [_inflation_part(entry, std) for entry in entries if entry is not None]
     if config.additive.std is not None:
         parts.append(da.Additive(diagonal(config.additive.std)))
     for key, kind in (("rtpp", "torchda.RTPP"), ("rtps", "torchda.RTPS")):
         if config[key] is not None:
             parts.append(build(key, {"_target_": kind}, config[key]))
-    if composes or not parts:
-        return parts or None
-    if len(parts) > 1 or not isinstance(parts[0], da.Multiplicative):
+    if len(parts) == 1 and isinstance(parts[0], da.Multiplicative) and (bare_factor or not composes):
+        return parts[0].factor
+    if parts and not composes:
         raise da.InputError(
             "this method inflates by a factor only: give inflation=1.05, without rtps, rtpp or additive"
         )
-    return parts[0].factor
+    return parts or None
 
 
-def _inflation_part(entry: Any) -> Any:
+def _inflation_part(entry: Any, std: Any) -> Any:
     if isinstance(entry, Mapping):
         return build("inflation", entry)
     if isinstance(entry, Tensor | da.Positive) or (type(entry) in (int, float) and 0 < entry < math.inf):
         return da.Multiplicative(entry)
     kinds = {"adaptive": da.AdaptiveInflation, "spatial": da.SpatialInflation, "finite_size": da.FiniteSize}
     if isinstance(entry, str) and entry in kinds:
-        return kinds[entry]()
+        return kinds[entry]() if std is None or entry == "finite_size" else kinds[entry](std=std)
     raise da.InputError(
         f"inflation={entry} is not valid: give a positive factor such as 1.02, {', '.join(kinds)} or null"
     )

@@ -20,6 +20,7 @@ _METHOD_ARGUMENTS = {
     "rtps": "inflation",
     "rtpp": "inflation",
     "additive.std": "inflation",
+    "adaptive.std": "inflation",
     "radius": "radius",
     "taper": "taper",
     "rotate": "rotate",
@@ -78,8 +79,9 @@ def validated(config: DictConfig) -> DictConfig:
 
     for key in ("obs.std", "initial.std"):
         _number(config, key, positive=True)
+    if config.radius != "auto":
+        _number(config, "radius", positive=True, optional=True)
     for key in (
-        "radius",
         "dt",
         "obs.check",
         "obs.assumed_std",
@@ -100,11 +102,12 @@ def validated(config: DictConfig) -> DictConfig:
         "obs.outliers",
         "checkpoint_seconds",
         "additive.std",
+        "adaptive.std",
         "rtps",
         "rtpp",
     ):
         _number(config, key, positive=False, optional=True)
-    for key in ("progress", "figures"):
+    for key in ("progress", "figures", "adapt"):
         _choice(config, key, (True, False))
     _choice(config, "rotate", (True, False, None))
     _choice(config, "initial.source", ("truth", "model"))
@@ -124,7 +127,8 @@ def validated(config: DictConfig) -> DictConfig:
         if isinstance(value, float) and not math.isfinite(value):
             raise _refusal(key, value, "a finite number")
     for key, argument in _METHOD_ARGUMENTS.items():
-        if OmegaConf.select(config, key) is not None and argument not in config.method:
+        value = OmegaConf.select(config, key)
+        if value is not None and (key, value) != ("radius", "auto") and argument not in config.method:
             raise unused(config, key)
     takes_b = takes(config.method, "background")
     if config.background.scale is not None and not takes_b:

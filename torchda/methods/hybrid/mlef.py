@@ -12,10 +12,13 @@ from torchda.errors import InputError
 from torchda.localization.tapering import Tapers
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method
+from torchda.methods.ensemble.inflation import Inflation, Inflations, inflations
+from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of
+from torchda.methods.expected import as_normal
 from torchda.methods.hybrid.local_mlef import LocalSteps
 from torchda.methods.local_weights import localization_for
 from torchda.methods.places import localized
-from torchda.methods.variational.equivalent import reweights, transformed
+from torchda.methods.variational.equivalent import equivalent, reweights, transformed
 from torchda.methods.variational.terms import GaussianTerm, term_for
 from torchda.numerics import linalg
 from torchda.numerics.implicit import differentiable_minimum
@@ -47,7 +50,8 @@ class MLEF(Method[ControlEnsemble]):
         system: The model and the observations.
         radius: Localize, for a small ensemble: each Gauss–Newton step is then an `LETKF` analysis.
         taper: As for `EnsembleFilter`.
-        inflation: A factor on the forecast columns.
+        inflation: A factor on the forecast columns, an `Inflation` that only scales them, such as
+            `AdaptiveInflation`, or a list of these.
         derivative_free: Take :math:`z_i = R^{-1/2} (H(x + b_i) - H(x))` and Gauss–Newton steps with a line
             search (Zupanski et al. 2008), for an operator that jumps or has no gradient.
         observation_term: As for `Variational`, such as `LognormalTerm()`.
@@ -66,7 +70,7 @@ class MLEF(Method[ControlEnsemble]):
         *,
         radius: Setting | None = None,
         taper: Tapers = "gaspari_cohn",
-        inflation: Setting | None = None,
+        inflation: Inflations = None,
         derivative_free: bool = False,
         observation_term: GaussianTerm | None = None,
         minimizer: Minimizers = None,
@@ -78,7 +82,17 @@ class MLEF(Method[ControlEnsemble]):
         owner = "the derivative-free MLEF" if derivative_free else "MLEF"
         takes = () if derivative_free else ("by_variable", "by_kind", "off", "nearest")
         self.localization = localization_for(system, radius, taper, owner, takes)
-        self.register_setting("inflation", inflation, "positive")
+        entries = inflation if isinstance(inflation, list | tuple) else [inflation]
+        composed = any(isinstance(entry, Inflation) for entry in entries)
+        self.register_setting("inflation", None if composed else inflation, "positive")  # type: ignore[arg-type]
+        self.scalings = inflations(inflation) if composed else []
+        for part in self.scalings:
+            if not part.only_scales:
+                raise InputError(
+                    f"the MLEF only scales its columns, and takes no {type(part).__name__}: "
+                    "give a factor or adaptive inflation"
+                )
+            part.check_method(self)
         self.derivative_free, self.hold_covariance = bool(derivative_free), bool(hold_covariance)
         self.observation_term = term_for(system, observation_term)
         self.any_likelihood = radius is None and not derivative_free
@@ -105,12 +119,7 @@ class MLEF(Method[ControlEnsemble]):
         return _made_of(belief, control, columns)
 
     def analysis_step(self, belief: ControlEnsemble, obs: Observation) -> ControlEnsemble:
-        factor = (
-            obs.y.new_ones(())
-            if self.inflation is None
-            else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
-        )
-        columns = columns_of(belief) * like(factor, factor, 2)
+        columns, factor, memory = self._inflated(belief, obs)
         if self.localization is None:
             control, columns, diagnostics = self._global(
                 lambda x: self.observation_term(obs, x), belief.control, columns
@@ -118,7 +127,28 @@ class MLEF(Method[ControlEnsemble]):
         else:
             control, columns, diagnostics = self._localized(self.localization, obs, belief.control, columns)
         after = _made_of(belief, control, columns_of(belief) if self.hold_covariance else columns)
-        return after.replace(diagnostics=diagnostics | {"inflation": factor})
+        return after.replace(memory=memory, diagnostics=diagnostics | {"inflation": factor})
+
+    def _inflated(self, belief: ControlEnsemble, obs: Observation) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        """The forecast columns as they enter the analysis, their factor, and what is kept for the next cycle."""
+        if not self.scalings:
+            factor = (
+                obs.y.new_ones(())
+                if self.inflation is None
+                else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
+            )
+            return columns_of(belief) * like(factor, factor, 2), factor, belief.memory
+        gaussian = equivalent(self.observation_term, as_normal(obs, belief), belief.control)
+        prior = ObservedEnsemble(
+            belief.members, gaussian, belief.generator, dict(belief.memory), self.localization
+        )
+        control = belief.control.unsqueeze(-2)
+        prior = copy_of(prior, mean=control, anomalies=belief.members - control)
+        for part in self.scalings:
+            prior = part.before(prior)
+        members = where_observed(obs, prior.members, belief.members, 2)
+        factor = where_observed(obs, prior.diagnostics.get("inflation", obs.y.new_ones(())), 1.0, 0)
+        return columns_of(belief.replace(members=members)), factor, prior.memory
 
     def _sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit at `x`, and how much each column lowers it."""
