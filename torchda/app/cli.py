@@ -39,6 +39,7 @@ _COMMANDS = {
     "estimate": ("estimate", "estimate", "files", "estimate B from netCDF forecasts"),
     "boundary": ("boundary", "boundary", "files", "update the lateral and lower boundaries of WRF"),
 }
+_FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _USAGE = "\n".join(
     [
         "usage: torchda COMMAND [key=value ...]\n\ncommands:",
@@ -59,10 +60,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # For a user's `_target_`. It comes last, so it shadows nothing.
     try:
-        with process_group(command) as leads, _hydra_arguments(arguments):
+        with process_group(command) as leads, _hydra_arguments(arguments) as typed:
             if not leads:
                 return
-            hydra.main(str(CONFIG_DIR / _COMMANDS[command][2]), command, version_base="1.3")(_job(command))()
+            hydra.main(str(CONFIG_DIR / _COMMANDS[command][2]), command, version_base="1.3")(
+                _job(command, typed)
+            )()
     except (HydraException, OmegaConfBaseException, InputError, OSError) as error:
         raise _failure(error, command) from error
     except KeyboardInterrupt:
@@ -70,22 +73,31 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit(130) from None
 
 
-def _job(command: str) -> Callable[[DictConfig], float]:
+def _job(command: str, typed: list[str]) -> Callable[[DictConfig], float]:
     def job(config: DictConfig) -> float:
         # A launcher may call this in another process, where the import registers the resolvers.
         module, name, *_ = _COMMANDS[command]
         function = getattr(importlib.import_module(f"torchda.app.commands.{module}"), name)
         hydra_config = HydraConfig.get()
         folder = Path(hydra_config.runtime.output_dir)
-        logdir = Path(hydra_config.sweep.dir) if hydra_config.mode == RunMode.MULTIRUN else folder
+        overrides, sweeps = list(hydra_config.overrides.task), hydra_config.mode == RunMode.MULTIRUN
+        logdir = Path(hydra_config.sweep.dir) if sweeps else folder
+        sys.argv = typed  # Lightning starts its other ranks by repeating it.
         if config.get("kernels") == "auto":
             compile_in_background()
         try:
             with _plain_warnings():
-                return function(config, folder, overrides=list(hydra_config.overrides.task), logdir=logdir)
-        except (InputError, OmegaConfBaseException) as error:
+                return function(config, folder, overrides=overrides, logdir=logdir)
+        except (InputError, OmegaConfBaseException, SystemExit) as error:
+            if isinstance(error, SystemExit) and not (sweeps and isinstance(error.code, str)):
+                raise
             with suppress(OSError):
                 folder.rmdir()  # Hydra made it; it goes only if it is still empty.
+            if sweeps:  # Hydra runs the other points, and then raises the first exception again.
+                point = f"point {hydra_config.job.num} of the sweep ({hydra_config.job.override_dirname})"
+                message = f"{point} failed: {_explain(error, command)}"
+                print(f"warning: {message}", file=sys.stderr, flush=True)
+                raise InputError(message) from None
             # Hydra adds lines of its own to any other exception.
             raise _failure(error, command) from error
 
@@ -108,14 +120,19 @@ def _plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def _hydra_arguments(arguments: list[str]) -> Iterator[None]:
-    """Hydra reads `sys.argv`, and prints exceptions itself unless HYDRA_FULL_ERROR is set."""
+def _hydra_arguments(arguments: list[str]) -> Iterator[list[str]]:
+    """Hydra reads `sys.argv`, and prints exceptions itself unless HYDRA_FULL_ERROR is set. It gives the old list."""
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Its parser takes no flag between two settings.
-    sys.argv = [argv[0], *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
+    flags = {k for k, argument in enumerate(arguments) if argument in _FLAGS_WITH_VALUES}
+    flags |= {k + 1 for k in flags}
+    flags |= {
+        k for k, argument in enumerate(arguments) if re.fullmatch(r"-m|--multirun|--config-\w+=.*", argument)
+    }
+    sys.argv = [argv[0], *(arguments[k] for k in sorted(range(len(arguments)), key=lambda k: k not in flags))]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        yield
+        yield argv
     finally:
         sys.argv = argv
         if full_error is None:
@@ -124,13 +141,13 @@ def _hydra_arguments(arguments: list[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def _failure(error: Exception, command: str) -> SystemExit:
+def _failure(error: BaseException, command: str) -> SystemExit:
     return SystemExit("error: " + " ".join(_explain(error, command).split()))
 
 
-def _explain(error: Exception, command: str) -> str:
+def _explain(error: BaseException, command: str) -> str:
     text = str(error)
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | SystemExit):
         return text
     if isinstance(error, MissingConfigException) and "hydra/launcher" in text:
         return "this launcher is not installed: pip install 'torchda[sweep]'"

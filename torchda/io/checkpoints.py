@@ -1,6 +1,7 @@
 """Beliefs on disk, whole: with their time, their generator's state and all that the method remembers."""
 
 import os
+import zlib
 from typing import Any
 
 import torch
@@ -30,7 +31,10 @@ def save_belief(belief: Belief, path: str | os.PathLike[str]) -> None:
 
 
 def load_belief(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Belief:
-    """Read a belief onto a device. No code is run from the file."""
+    """Read a belief onto a device. No code is run from the file.
+
+    The random stream of an accelerator cannot go on elsewhere, so there it seeds a new one.
+    """
     return decoded(storage.read(path, _KIND, _VERSION), device)
 
 
@@ -59,6 +63,14 @@ def encoded(value: Any) -> Any:
     return value.detach() if isinstance(value, Tensor) else value
 
 
+def _generator_on(device: torch.device | str, origin: str, state: Tensor) -> torch.Generator:
+    """One of the CPU stays there, as it serves any device."""
+    kind = torch.device(origin).type
+    if kind in ("cpu", torch.device(device).type):
+        return torch.Generator("cpu" if kind == "cpu" else device).set_state(state)
+    return torch.Generator().manual_seed(zlib.crc32(state.numpy().tobytes()))
+
+
 def decoded(value: Any, device: torch.device | str) -> Any:
     if isinstance(value, tuple | list):
         return type(value)(decoded(entry, device) for entry in value)
@@ -67,7 +79,7 @@ def decoded(value: Any, device: torch.device | str) -> Any:
     if value["type"] == "dict":
         return {key: decoded(entry, device) for key, entry in value["items"].items()}
     if value["type"] == "generator":
-        return torch.Generator(value["device"]).set_state(value["state"])
+        return _generator_on(device, value["device"], value["state"])
     if value["type"] in ("dense", "low_rank"):
         return unchecked(Dense if value["type"] == "dense" else LowRank, value["value"].to(device))
     kind, fields = _TYPES[value["type"]]

@@ -1,5 +1,6 @@
 """Trajectories, cut into consecutive chunks for truncated backpropagation."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,9 @@ class TrajectoryData(LightningDataModule):
         batch_size: Trajectories per update, on each rank.
         chunk: Cycles per update: how far gradients reach back.
         seed: Of the shuffling, and of the seeds given to `train`.
+
+    Attributes:
+        done: For an epoch that is resumed part-way, how many of its batches to leave out.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class TrajectoryData(LightningDataModule):
         super().__init__()
         self.train, self.validation, self.seed = train, validation, whole("seed", seed, 0)
         self.batch_size, self.chunk = whole("batch_size", batch_size), whole("chunk", chunk)
+        self.done: dict[int, int] = {}
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(_Batches(self._training), batch_size=None)
@@ -92,9 +97,12 @@ class TrajectoryData(LightningDataModule):
                 for part in ([sets] if isinstance(sets, Trajectories) else sets)
                 for rows in torch.arange(len(part.y)).split(self.batch_size)
             )
-        for number, (data, rows) in enumerate(batches):
-            for first in range(0, data.y.shape[1], self.chunk):
-                yield _batch(data, rows, first, self.chunk, _seed(self.seed, epoch, rank, number + 1))
+        chunks = (
+            _batch(data, rows, first, self.chunk, _seed(self.seed, epoch, rank, number + 1))
+            for number, (data, rows) in enumerate(batches)
+            for first in range(0, data.y.shape[1], self.chunk)
+        )
+        yield from itertools.islice(chunks, self.done.get(epoch, 0), None)
 
     def _validating(self) -> Iterator[dict[str, Any]]:
         if (data := self.validation) is not None:

@@ -72,6 +72,15 @@ class FilterTraining(LightningModule):
         self._restart: Tensor | None = None
         self._failures, self.checkpoint = 0, bool(checkpoint)
 
+    @property
+    def carried(self) -> Any:
+        """What one chunk hands to the next, for a checkpoint between them. None starts afresh."""
+        return self._belief, self._restart, self._failures
+
+    @carried.setter
+    def carried(self, value: Any) -> None:
+        self._belief, self._restart, self._failures = value or (None, None, 0)
+
     def training_step(self, batch: Any, index: int) -> Tensor | None:
         batch = as_chunk(batch, self.global_step, self.global_rank)
         result = self._continue(batch)
@@ -137,10 +146,7 @@ class FilterTraining(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
-        if (
-            gradients
-            and not torch.stack([gradient.sum().double() for gradient in gradients]).isfinite().all()
-        ):
+        if gradients and not torch.stack([gradient.isfinite().all() for gradient in gradients]).all():
             self.log("train/diverged", 1.0)
             self.zero_grad()
 

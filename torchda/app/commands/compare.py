@@ -12,7 +12,9 @@ from torchda import InputError
 from torchda.app.config.archive import has_archive
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import flatten, load_config
+from torchda.app.config.memory import affordable
 from torchda.app.config.validation import takes
+from torchda.app.output.claim import claimed
 from torchda.app.output.terminal import markdown_table, short_path, with_error
 from torchda.app.scoring.block_loop import assimilate
 from torchda.app.scoring.final_scores import summarize
@@ -41,6 +43,11 @@ def compare(
     config: DictConfig, folder: Path, *, overrides: Sequence[str] = (), logdir: Path | None = None
 ) -> float:
     """Run each of `config.methods` on the same truths and observations, and return the lowest RMSE."""
+    with claimed(folder, config):
+        return _compare(config, folder, overrides)
+
+
+def _compare(config: DictConfig, folder: Path, overrides: Sequence[str]) -> float:
     if not OmegaConf.is_list(config.methods) or not config.methods:
         raise InputError("methods is not a list: give methods=[3dvar,letkf], or [etkf,'letkf ensemble=10']")
     shared = [override for override in overrides if not override.lstrip("+").startswith("methods=")]
@@ -63,11 +70,10 @@ def compare(
             print(f"running {name}", flush=True)
         records[name] = assimilate(experiment)
         results[name] = summarize(records[name])
-        folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "metrics.json", {"format_version": 1, "methods": results} | split)
     OmegaConf.save(config, folder / "config.yaml")
     table = markdown_table([_row(name, metrics) for name, metrics in results.items()])
-    (folder / "table.md").write_text(table + "\n")
+    (folder / "table.md").write_text(table + "\n", encoding="utf-8")
     if config.figures:
         from torchda.app.output.charts import comparison
         from torchda.app.output.figures import save
@@ -88,7 +94,7 @@ def _experiment(shared: list[str], entry: list[str]) -> Experiment:
     name, *own = entry
     defaults = load_config([f"method={name}"])
     useful = [o for o in shared if (key := o.partition("=")[0]) not in _OPTIONAL or _takes(defaults, key)]
-    return Experiment(load_config([*useful, f"method={name}", *own]))
+    return affordable(load_config([*useful, f"method={name}", *own]))
 
 
 def _takes(defaults: DictConfig, key: str) -> bool:

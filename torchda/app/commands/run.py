@@ -1,7 +1,6 @@
 """The `run` command: one experiment in, one folder out."""
 
 import math
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,15 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchda.storage as storage
 from torchda.app.commands.ranks import scored_run
-from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import flatten
+from torchda.app.config.memory import affordable
 from torchda.app.config.progress import progress
-from torchda.app.output.folder import RunFolder, deferred_signals, resumed
+from torchda.app.output.claim import Claim, claimed
+from torchda.app.output.folder import RunFolder, resumed
 from torchda.app.output.log import Log
 from torchda.app.output.log_process import prepared_log
-from torchda.app.output.terminal import method_name, model_name, report, short_path, title
+from torchda.app.output.stopping import Stopping
+from torchda.app.output.terminal import method_name, model_name, report, resume_hint, short_path, title
 from torchda.app.scoring.block_loop import ScoredRun
 from torchda.app.scoring.final_scores import compare, summarize
 
@@ -40,6 +41,7 @@ _INCIDENTAL = {
         "distributed",
         "threads",
         "kernels",
+        "max_memory",
         "progress",
         "figures",
         "logger",
@@ -65,13 +67,23 @@ def run(
         The analysis RMSE for a sweeper to minimise; infinite if a repeat blew up. Without a truth, the RMSE at
         the withheld observations, or else of the forecasts at all observations.
     """
+    if config.resume is not None:
+        folder = logdir = Path(str(config.resume))
+    with claimed(folder, config) as claim:
+        return _run(config, folder, claim, overrides, logdir)
+
+
+def _run(
+    config: DictConfig, folder: Path, claim: Claim, overrides: Sequence[str], logdir: Path | None
+) -> float:
     changed, checkpoint = [override.partition("=")[0].lstrip("+~") for override in overrides], None
     if config.resume is not None:
-        folder = logdir = Path(config.resume)
-        config, checkpoint = resumed(config, overrides)
+        config, checkpoint = resumed(folder, config, overrides)
+    elif claim.again and (folder / "checkpoint.pt").exists():
+        config, checkpoint = resumed(folder, config, ())
     elif not all(key in _INCIDENTAL or key.partition(".")[0] in _INCIDENTAL for key in changed):
         config.expected = None
-    experiment = Experiment(config)
+    experiment = affordable(config)
     config, first = experiment.config, checkpoint["record"]["cycles"] if checkpoint else 0
     open_log = prepared_log(config.logger, folder, first)
     if config.obs.file is not None or experiment.archive is not None:
@@ -82,10 +94,10 @@ def run(
     with progress(config, total=config.cycles, initial=first) as bar:
         # The first block shows most faults of a set-up, so it runs before anything is written.
         pending = [] if checkpoint else [runner.advance()]
-        folder.mkdir(parents=True, exist_ok=True)
         files, log, status = RunFolder(folder, runner, checkpoint), open_log(), "failed"
         try:
-            _assimilate(runner, files, log, pending, bar)
+            _assimilate(runner, files, claim, log, pending, bar)
+            claim.begin()  # Also where no cycle was left.
             metrics = _conclude(runner, log, folder, changed)
             status = "success"
         finally:
@@ -126,25 +138,25 @@ def _conclude(runner: ScoredRun, log: Log, folder: Path, changed: Sequence[str])
     return metrics
 
 
-def _assimilate(runner: ScoredRun, files: RunFolder, log: Log, pending: list[Any], bar: Any) -> None:
-    with bar, deferred_signals() as signals:
+def _assimilate(
+    runner: ScoredRun, files: RunFolder, claim: Claim, log: Log, pending: list[Any], bar: Any
+) -> None:
+    with bar, Stopping(runner.experiment.config.checkpoint_seconds) as stopping:
         while pending or not runner.done:
             block, curves = pending.pop() if pending else runner.advance()
             files.add(block, curves)
+            claim.begin()
             log.curves({name: (first, curve.nanmean(0).tolist()) for name, (first, curve) in curves.items()})
             if "rmse/analysis" in curves:
                 bar.set_postfix_str(f"RMSE {curves['rmse/analysis'][1].nanmean():.3g}", refresh=False)
             bar.update(block.cycles.stop - bar.n)
             del block
-            stopping = bool(signals) and not runner.done
-            files.checkpoint(now=stopping)
-            if stopping:
-                bar.close()
-                print(
-                    f"stopped at cycle {runner.record.cycles}: go on with resume={short_path(files.path)}",
-                    file=sys.stderr,
-                )
-                raise SystemExit(128 + signals[0])
+            if stopping.due or (runner.done and stopping.period is not None):
+                files.checkpoint()
+                if not runner.done:
+                    if stopping.received:
+                        bar.clear()
+                    stopping.act(f"stopped at cycle {runner.record.cycles}: {resume_hint('run', files.path)}")
 
 
 def _hyperparameters(config: DictConfig, changed: Sequence[str]) -> dict[str, Any]:

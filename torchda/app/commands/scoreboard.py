@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from torchda import InputError
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import CONFIG_DIR, load_config
+from torchda.app.output.claim import claimed
 from torchda.app.output.terminal import markdown_table, short_path, title, with_error
 from torchda.app.scoring.block_loop import assimilate
 from torchda.app.scoring.final_scores import compare, summarize
@@ -22,6 +23,11 @@ def scoreboard(
     config: DictConfig, folder: Path, *, overrides: Sequence[str] = (), logdir: Path | None = None
 ) -> float:
     """Run the experiments that carry a published score, and end with an error if any misses it."""
+    with claimed(folder, config):
+        return _scoreboard(config, folder)
+
+
+def _scoreboard(config: DictConfig, folder: Path) -> float:
     patterns = (
         config.quick_subset
         if config.quick
@@ -51,14 +57,13 @@ def scoreboard(
         results[name]["expected"] = compare(results[name], **own.expected)
         if config.progress:
             print(f"{name}: {results[name]['expected']['verdict']}", flush=True)
-        folder.mkdir(parents=True, exist_ok=True)
         write_json(folder / "metrics.json", {"format_version": 1, "experiments": results})
         if config.figures:
             from torchda.app.output.figures import save_figures
 
             save_figures(record, title(experiment), folder / "figures" / name)
     table = markdown_table([_row(name, metrics) for name, metrics in results.items()])
-    (folder / "table.md").write_text(table + "\n")
+    (folder / "table.md").write_text(table + "\n", encoding="utf-8")
     print(f"{table}\nresults in {short_path(folder)}", flush=True)
     if missed := [
         name for name, metrics in results.items() if metrics["expected"]["verdict"] not in _PASSING

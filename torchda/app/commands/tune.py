@@ -2,6 +2,7 @@
 
 import copy
 import math
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,23 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torchda import InputError
-from torchda.app.commands.train import fit
+from torchda.app.commands.train import claimed_by_first, fit
 from torchda.app.config.archive import keep_off_the_test
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import flatten
+from torchda.app.config.memory import affordable
 from torchda.app.config.trainable import trainable, values_of
+from torchda.app.output.claim import Claim, claimed, fingerprint
+from torchda.app.output.journal import Journal
 from torchda.app.output.log import Log
-from torchda.app.output.terminal import short_path, tensorboard_command, title
+from torchda.app.output.stopping import Stopping
+from torchda.app.output.terminal import resume_hint, setting, short_path, tensorboard_command, title
 from torchda.app.scoring.final_scores import finite, stderr
 from torchda.app.scoring.search import Point, Scores, grid_points, score
 from torchda.settings import chosen, whole
-from torchda.storage import write_json
+from torchda.storage import write_bytes, write_json
+
+_JOURNAL = "search.pt"
 
 
 def tune(
@@ -31,39 +38,55 @@ def tune(
     if config.likelihood is None:
         config.likelihood = "marginal" if config.tune.objective == "likelihood" else False
     keep_off_the_test(config)
-    experiment = Experiment(config)
+    trains = config.tune.mode == "gradient"
+    experiment = affordable(config, trains=trains)
+    with (claimed_by_first if trains else claimed)(folder, config) as claim:
+        return _tune(experiment, folder, claim, resume_hint("tune", folder, overrides), logdir)
+
+
+def _tune(experiment: Experiment, folder: Path, claim: Claim, hint: str, logdir: Path | None) -> float:
+    config = experiment.raw
     options = experiment.config.tune
     objective = chosen("tune.objective", options.objective, ("rmse", "crps", "likelihood"))
     mode, grid = chosen("tune.mode", options.mode, ("grid", "gradient")), _grid(experiment)
-    folder.mkdir(parents=True, exist_ok=True)
-    OmegaConf.save(experiment.config, folder / "config.yaml")
+    if not claim.again and config.resume is None:
+        (folder / _JOURNAL).unlink(missing_ok=True)
     summary: dict[str, Any] = {"format_version": 1, "objective": objective}
     if experiment.archive is not None:
         print(experiment.source.describe(), flush=True)
         summary |= experiment.archive.record()
     if mode == "grid":
-        best = _by_grid(experiment, grid, folder, summary)
+        journal = _journal(experiment, folder, claim, hint)
+        write_bytes(folder / "config.yaml", OmegaConf.to_yaml(experiment.config).encode())
+        best = _by_grid(experiment, grid, folder, summary, journal)
     else:
         settings = trainable(experiment.config, list(grid))
-        fit(
+        trainer, _ = fit(
             experiment,
             experiment.method_with(settings),
             folder,
             {**experiment.config.train, "loss": objective},
+            claim,
+            hint,
         )
+        if not trainer.is_global_zero:
+            return math.nan
+        journal = _journal(experiment, folder, claim, hint)
         best = {key: float(f"{value:.4g}") for key, value in values_of(settings).items()}
 
     fresh = copy.deepcopy(config)
     fresh.seed, fresh.repeats = experiment.config.seed + 1, whole("tune.confirm", options.confirm)
     if experiment.archive is not None:  # The same states, with other observations.
         fresh.repeats = max(fresh.repeats, experiment.config.repeats)
-    confirmed = score(Experiment(fresh), [best], objective)
+    with journal.stopping:
+        confirmed = _score(Experiment(fresh), [best], objective, None, journal)
     summary |= {"best": best, "confirmed": _row(confirmed, 0)}
     write_json(folder / "metrics.json", summary)
+    journal.path.unlink(missing_ok=True)
 
     rows = {
         "on fresh seeds": _spelled(confirmed, objective),
-        "use": " ".join(f"{key}={value}" for key, value in best.items()),
+        "use": shlex.join(setting(key, value) for key, value in best.items()),
     }
     rows["results"] = short_path(folder)
     if experiment.config.logger:
@@ -81,6 +104,17 @@ def tune(
     if confirmed.diverged.any():
         print("warning: the winner diverged on fresh seeds. Tune with more repeats or cycles.")
     return float(confirmed.objective.mean().nan_to_num(math.inf, math.inf))
+
+
+def _journal(experiment: Experiment, folder: Path, claim: Claim, hint: str) -> Journal:
+    stopping = Stopping(experiment.config.checkpoint_seconds)
+    journal = Journal(folder / _JOURNAL, fingerprint(experiment.raw), stopping, hint)
+    claim.begin()
+    return journal
+
+
+def _score(experiment: Experiment, points: list[Point], objective: str, bar: Any, journal: Journal) -> Scores:
+    return score(experiment, points, objective, bar)
 
 
 def _grid(experiment: Experiment) -> dict[str, list[Any]]:
@@ -105,7 +139,7 @@ def _grid(experiment: Experiment) -> dict[str, list[Any]]:
             raise InputError(f"{key} is not a setting of this run: --help lists them")
         changed = copy.deepcopy(experiment.raw)
         OmegaConf.update(changed, key, values[0], merge=False)
-        _ = Experiment(changed).config  # Refuses a setting that the method does not use.
+        _ = affordable(changed).config  # Refuses a setting that the method does not use.
     return grid
 
 
@@ -122,17 +156,24 @@ def _around(key: str, value: Any, count: int) -> list[float]:
 
 
 def _by_grid(
-    experiment: Experiment, grid: dict[str, list[Any]], folder: Path, summary: dict[str, Any]
+    experiment: Experiment,
+    grid: dict[str, list[Any]],
+    folder: Path,
+    summary: dict[str, Any],
+    journal: Journal,
 ) -> Point:
     config, points, objective = experiment.config, grid_points(grid), summary["objective"]
     print(
         f"Tuning {title(experiment, without=grid)}: {len(points)} settings x {config.repeats} repeats",
         flush=True,
     )
-    with tqdm(
-        total=len(points) * config.cycles, unit="cycle", disable=not config.progress, leave=False
-    ) as bar:
-        scores = score(experiment, points, objective, bar.update)
+    with (
+        tqdm(
+            total=len(points) * config.cycles, unit="cycle", disable=not config.progress, leave=False
+        ) as bar,
+        journal.stopping,
+    ):
+        scores = _score(experiment, points, objective, bar.update, journal)
     summary["points"] = [{"settings": point} | _row(scores, index) for index, point in enumerate(points)]
     write_json(folder / "metrics.json", summary)
     for index, point in enumerate(points):

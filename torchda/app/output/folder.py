@@ -1,11 +1,7 @@
 """A run's folder: its config, results and checkpoint, and going on from them."""
 
-import contextlib
 import itertools
-import signal
-import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +26,8 @@ _FREE = (
     "distributed",
     "cycles",
     "threads",
+    "kernels",
+    "max_memory",
     "progress",
     "figures",
     "animation",
@@ -49,13 +47,14 @@ _OWN_FILES = (
 )
 
 
-def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, dict[str, Any] | None]:
-    """The config of the run that `config.resume` names, and its checkpoint if it got as far as one."""
-    folder = Path(config.resume)
+def resumed(
+    folder: Path, config: DictConfig, overrides: Sequence[str]
+) -> tuple[DictConfig, dict[str, Any] | None]:
+    """The config of the run in `folder`, and its checkpoint if it got as far as one."""
     try:
         # Settings that were added since the run began take their defaults.
         defaults: Any = OmegaConf.to_container(load_config(), resolve=True)
-        stored = yaml.safe_load((folder / "config.yaml").read_text())
+        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
         saved: Any = OmegaConf.create(
             {key: _filled(key, defaults.get(key), stored) for key in {**defaults, **stored}}
         )
@@ -81,7 +80,7 @@ def resumed(config: DictConfig, overrides: Sequence[str]) -> tuple[DictConfig, d
             "give only resume=, or start a new run",
         )
     for key in {key.partition(".")[0] for key in keys}.intersection(_FREE):
-        saved[key] = None if key == "resume" else config[key]
+        saved[key] = None if key == "resume" else config.get(key)
     if checkpoint is not None and saved.cycles < checkpoint["record"]["cycles"]:
         raise da.InputError(
             f"cycles={saved.cycles} is less than the {checkpoint['record']['cycles']} that are done: raise it"
@@ -106,7 +105,7 @@ def _same(config: dict[str, Any], saved: DictConfig, cause: str, cure: str) -> N
 
 class RunFolder:
     def __init__(self, path: Path, runner: ScoredRun, checkpoint: dict[str, Any] | None) -> None:
-        self.path, self.runner, self._saved_at = path, runner, time.monotonic()
+        self.path, self.runner = path, runner
         experiment = runner.experiment
         config, geometry = experiment.config, getattr(experiment.model, "geometry", None)
         self._states = config.save_states
@@ -169,33 +168,6 @@ class RunFolder:
             return self.runner.source.times[cycles.start : cycles.stop]
         return np.array(cycles) * float((config.dt or 1) * config.obs.interval)
 
-    def checkpoint(self, *, now: bool) -> None:
-        config = self.runner.experiment.config
-        period = config.checkpoint_seconds
-        if now or (period is not None and (self.runner.done or time.monotonic() - self._saved_at >= period)):
-            extra = {"config": OmegaConf.to_container(config), "states": self._states}
-            storage.write(self.path / "checkpoint.pt", _KIND, _VERSION, self.runner.state_dict() | extra)
-            self._saved_at = time.monotonic()
-
-
-@contextlib.contextmanager
-def deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM instead of dying of them. A second one acts at once."""
-    received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.getsignal(number) for number in numbers}
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-    def collect(number: int, frame: Any) -> None:
-        received.append(number)
-        restore()
-
-    for number in numbers:
-        signal.signal(number, collect)
-    try:
-        yield received
-    finally:
-        restore()
+    def checkpoint(self) -> None:
+        extra = {"config": OmegaConf.to_container(self.runner.experiment.config), "states": self._states}
+        storage.write(self.path / "checkpoint.pt", _KIND, _VERSION, self.runner.state_dict() | extra)

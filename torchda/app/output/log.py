@@ -21,6 +21,11 @@ class Log:
         version = (
             {"version": f"csv_from_{first}"} if first and config and config.get("version") == "csv" else {}
         )
+        if config:
+            from lightning.pytorch.utilities import rank_zero_only
+
+            # Only a folder's writer has a log. Lightning would take a rank from Slurm's variables, and stay silent.
+            rank_zero_only.rank = 0
         self._logger: Any = build("logger", config, save_dir=str(folder), **version) if config else None
         writer = getattr(self._logger, "experiment", None)
         self._tensorboard: Any = writer if hasattr(writer, "add_image") else None

@@ -3,7 +3,6 @@
 import importlib
 import multiprocessing
 import os
-import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from omegaconf import DictConfig
 
 from torchda import InputError
 from torchda.app.output.log import Log
+from torchda.app.output.stopping import ignore_signals
 
 _TENSORBOARD = "lightning.pytorch.loggers.TensorBoardLogger"
 
@@ -62,8 +62,7 @@ class _LogProcess:
 
 
 def _serve(pipe: Connection, arguments: tuple[Any, ...]) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    ignore_signals()
     for stream in (1, 2):  # Whoever reads the parent's output must not wait for this process.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     importlib.import_module("lightning.pytorch.loggers")

@@ -2,16 +2,20 @@
 
 import math
 import os
+import re
 import shlex
 import shutil
 import sys
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig, OmegaConf
 
 from torchda.app.config.experiment import Experiment
+from torchda.app.config.loading import CONFIG_DIR
 
 _POOR_FIT = 3.0
 _ROWS = {
@@ -185,13 +189,55 @@ def short_path(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
+def setting(key: str, value: Any) -> str:
+    """`key=value` as Hydra reads it back."""
+    return f"{key}={_spelled(value)}"
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelled, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_spelled(entry)}" for key, entry in value.items()) + "}"
+    if not isinstance(value, str):
+        return "null" if value is None else str(value).lower()
+    plain = re.fullmatch(r"(?!(null|true|false|inf|nan)$)[a-z/][\w./-]*", value, re.ASCII | re.IGNORECASE)
+    return value if plain else QuotedString(value, Quote.double).with_quotes()
+
+
+def command_line(name: str, settings: Sequence[str]) -> str:
+    """A command of torchda that finds the same configs as the one that is running."""
+    flags = []
+    if HydraConfig.initialized():
+        hydra = HydraConfig.get()
+        for source in hydra.runtime.config_sources:
+            if source.provider == "command-line":
+                flags += ["--config-dir", short_path(Path(source.path))]
+            elif source.provider == "main" and Path(source.path) != CONFIG_DIR:
+                flags += ["--config-path", source.path]
+        if hydra.job.config_name not in (None, "run", "train", "tune"):
+            flags += ["--config-name", str(hydra.job.config_name)]
+    return f"{_program('torchda')} {shlex.join([name, *flags, *settings])}"
+
+
+def resume_hint(name: str, folder: Path, overrides: Sequence[str] = ()) -> str:
+    resume = setting("resume", short_path(folder))
+    kept = other_than(overrides, ("resume", "launcher"))
+    return f"go on with {shlex.quote(resume)}, as in\n  {command_line(name, [*kept, resume])}"
+
+
+def other_than(overrides: Sequence[str], keys: Container[str]) -> list[str]:
+    """The `key=value` settings that are not under one of these keys."""
+    return [o for o in overrides if o.lstrip("+~").partition("=")[0].partition(".")[0] not in keys]
+
+
 def tensorboard_command(logdir: Path) -> str:
-    return f"{_tensorboard()} --logdir {shlex.quote(short_path(logdir))}"
+    return f"{_program('tensorboard')} --logdir {shlex.quote(short_path(logdir))}"
 
 
-def _tensorboard() -> str:
-    """The command as it can be typed, also when the virtual environment is not activated."""
-    beside_python = shutil.which("tensorboard", path=os.path.dirname(sys.executable))
-    if beside_python is None or beside_python == shutil.which("tensorboard"):
-        return "tensorboard"
+def _program(name: str) -> str:
+    """As it can be typed, also when the virtual environment is not activated."""
+    beside_python = shutil.which(name, path=os.path.dirname(sys.executable))
+    if beside_python is None or beside_python == shutil.which(name):
+        return name
     return shlex.quote(short_path(Path(beside_python)))

@@ -1,5 +1,7 @@
 """Assimilate an experiment in blocks of cycles, so that memory does not grow with its length."""
 
+import importlib.util
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app.config.experiment import Experiment
+from torchda.app.config.memory import require_memory
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
 from torchda.app.scoring.running_scores import Record
@@ -45,16 +48,39 @@ class BlockLoop:
         kernels: str | None = None,
     ) -> None:
         config, self.experiment = experiment.config, experiment
+        require_memory(config, experiment.model.size, copies)
         self.source, self.belief, self.seconds = experiment.source.restarted(), None, 0.0
         values = experiment.values_per_cycle * copies
         self.threads = config.threads or (1 if values < _THREADED_VALUES else torch.get_num_threads())
         if kernels is None and config.kernels == "auto":
             expect(values * config.cycles)
-        with da.kernels(kernels or config.kernels) as self.kernels, threads(self.threads):
+        with da.kernels(self._path(kernels)) as self.kernels, threads(self.threads):
             self.method = (experiment.method if method is None else method).eval()
         # A method without a lag revises everything at the end, so nothing can be let go.
         fitting = config.cycles if self.method.lag is None else min(_BLOCK_CYCLES, _BLOCK_VALUES // values)
         self.block = block or max(1, fitting)
+
+    def _path(self, begun: str | None) -> str:
+        wanted = self.experiment.config.kernels
+        if begun == "numba" and importlib.util.find_spec("numba") is None:
+            print(
+                "warning: numba is missing, so the run goes on with torch, which rounds differently",
+                file=sys.stderr,
+            )
+            return "torch"
+        return begun if begun is not None and wanted == "auto" else wanted
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {"belief": encoded(self.belief), "source": self.source.state_dict()}
+        return parts | {"kernels": self.kernels, "threads": self.threads}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        config = self.experiment.config
+        self.belief = decoded(saved["belief"], config.device)
+        self.source.load_state_dict(saved["source"])
+        self.threads = config.threads or saved["threads"]
+        if self.kernels != saved["kernels"] and importlib.util.find_spec("numba") is not None:
+            self.kernels = self._path(saved["kernels"])
 
     @property
     def done(self) -> bool:
@@ -118,19 +144,11 @@ class ScoredRun(BlockLoop):
         return block, curves
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {
-            "belief": encoded(self.belief),
-            "source": self.source.state_dict(),
-            "record": self.record.state_dict(),
-        }
-        return parts | {"kernels": self.kernels, "threads": self.threads}
+        return super().state_dict() | {"record": self.record.state_dict()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        config = self.experiment.config
-        self.belief = decoded(saved["belief"], config.device)
-        self.source.load_state_dict(saved["source"])
+        super().load_state_dict(saved)
         self.record.load_state_dict(saved["record"])
-        self.threads = config.threads or saved["threads"]
 
 
 def assimilate(experiment: Experiment, *, block: int | None = None) -> Record:

@@ -90,7 +90,12 @@ class Record:
         worst = self.worst
         if 0 < self.scored < _STRETCH and "rmse/analysis" in self.tails:
             worst = worst_stretch(self.tails["rmse/analysis"], self.tails.get("spread/analysis"))
-        return (worst > self.climatology) & ~self.blown_up
+        climate = self.climatology
+        if self.moments and (states := self.repeats * self.cycles) < 2 * _STRETCH:
+            # So few states show little of a slow model's climate, so their variation in space counts too.
+            mean = self.moments[0] + self.moments[1] / states
+            climate = math.hypot(climate, mean.std(correction=0))
+        return (worst > climate) & ~self.blown_up
 
     def add(self, block: Block, last: bool) -> dict[str, tuple[int, Tensor]]:
         """Take in a block, and return the curves that it settles, each with its first cycle."""

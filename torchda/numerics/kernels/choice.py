@@ -7,6 +7,7 @@ import hashlib
 import importlib
 import importlib.util
 import os
+import pickle
 import platform
 import sys
 import warnings
@@ -108,12 +109,26 @@ def _module() -> ModuleType | None:
 
 def _load() -> None:
     global _loaded
+    _drop_damaged_cache()
     _loaded = importlib.import_module("torchda.numerics.kernels.compiled")
     for name in () if stamp().exists() else _ON_DEMAND:
         importlib.import_module(f"{__package__}.{name}")
     with contextlib.suppress(OSError):
         stamp().parent.mkdir(parents=True, exist_ok=True)
         stamp().touch()
+
+
+def _drop_damaged_cache() -> None:
+    """A crash or a full disk leaves files cut short. Numba fails on those, but compiles what is missing."""
+    for name in (_SOURCE.stem, *_ON_DEMAND):
+        for pattern in (f"{name}.*.nb[ic]", f"{_SOURCE.parent.name}_*/{name}.*.nb[ic]"):
+            for path in stamp().parent.glob(pattern):
+                with contextlib.suppress(OSError):
+                    with path.open("rb") as file:
+                        file.seek(max(0, path.stat().st_size - 1))
+                        whole = file.read() == pickle.STOP
+                    if not whole:
+                        path.unlink()
 
 
 def _look(wait: bool) -> None:
@@ -124,7 +139,7 @@ def _look(wait: bool) -> None:
     try:
         if wait or stamp().exists():
             _load()
-    except (ImportError, OSError, RuntimeError) as error:
+    except (ImportError, OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
         warnings.warn(f"the numba kernels are not available, so torch does their work: {error}", stacklevel=2)
 
 
