@@ -101,12 +101,8 @@ def _compare(case, problem, result):
         assert (how.factors[result.analysed.numpy()] < 10).all(), "the inflation runs away"
     times, *wanted = solve(problem, how)
     if case.radius == "site" and case.parameters:  # These take the analysis that is not localized.
-        # The two differ for the DEnKF alone, which with a radius takes its observations in two stages.
-        staged, joint = (solve(problem, replace(how, radius=radius))[1:] for radius in ("all", None))
-        for ours, wide, plain in zip(wanted, staged, joint, strict=True):
+        for ours, wide in zip(wanted, solve(problem, replace(how, radius="all"))[1:], strict=True):
             ours[..., SIZE:] = wide[..., SIZE:]
-            if how.mean == "sequential":
-                ours[0, :, SIZE:] = plain[0, :, SIZE:]
         if how.inflated == "window" or case.unplaced or case.method == "GETKF":
             variables = slice(
                 SIZE, None

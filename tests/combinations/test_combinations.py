@@ -49,3 +49,10 @@ def test_a_sample(method, record_property):
 def test_widely(method, part, record_property):
     outcomes = sweep(method, 40, part, record_property)
     assert outcomes["matched"] >= outcomes.total() / 4, "most combinations are refused"
+
+
+def test_the_pass_for_parameters_takes_observations_in_the_same_two_stages():
+    case = Case(
+        "HybridGain-sequential", seed=136, parameters="model", unplaced=True, filter="DEnKF", radius="all"
+    )
+    assert check(case) == "matched"

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, wrapped, wrapped_distance
+from torchda.numerics.derivatives import as_list
 from torchda.settings import as_float, constant_tensor, whole
 
 
@@ -46,7 +47,7 @@ class Grid(Geometry):
         self.shape = tuple(whole("shape", length) for length in np.atleast_1d(shape))
         self.periodic = tuple(map(bool, self._per_axis("periodic", periodic)))
         self.spacing = tuple(
-            self._per_axis("spacing", constant_tensor("spacing", spacing, "positive").tolist())
+            self._per_axis("spacing", as_list(constant_tensor("spacing", spacing, "positive")))
         )
         self._periods = np.multiply(self.shape, self.spacing) * self.periodic
         sites = np.indices(self.shape).reshape(len(self.shape), -1).T * np.array(self.spacing)

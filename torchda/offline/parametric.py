@@ -26,7 +26,8 @@ def parametric_levels(files: Files, field: Field, kind: str) -> Array | None:
             found = _decoded(data.isel({field.time: record} if field.time else {}), field, kind, path)
             if found is None:
                 return None
-            found = found.mean([dim for dim in found.dims if dim not in (field.vertical, *field.mesh.dims)])
+            for dim in set(found.dims) - {field.vertical, *field.mesh.dims}:
+                found = found.mean(dim)
             found = found.expand_dims(
                 {dim: data.sizes[dim] for dim in field.mesh.dims if dim not in found.dims}
             )

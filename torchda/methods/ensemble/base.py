@@ -192,8 +192,8 @@ def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
         )
 
 
-def analysed_members(filter: EnsembleFilter, prior: ObservedEnsemble) -> Tensor:
-    members = relaxed(filter, updated_by_place(filter, prior), prior)
+def analysed_members(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
+    members = relaxed(filter, updated_by_place(filter, prior, local), prior)
     return rotated(filter, members, prior) if filter.rotate else members
 
 

@@ -64,13 +64,17 @@ def inflated_window(
 
 
 def updated_window(
-    filter: EnsembleFilter, window: Window[Ensemble], belief: Ensemble, prior: ObservedEnsemble
+    filter: EnsembleFilter,
+    window: Window[Ensemble],
+    belief: Ensemble,
+    prior: ObservedEnsemble,
+    local: bool = True,
 ) -> list[Ensemble]:
-    """The beliefs at all times, after the update of an inflated window."""
+    """The beliefs at all times, after the update of an inflated window, by the same steps if it is not `local`."""
     if len(window.beliefs) == 1:
         prior = at_time(prior, 0)
-        return [concluded(filter, belief, prior, analysed_members(filter, prior))]
-    updated = updated_by_place(filter, prior)
+        return [concluded(filter, belief, prior, analysed_members(filter, prior, local))]
+    updated = updated_by_place(filter, prior, local)
     if filter.inflation:
         updated = torch.cat([updated[:-1], relaxed(filter, updated[-1], at_time(prior, -1)).unsqueeze(0)])
     updated = rotated(filter, updated, prior) if filter.rotate else updated

@@ -13,7 +13,6 @@ from torchda.covariance.convolution import Taper
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
 from torchda.localization.tapering import Tapers, require_radius
-from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.observed import copy_of, renewed
 from torchda.methods.ensemble.smoothers import Filters, as_filter
@@ -150,12 +149,12 @@ class Blend:
             geometry, analyse
         ), found
 
-    def filtered(self, means: Tensor, filter: EnsembleFilter | None = None) -> list[Ensemble]:
+    def filtered(self, means: Tensor, local: bool = True) -> list[Ensemble]:
         """The filter's beliefs, with the observation term taken about `means` `(..., T, n)`."""
         prior = copy_of(self.prior, diagnostics=dict(self.prior.diagnostics))
         if not is_gaussian(self.method.observation_term):
             prior = renewed(prior, obs=joined(self._gaussian(means.unbind(-2))))
-        return updated_window(filter or self.method.filter, self.window, self.belief, prior)
+        return updated_window(self.method.filter, self.window, self.belief, prior, local)
 
     def concluded(
         self, means: Tensor, diagnostics: dict[str, Tensor], updated: list[Ensemble] | None = None

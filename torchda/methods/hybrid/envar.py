@@ -149,9 +149,7 @@ class HybridGain(Hybrid):
         updated: list[Ensemble] = []
 
         def analyse(local: bool) -> Tensor:
-            updated[:] = blend.filtered(
-                guess, None if local else replaced(self.filter, {"localization": None})
-            )
+            updated[:] = blend.filtered(guess, local)
             filtered = [new.mean for new in updated]
             backgrounds = filtered if self.sequential else blend.backgrounds
             cost, v, own = minimise(self, window, Static(self.background, guess), backgrounds)
