@@ -230,7 +230,7 @@ def test_without_the_extras_each_command_works_or_names_its_extra():
         "scoreboard only=standard_climatology figures=false": "works",
         "boundary analysis=a.nc wrfbdy=b.nc output=new.nc": "works",
         "analyse members=m*.nc obs.file=obs.csv output=new radius=500": "torchda[io]",
-        "estimate members=m*.nc output=B.pt": "torchda[io]",
+        "estimate members=m*.nc output=B.pt": "works",
         f"run {shown} obs.file=obs.csv": "torchda[io]",
         f"run {shown} kernels=numba": "torchda[fast]",
         f"run -m {shown} launcher=joblib": "torchda[sweep]",

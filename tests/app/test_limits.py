@@ -41,6 +41,7 @@ def test_the_limit_of_a_cgroup_above_counts_and_can_be_overridden(entry, file, m
         ("run", "++max_memory=lots", "positive number of GB"),
     ],
 )
+@pytest.mark.wide
 def test_every_command_refuses_what_cannot_fit(name, settings, cure):
     assert cure in refusal(settings, name)
 

@@ -139,7 +139,8 @@ def fit(
         "max_steps": options["steps"],
     }
     trainer: Trainer = build("trainer", arguments, enable_progress_bar=config.progress, **own)
-    rank_zero_only.rank = trainer.global_rank  # At its import, Lightning guessed from Slurm's variables.
+    # At its import, Lightning guessed the rank from Slurm's variables.
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
     _refuse_relaunch_in_sweep(trainer)
     if trainer.is_global_zero:
         if latest.exists() and not (start and start.samefile(latest)):

@@ -17,7 +17,7 @@ from torchda.methods.kalman.base import GaussianFilter
 
 # How many arrays of each size are alive at once. They err low, so that a run that fits is not refused.
 _STATES, _MEMBERS, _TAPED, _MATRICES = 12, 6, 12, 3
-_TRANSFORMS = (da.ETKF, da.LETKF, da.LETKF4D, da.EnKS, da.IEnKS, da.MLEF, da.GETKF)
+_TRANSFORMS = (da.ETKF, da.IEnKS, da.MLEF, da.GETKF)  # They hold matrices of members by members.
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -67,7 +67,7 @@ def _values(config: DictConfig, size: int, copies: int, trains: bool) -> dict[st
     whole = issubclass(kind, da.RTSSmoother) or any(method.get(key, 0) is None for key in ("window", "lag"))
     span = (config.cycles or 1) if whole else max(_count(method.get(key)) for key in ("window", "lag"))
     larger = "ensemble" if members > size else model
-    parts = {
+    parts: dict[str, float] = {
         f"lower {model} or repeats": _STATES * batch * size,
         f"lower {larger}, repeats or both": _MEMBERS * batch * members * size,
         f"lower {'cycles' if whole else 'method.window or method.lag'}": (
@@ -75,7 +75,8 @@ def _values(config: DictConfig, size: int, copies: int, trains: bool) -> dict[st
         ),
     }
     if issubclass(kind, _TRANSFORMS) or config.rotate:
-        parts["lower ensemble"] = _MATRICES * batch * members**2
+        cure = "lower ensemble" + ", or set rotate=false" * (not issubclass(kind, _TRANSFORMS))
+        parts[cure] = _MATRICES * batch * members**2
     if issubclass(kind, GaussianFilter) and not issubclass(kind, da.SEEK):
         # Experiments may share the covariance of a linear model.
         own = 1 if issubclass(kind, da.KalmanFilter) else batch

@@ -25,7 +25,7 @@ class Log:
             from lightning.pytorch.utilities import rank_zero_only
 
             # Only a folder's writer has a log. Lightning would take a rank from Slurm's variables, and stay silent.
-            rank_zero_only.rank = 0
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]
         self._logger: Any = build("logger", config, save_dir=str(folder), **version) if config else None
         writer = getattr(self._logger, "experiment", None)
         self._tensorboard: Any = writer if hasattr(writer, "add_image") else None

@@ -49,7 +49,8 @@ class BlockLoop:
     ) -> None:
         config, self.experiment = experiment.config, experiment
         require_memory(config, experiment.model.size, copies)
-        self.source, self.belief, self.seconds = experiment.source.restarted(), None, 0.0
+        self.source, self.seconds = experiment.source.restarted(), 0.0
+        self.belief: Any = None
         values = experiment.values_per_cycle * copies
         self.threads = config.threads or (1 if values < _THREADED_VALUES else torch.get_num_threads())
         if kernels is None and config.kernels == "auto":
