@@ -14,6 +14,6 @@ method:
     iterations: 200
 
 ensemble: 40
-inflation: "${torchda.if_adapting:adaptive,1.06}"
+inflation: "${torchda.if_adapting:[1.04,adaptive],1.06}"
 radius: "${torchda.mlef_radius:${torchda.by_ensemble:${ensemble}, [5, 4], [10, 8], [20, 10]}}"
 taper: gaspari_cohn

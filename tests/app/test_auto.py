@@ -59,6 +59,9 @@ def test_the_defaults_adapt_unless_numbers_are_needed():
     fixed = [settings(f"{changed} {more}") for more in ("adapt=false", "weights=some.pt")]
     for config in (*fixed, settings(changed, "tune"), settings(changed, "train")):
         assert (config.inflation, config.background.scale) == (1.06, 0.01)
+    assert settings("method=mlef").method.inflation == [1.04, "adaptive"]
+    assert settings("method=mlef radius=auto").inflation == "adaptive"
+    assert settings("obs.outliers=0.02").inflation == settings("obs.assumed_std=0.5").inflation == 1.01
 
 
 @pytest.mark.wide

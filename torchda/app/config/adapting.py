@@ -11,7 +11,16 @@ _FEW_MEMBERS = 25
 
 
 def if_adapting(adapting: Any, fixed: Any, *, _root_: DictConfig) -> Any:
-    return adapting if _root_.adapt else fixed
+    """Adaptive inflation takes all that R does not explain for the forecast's error, so R must be as it is told."""
+    obs = _root_.obs
+    misstated = obs.likelihood is not None or bool(obs.outliers) or obs.bias is not None
+    if obs.file is None and type(obs.assumed_std) in (int, float) and type(obs.std) in (int, float):
+        misstated = misstated or obs.assumed_std < obs.std
+    if _root_.adapt and _root_.radius == "auto":  # The pilot run chooses the factor under it.
+        return "adaptive" if isinstance(adapting, list) else adapting
+    if not _root_.adapt or misstated:
+        return fixed
+    return OmegaConf.create(adapting) if isinstance(adapting, list) else adapting
 
 
 def scale_of_b(standard: float, *, _root_: DictConfig) -> Any:
