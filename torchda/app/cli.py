@@ -80,12 +80,13 @@ def _job(command: str, typed: list[str]) -> Callable[[DictConfig], float]:
         function = getattr(importlib.import_module(f"torchda.app.commands.{module}"), name)
         hydra_config = HydraConfig.get()
         folder = Path(hydra_config.runtime.output_dir)
-        overrides, sweeps = list(hydra_config.overrides.task), hydra_config.mode == RunMode.MULTIRUN
+        sweeps = hydra_config.mode == RunMode.MULTIRUN
         logdir = Path(hydra_config.sweep.dir) if sweeps else folder
         sys.argv = typed  # Lightning starts its other ranks by repeating it.
         if config.get("kernels") == "auto":
             compile_in_background()
         try:
+            overrides = list(hydra_config.overrides.task)
             with _plain_warnings():
                 return function(config, folder, overrides=overrides, logdir=logdir)
         except (InputError, OmegaConfBaseException, SystemExit) as error:
@@ -94,7 +95,7 @@ def _job(command: str, typed: list[str]) -> Callable[[DictConfig], float]:
             with suppress(OSError):
                 folder.rmdir()  # Hydra made it; it goes only if it is still empty.
             if sweeps:  # Hydra runs the other points, and then raises the first exception again.
-                point = f"point {hydra_config.job.num} of the sweep ({hydra_config.job.override_dirname})"
+                point = f"point {hydra_config.job.num} of the sweep ({folder.name})"
                 message = f"{point} failed: {_explain(error, command)}"
                 print(f"warning: {message}", file=sys.stderr, flush=True)
                 raise InputError(message) from None
