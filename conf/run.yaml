@@ -119,6 +119,7 @@ dtype: float64
 device: cpu
 threads: null  # null: one thread for small problems, torch's own count for large ones
 distributed: null  # under torchrun, split one LETKF among its processes; true insists, and false leaves them idle
+max_memory: null  # in GB, above which a run is refused; null: what the machine or the job has
 kernels: auto  # auto, numba or torch
 progress: true
 figures: true

@@ -141,6 +141,17 @@ class Part(nn.Module):
         """A setting's value in the dtype and on the device of `x`, with `axes` more axes of length one."""
         return like(getattr(self, name), x, axes)
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        def converted(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:  # What torch raises for a device without float64, such as MPS.
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(converted, recurse)
+
     def extra_repr(self) -> str:
         shown = {**vars(self), **self._buffers, **self._parameters}
         return ", ".join(

@@ -38,3 +38,30 @@ def test_a_training_takes_the_gpu_that_is_named(monkeypatch, tmp_path):
     with pytest.raises(LookupError, match=r"\[1\]"):
         fit(small, method, tmp_path, small.config.train, Claim(small.config, b""), "")
     assert "is not available" in refusal("device=cuda:99")
+
+
+class Metal(torch.Tensor):
+    """Says that it is on MPS, and has no `eigh` until it is brought to the CPU."""
+
+    is_mps = True
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        assert function is not torch.linalg.eigh
+        result = super().__torch_function__(function, types, args, kwargs)
+        return result.as_subclass(torch.Tensor) if function is torch.Tensor.cpu else result
+
+
+def test_what_mps_lacks_is_worked_around():
+    from torchda.numerics.linalg import eigh
+
+    def to_mps(tensor):
+        if tensor.dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+        return tensor.to("meta")
+
+    for name in ("letkf", "3denvar background.form=identity background.scale=1"):
+        method = experiment(f"method={name} dtype=float32").method._apply(to_mps)
+        assert {buffer.device.type for buffer in method.buffers()} == {"meta"}
+    assert eigh(torch.tensor([[2.0, 1], [1, 2]]).as_subclass(Metal))[0].tolist() == pytest.approx([1, 3])
+    assert "set dtype=float32" in refusal("device=mps")

@@ -92,9 +92,15 @@ def log_diagonal(factor: Tensor) -> Tensor:
     return factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
 
+def finite_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, by way of the CPU on MPS, which lacks it."""
+    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     broken = ~matrix.sum((-2, -1)).isfinite()
-    values, vectors = torch.linalg.eigh(matrix.masked_fill(broken[..., None, None], 0))
+    values, vectors = finite_eigh(matrix.masked_fill(broken[..., None, None], 0))
     return values.masked_fill(broken[..., None], math.nan), vectors
 
 

@@ -52,7 +52,7 @@ def transform_matrix(S: Tensor, d: Tensor) -> Tensor:
 def _decompose(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     size, count = S.shape[-2:]
     if 2 * count >= size and well_scaled(S):
-        values, basis = torch.linalg.eigh(S @ S.mT)
+        values, basis = linalg.finite_eigh(S @ S.mT)
         shrink = (values + 1).rsqrt().unsqueeze(-2)
         transform = (basis * shrink) @ basis.mT
         weights = d.unsqueeze(-2) @ S.mT @ transform @ transform

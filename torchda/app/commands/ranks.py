@@ -8,7 +8,6 @@ processes can go on from it.
 import contextlib
 import datetime
 import os
-import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +18,7 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app.config.experiment import Experiment
+from torchda.app.output.stopping import ignore_signals
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.block_loop import ScoredRun
 from torchda.io.checkpoints import decoded, encoded
@@ -77,9 +77,7 @@ def _told(*order: Any) -> tuple[Any, ...]:
 
 def _follow() -> None:
     # The first process ends the block and makes a checkpoint, for which it needs the others.
-    for name in ("SIGINT", "SIGTERM", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    ignore_signals()
     run: Any = None
     while (order := _told())[0] != "stop":
         if order[0] == "begin":

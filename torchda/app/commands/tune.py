@@ -79,7 +79,7 @@ def _tune(experiment: Experiment, folder: Path, claim: Claim, hint: str, logdir:
     if experiment.archive is not None:  # The same states, with other observations.
         fresh.repeats = max(fresh.repeats, experiment.config.repeats)
     with journal.stopping:
-        confirmed = _score(Experiment(fresh), [best], objective, None, journal)
+        confirmed = score(Experiment(fresh), [best], objective, None, journal)
     summary |= {"best": best, "confirmed": _row(confirmed, 0)}
     write_json(folder / "metrics.json", summary)
     journal.path.unlink(missing_ok=True)
@@ -111,10 +111,6 @@ def _journal(experiment: Experiment, folder: Path, claim: Claim, hint: str) -> J
     journal = Journal(folder / _JOURNAL, fingerprint(experiment.raw), stopping, hint)
     claim.begin()
     return journal
-
-
-def _score(experiment: Experiment, points: list[Point], objective: str, bar: Any, journal: Journal) -> Scores:
-    return score(experiment, points, objective, bar)
 
 
 def _grid(experiment: Experiment) -> dict[str, list[Any]]:
@@ -173,7 +169,7 @@ def _by_grid(
         ) as bar,
         journal.stopping,
     ):
-        scores = _score(experiment, points, objective, bar.update, journal)
+        scores = score(experiment, points, objective, bar.update, journal)
     summary["points"] = [{"settings": point} | _row(scores, index) for index, point in enumerate(points)]
     write_json(folder / "metrics.json", summary)
     for index, point in enumerate(points):

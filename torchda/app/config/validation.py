@@ -116,6 +116,8 @@ def validated(config: DictConfig) -> DictConfig:
     _choice(config, "likelihood", (True, False, "marginal", None))
     _choice(config, "dtype", ("float64", "float32"))
     _operations(config)
+    if str(config.device).startswith("mps") and config.dtype == "float64":
+        raise InputError(f"device={config.device} has no float64: set dtype=float32")
     _device(config.device)
 
     for key in ("method", "model", "truth", "integrator", "logger"):

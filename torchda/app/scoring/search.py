@@ -55,8 +55,12 @@ def score(
     points: Sequence[Point],
     objective: str,
     progress: Callable[[int], Any] | None = None,
+    journal: Any = None,
 ) -> Scores:
-    """Score each point. `progress` is told each number of points times cycles that is done."""
+    """Score each point. `progress` is told each number of points times cycles that is done.
+
+    A `Journal` keeps the work, so that it can go on after a stop.
+    """
     batched = [key for key in points[0] if _broadcasts(experiment, key, [point[key] for point in points])]
     groups: dict[str, list[int]] = {}
     for index, point in enumerate(points):
@@ -71,7 +75,7 @@ def score(
             key: torch.tensor([[points[row][key]] for row in rows], dtype=torch.float64) for key in batched
         }
         table[:, rows] = _run(
-            own, own.method_with(values) if values else own.method, len(rows), objective, progress
+            own, own.method_with(values) if values else own.method, len(rows), objective, progress, journal
         )
     return Scores(table[0], table[1], table[2] > 0, table[3] > 0, blind=objective == "likelihood")
 
@@ -105,10 +109,19 @@ def _with(experiment: Experiment, changes: Point) -> Experiment:
 
 @torch.no_grad()
 def _run(
-    experiment: Experiment, method: Any, count: int, objective: str, progress: Callable[[int], Any] | None
+    experiment: Experiment,
+    method: Any,
+    count: int,
+    objective: str,
+    progress: Callable[[int], Any] | None,
+    journal: Any,
 ) -> Tensor:
     config, loop = experiment.config, BlockLoop(experiment, method, count)
     curves, analysed, blown_up, climate = [], [], torch.tensor(False), []
+    if journal is not None:
+        curves, analysed, blown_up, climate = journal.take_up(loop, (curves, analysed, blown_up, climate))
+    if progress is not None:
+        progress(count * loop.source.cycle)
     while not loop.done:
         with loop.next_block(objective in NEEDS_MEMBERS) as block:
             truth, result, analysis = block.truth, block.result, block.reduced.analysis
@@ -123,13 +136,15 @@ def _run(
         climate.append(0.0 if states is None else float(states.flatten(0, 1).var(0, correction=0).mean()))
         if progress is not None:
             progress(count * len(block.cycles))
+        if journal is not None:
+            journal.keep(loop, (curves, analysed, blown_up, climate))
     scored = torch.cat(analysed) & (torch.arange(config.cycles) >= config.burn_in)
     if not scored.any():
         raise da.InputError(
             f"no analysis falls after burn_in={config.burn_in}: lower burn_in or raise cycles"
         )
     values, error, width = torch.cat(curves, dim=-1)[..., scored].double()
-    lost = worst_stretch(error, None if analysis.std is None else width) > math.sqrt(max(climate))
+    lost = worst_stretch(error, None if width.isnan().all() else width) > math.sqrt(max(climate))
     broken = blown_up | ~values.isfinite().all(-1)
     return torch.stack([values.mean(-1), error.mean(-1), broken.double(), lost.double()]).reshape(
         4, -1, config.repeats
