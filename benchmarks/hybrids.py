@@ -33,7 +33,8 @@ HARD_START = {"inflation": 1.15, "radius": 3.0, "method.weight": 0.6, "backgroun
 def experiment(regime, method, members, *settings):
     own = [] if method in STATIC else [f"ensemble={members}"]
     own += [] if method == "letkf" else ["method.minimizer.tolerance=0.1", "method.minimizer.iterations=50"]
-    return Experiment(load_config([f"method={method}", *own, *REGIMES[regime][1], "threads=1", *settings]))
+    fixed = ["threads=1", "adapt=false"]
+    return Experiment(load_config([f"method={method}", *own, *REGIMES[regime][1], *fixed, *settings]))
 
 
 def candidates(key, value, width):

@@ -93,7 +93,7 @@ def command(cycles):
 def tuning(points, cycles):
     """One batch against its runs one by one, in one process and on data that is already there."""
     experiment = Experiment(
-        load_config(["ensemble=10", "repeats=4", f"cycles={cycles}", "seed=1000", "likelihood=false"])
+        load_config(f"ensemble=10 repeats=4 cycles={cycles} seed=1000 likelihood=false adapt=false".split())
     )
     grid = grid_points(
         {

@@ -38,6 +38,7 @@ BENCHMARKS = {
     "against_dapper.py": "4dvar-gradient",
     "checkpoints.py": "--side 16",
     "closure.py": "--cycles 15",
+    "defaults.py": "model.size=8 ensemble=4 background.cycles=10 --cycles 5 --methods letkf --changes obs.std=3",
     "distributed.py": "--size 500 --cycles 3 --check",
     "default_runs.py": "cycles=5 initial.spin_up=5 figures=false logger=none kernels=torch --models tracer",
     "field_letkf.py": f"--side 16 --ring 100 --release {ROOT}",

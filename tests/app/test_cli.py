@@ -6,7 +6,6 @@ import sys
 import pytest
 import torch
 from matplotlib.image import imread
-from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
@@ -19,7 +18,7 @@ SHORT = "cycles=30 repeats=2 ensemble=10 initial.spin_up=60 progress=false"
 
 
 def test_a_run_writes_one_complete_folder(tmp_path, capsys):
-    command(SHORT)
+    command(f"{SHORT} inflation=1.05")
     (folder,) = (tmp_path / "outputs").iterdir()
     metrics, events = read_metrics(folder), EventAccumulator(str(folder)).Reload()
 
@@ -30,9 +29,7 @@ def test_a_run_writes_one_complete_folder(tmp_path, capsys):
         curve = events.Scalars(tag)
         assert [point.step for point in curve] == list(range(30))
         assert sum(point.value for point in curve[6:]) / 24 == pytest.approx(metrics[tag.replace("/", "_")])
-    assert events.Scalars("inflation")[-1].value == pytest.approx(
-        OmegaConf.load(folder / "config.yaml").inflation
-    )
+    assert events.Scalars("inflation")[-1].value == pytest.approx(1.05)
     for name in ("hovmoller", "rmse_spread", "rank_histogram"):
         assert f"figures/{name}" in events.Tags()["images"]
         assert imread(folder / "figures" / f"{name}.png")[..., :3].std() > 0.05

@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchda.storage as storage
 from torchda.app.commands.ranks import scored_run
+from torchda.app.config.auto import choice_of
 from torchda.app.config.loading import flatten
 from torchda.app.config.memory import affordable
 from torchda.app.config.progress import progress
@@ -121,6 +122,9 @@ def _conclude(runner: ScoredRun, log: Log, folder: Path, changed: Sequence[str])
         metrics |= experiment.archive.record()
     if config.expected:
         metrics["expected"] = compare(metrics, **config.expected)
+    if chosen := choice_of(config):
+        metrics["chosen"] = chosen
+        log.curves({f"chosen/{key}": (0, [value]) for key, value in chosen.items()})
     storage.write_json(folder / "metrics.json", metrics)
     log.scores(_hyperparameters(config, changed), metrics)
     if config.figures:

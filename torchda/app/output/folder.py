@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchda as da
 import torchda.storage as storage
+from torchda.app.config.auto import as_begun
 from torchda.app.config.loading import flatten, load_config
 from torchda.app.config.validation import validated
 from torchda.app.scoring.block import Block
@@ -55,6 +56,7 @@ def resumed(
         # Settings that were added since the run began take their defaults.
         defaults: Any = OmegaConf.to_container(load_config(), resolve=True)
         stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        defaults["adapt"] = False  # A run without this key had fixed defaults.
         saved: Any = OmegaConf.create(
             {key: _filled(key, defaults.get(key), stored) for key in {**defaults, **stored}}
         )
@@ -69,7 +71,7 @@ def resumed(
 
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if any(key.partition(".")[0] not in _FREE for key in keys):
-        asked: Any = OmegaConf.to_container(validated(config))
+        asked: Any = OmegaConf.to_container(validated(as_begun(config, saved)))
         unset = {key: saved[key] for key in ("burn_in", "repeats") if asked[key] is None} | {
             "expected": saved.expected
         }

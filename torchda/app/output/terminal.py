@@ -52,6 +52,8 @@ def title(experiment: Experiment, without: Container[str] = ()) -> str:
 
 
 def _name(setting: Any) -> Any:
+    if OmegaConf.is_list(setting):
+        return f"[{','.join(str(_name(entry)) for entry in setting)}]"
     return str(setting.get("_target_")).rpartition(".")[2] if isinstance(setting, DictConfig) else setting
 
 
