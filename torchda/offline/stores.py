@@ -206,6 +206,7 @@ def _times(dataset: Any, dim: str, path: Path) -> np.ndarray | None:
         return values
     try:
         dates = require("netCDF4").num2date(values, units, calendar.lower() or "standard")
-        return (np.array([date.isoformat() for date in dates], "M8[ms]") + 500).astype("M8[s]")
+        exact = np.array([date.isoformat() for date in dates], "M8[ms]")
+        return (exact + np.timedelta64(500, "ms")).astype("M8[s]")
     except (ValueError, OverflowError):  # Months and years have no fixed length.
         return values

@@ -17,6 +17,7 @@ from torchda.io.observations.source import count
 from torchda.settings import whole
 
 _MONTH = 30.436875 * 86400e6
+_ONE_MONTH = np.timedelta64(1, "M")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -199,16 +200,18 @@ def _months(step: Any, known: NDArray[Any]) -> int:
         match = re.fullmatch(r"([1-9]\d*)? *(?:(M[SE]?|mo|months?)|Y[SE]?|y|yr|years?)", str(step).strip())
         return int(match[1] or 1) * (1 if match[2] else 12) if match else 0
     month = known.astype("datetime64[M]")
-    if len(known) > 1 and any(len(np.unique(known - edge.astype(DATE))) == 1 for edge in (month, month + 1)):
+    if len(known) > 1 and any(
+        len(np.unique(known - edge.astype(DATE))) == 1 for edge in (month, month + _ONE_MONTH)
+    ):
         return round(_regular((month - month[0]).astype(np.float64)))
     return 0
 
 
 def _calendar(start: Any, months: int, size: int, known: NDArray[Any]) -> NDArray[Any]:
     """Times some months apart, on the start's day of the month, or at the months' ends."""
-    month = start.astype("datetime64[M]") + months * np.arange(size)
+    month = start.astype("datetime64[M]") + _ONE_MONTH * months * np.arange(size)
     day = start.astype("datetime64[D]")
-    ends = (month + 1).astype("datetime64[D]") - 1
+    ends = (month + _ONE_MONTH).astype("datetime64[D]") - np.timedelta64(1, "D")
     same = month.astype("datetime64[D]") + (day - month[0].astype("datetime64[D]"))
     at_ends = day == ends[0] and pd.DatetimeIndex(known).is_month_end.all()
     return (ends if at_ends else np.minimum(same, ends)).astype(DATE) + (start - day)
