@@ -24,7 +24,7 @@ def error():
 
 
 def wide(names=None, time=None):
-    frame = pd.DataFrame(Y, columns=names or [f"x{k}" for k in range(8)])
+    frame = pd.DataFrame(Y.copy(), columns=names or [f"x{k}" for k in range(8)])
     frame.insert(0, "time", np.arange(120) if time is None else time)
     return frame
 
@@ -87,6 +87,9 @@ def test_a_file_may_grow_but_not_change_before_a_resume():
     assert "has changed since the checkpoint" in refusal("resume=out cycles=120")
     wide().to_csv("obs.csv", index=False)
     command("resume=out cycles=120")
+    command(RUN.replace("dir=out", "dir=whole"))
+    resumed, whole = (xr.load_dataset(f"{name}/results.nc").analysis_mean for name in ("out", "whole"))
+    np.testing.assert_allclose(resumed, whole, atol=1e-9)
     assert error() < 0.45
 
 
