@@ -3,7 +3,7 @@ import torch
 
 import torchda as da
 from tests.app.support import QUIET, command, experiment, read_metrics, refusal, scores
-from torchda.app.config.auto import as_begun
+from torchda.app.config.auto import as_begun, choice_of
 from torchda.app.config.loading import load_config
 from torchda.app.config.twin import Twin
 from torchda.app.config.validation import validated
@@ -94,6 +94,11 @@ def test_auto_is_printed_and_recorded_and_a_resumed_run_keeps_it(capsys):
     command(f"{given} resume=run cycles=20")
     assert "pilot run" not in capsys.readouterr().out
     assert read_metrics("run")["chosen"] == chosen
+
+
+def test_auto_chooses_a_fixed_factor_where_the_errors_are_misstated():
+    config = experiment(f"{SMALL} radius=auto obs.assumed_std=0.7").config
+    assert choice_of(config) == {"radius": config.radius, "inflation": config.method.inflation}
 
 
 def test_auto_says_when_it_has_nothing_to_choose():

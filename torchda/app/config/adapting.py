@@ -10,15 +10,18 @@ _MOST_SCALE = 0.3
 _FEW_MEMBERS = 25
 
 
-def if_adapting(adapting: Any, fixed: Any, *, _root_: DictConfig) -> Any:
+def errors_misstated(obs: DictConfig) -> bool:
     """Adaptive inflation takes all that R does not explain for the forecast's error, so R must be as it is told."""
-    obs = _root_.obs
-    misstated = obs.likelihood is not None or bool(obs.outliers) or obs.bias is not None
-    if obs.file is None and type(obs.assumed_std) in (int, float) and type(obs.std) in (int, float):
-        misstated = misstated or obs.assumed_std < obs.std
-    if _root_.adapt and _root_.radius == "auto":  # The pilot run chooses the factor under it.
+    numbers = obs.file is None and type(obs.assumed_std) in (int, float) and type(obs.std) in (int, float)
+    understated = numbers and obs.assumed_std < obs.std
+    return obs.likelihood is not None or bool(obs.outliers) or obs.bias is not None or understated
+
+
+def if_adapting(adapting: Any, fixed: Any, *, _root_: DictConfig) -> Any:
+    """An inflation that adapts, where it can."""
+    if _root_.adapt and _root_.radius == "auto":  # The pilot run chooses the factor.
         return "adaptive" if isinstance(adapting, list) else adapting
-    if not _root_.adapt or misstated:
+    if not _root_.adapt or errors_misstated(_root_.obs):
         return fixed
     return OmegaConf.create(adapting) if isinstance(adapting, list) else adapting
 

@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import torchda as da
+from torchda.app.config.adapting import errors_misstated
 from torchda.app.config.progress import progress
 from torchda.localization.geometry import separation
 
@@ -53,7 +54,9 @@ def piloted(
 
     def settings(values: Mapping[str, Any], final: Callable[[Tensor], Any] = lambda x: x) -> dict[str, Any]:
         found = {key: final(value) for key, value in values.items()}
-        if "inflation" in values:
+        if "inflation" in values and errors_misstated(config.obs):
+            found["inflation"] = final(1 + values["inflation"])
+        elif "inflation" in values:
             found["inflation"] = [final(1 + values["inflation"]), "adaptive"]
             # A filter that needs little inflation needs it to vary little, unless few observations steer it.
             if config.adaptive.std is None:
@@ -80,9 +83,9 @@ def piloted(
 
 
 def choice_of(config: DictConfig) -> dict[str, float]:
-    """The numbers that a pilot run chose. That of `inflation` is the fixed factor under the adaptive one."""
+    """The numbers that a pilot run chose. That of `inflation` is the fixed factor."""
     values = {key: OmegaConf.select(config, key) for key in config.get("chosen") or ()}
-    return {key: value[0] if key == "inflation" else value for key, value in values.items()}
+    return {key: value[0] if OmegaConf.is_list(value) else value for key, value in values.items()}
 
 
 def as_begun(config: DictConfig, saved: DictConfig) -> DictConfig:
