@@ -117,7 +117,10 @@ def _run(
     journal: Any,
 ) -> Tensor:
     config, loop = experiment.config, BlockLoop(experiment, method, count)
-    curves, analysed, blown_up, climate = [], [], torch.tensor(False), []
+    curves: list[Tensor] = []
+    analysed: list[Tensor] = []
+    climate: list[float] = []
+    blown_up = torch.tensor(False)
     if journal is not None:
         curves, analysed, blown_up, climate = journal.take_up(loop, (curves, analysed, blown_up, climate))
     if progress is not None:
