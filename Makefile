@@ -13,7 +13,7 @@ test: .venv/.installed-test
 	$(BIN)/python -m pytest -n 2
 
 test-wide: .venv/.installed-test
-	$(BIN)/python -m pytest -n 2 -m 'wide and not slow' -p tests.combinations.tally
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'wide and not slow' -p tests.combinations.tally
 
 test-slow: .venv/.installed-test
 	$(BIN)/python -m pytest -n 2 -m slow
