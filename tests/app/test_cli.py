@@ -145,6 +145,7 @@ def test_a_run_leaves_the_process_as_it_was():
     assert state() == before
 
 
+@pytest.mark.wide
 def test_the_script_refuses_bad_input_without_a_traceback_or_the_slow_imports():
     process = subprocess.run(
         [sys.executable, "-X", "importtime", ROOT / "scripts" / "run.py", "ensemble=1"],
@@ -160,6 +161,7 @@ def test_the_script_refuses_bad_input_without_a_traceback_or_the_slow_imports():
     assert not imported & {"lightning", "matplotlib"}
 
 
+@pytest.mark.wide
 def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     site, work = tmp_path / "site", tmp_path / "work"
     work.mkdir()

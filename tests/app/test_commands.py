@@ -28,6 +28,7 @@ TRAIN = f"{SMALL} progress=false logger=none train.cycles=20 train.chunk=10 trai
         ("method=ekf truth.forcing=8", {"model.forcing": [7.0, 8.0], "obs.assumed_std": [1.0, 2.0]}),
     ],
 )
+@pytest.mark.wide
 def test_a_grid_scores_as_its_runs_do(settings, grid):
     points = grid_points(grid)
     runs = (
@@ -86,6 +87,7 @@ def test_training_resumes_and_its_weights_run():
 @pytest.mark.parametrize(
     "name", ["analysis", "ensemble", "closure", "closure_alternating", "background", "solver"]
 )
+@pytest.mark.wide
 def test_every_named_training_moves_its_parameters(name):
     settings = f"experiment=learn_{name} {TRAIN} cycles=12 train.steps=3 initial.spin_up=20"
     settings = settings.replace("model.size=12", "") + " train.regressions=3" * ("alternating" in name)

@@ -33,6 +33,7 @@ UNSUITED = {
 
 @pytest.mark.filterwarnings("ignore::torchda.SetupWarning")
 @pytest.mark.parametrize("method", options("method"))
+@pytest.mark.wide
 def test_every_method_runs_well_with_its_defaults(method):
     metrics = scores(
         f"cycles=90 burn_in=60 repeats=2 initial.spin_up=100 method={method} {UNSUITED.get(method, '')}"

@@ -77,6 +77,7 @@ def interrupt(monkeypatch, settings, number=signal.SIGTERM):
         ("mlef ensemble=9", signal.SIGTERM),
     ],
 )
+@pytest.mark.wide
 def test_a_signal_leaves_a_checkpoint(method, number, monkeypatch, capsys):
     settings = f"{SMALL} cycles=210 checkpoint_seconds=null method={method}"
     command(f"{settings} hydra.run.dir=whole")
@@ -93,6 +94,7 @@ def test_a_finished_run_can_be_extended():
     same_results("whole", "short")
 
 
+@pytest.mark.wide
 def test_what_stands_in_the_way_of_resuming_is_named_and_nothing_is_lost(monkeypatch):
     interrupt(monkeypatch, f"{SMALL} ensemble=5 cycles=300")
     files = {path: path.read_bytes() for path in Path("stopped").iterdir()}

@@ -289,6 +289,7 @@ def test_another_model_is_a_small_class(read):
 
 
 @pytest.mark.parametrize("layered", [False, True])
+@pytest.mark.wide
 def test_a_taper_on_many_sites_needs_few_controls(layered):
     sites = np.random.default_rng(0).uniform([30, 0], [40, 12], (400 if layered else 1200, 2))
     flat, levels, radius = (

@@ -134,6 +134,7 @@ def test_nothing_left_is_said_so():
         empty.to_cycles()
 
 
+@pytest.mark.wide
 def test_pandas_is_loaded_only_for_reading():
     code = "import sys, torchda.io; assert not {'pandas', 'xarray', 'netCDF4'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)

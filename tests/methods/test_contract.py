@@ -133,6 +133,7 @@ def test_no_tensor_is_made_on_the_default_device(case):
     same(result, expected, 0)
 
 
+@pytest.mark.wide
 def test_state_dict_round_trip(case):
     members, y = data()
     trained, blank, file = build(case, 1.2, 7.0, 0.5), build(case), io.BytesIO()

@@ -110,6 +110,7 @@ def test_a_subclass_of_the_model_is_not_bypassed():
     on_both_paths(lambda: da.RK4(Damped(), 0.05)(normal(40)), 0)
 
 
+@pytest.mark.wide
 def test_without_numba_torch_does_the_work():
     code = (
         "import sys, importlib.util as u; find = u.find_spec\n"

@@ -25,6 +25,7 @@ def test_the_shipped_analysis_takes_gaps():
     assert error(result.analysis, truth, 100) < 0.3
 
 
+@pytest.mark.wide
 def test_the_shipped_ensemble_filter_beats_the_letkf():
     truth, y, members = twin(SPARSE, 400, 10, batch=(8,))
     learned, letkf = (
