@@ -21,9 +21,9 @@ from torchda.estimates import Estimates
 from torchda.localization.geometry import Geometry, Points, Sphere
 from torchda.localization.grid import Grid, Ring
 from torchda.localization.layered import Layered, PeriodicPoints
+from torchda.localization.letkf import local_transform
 from torchda.localization.tapering import Tapering
 from torchda.localization.tapers import boxcar, gaspari_cohn, gaussian_taper
-from torchda.localization.transform import local_transform
 from torchda.localization.weights import Localization
 from torchda.methods.augmentation import AugmentedSystem
 from torchda.methods.background import climatology, forecast_differences
@@ -97,7 +97,6 @@ from torchda.models.sqg import SQG
 from torchda.models.tracer import TracerLorenz96
 from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
-from torchda.numerics.kernels.choice import kernels
 from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, Objective, TorchOptimizer
 from torchda.numerics.random import draw
 from torchda.numerics.transform import transform_matrix
@@ -107,6 +106,8 @@ from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Jump, Located, Pointwise, Subsample
 from torchda.observations.running_mean import RunningMean
 from torchda.result import Result
+from torchda.runtime.dispatch import algorithms
+from torchda.runtime.kernel_loader import kernels
 from torchda.settings import Bounded, PerCycle, Positive
 from torchda.shards import EnsembleShard
 from torchda.system import System
@@ -262,6 +263,7 @@ __all__ = [
     "WeakVar4D",
     "Window",
     "WindowMethod",
+    "algorithms",
     "boxcar",
     "climatology",
     "diagnostics",

@@ -18,7 +18,10 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class SetupWarning(UserWarning):
-    """Trained weights are used far from the set-up that they were trained on."""
+    """A set-up that runs, but may not mean what was intended.
+
+    Trained weights are used far from where they were trained, or an observation operator declares no locations.
+    """
 
 
 @contextmanager

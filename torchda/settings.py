@@ -1,20 +1,17 @@
 """Settings of a module: numbers, batched tensors, parameters, or values that change with the cycle."""
 
-import contextlib
-import contextvars
 import math
 import operator
-import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch as functorch
 from torch.autograd import forward_ad
 
 from torchda.errors import InputError
+from torchda.torch_internals import PortableModule, children_of, set_unchecked, shallow_copy, tensors_of
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -101,18 +98,20 @@ class PerCycle(nn.Module):
 Setting: TypeAlias = float | Sequence[Any] | Tensor | Positive | PerCycle
 
 
-class _Cache(dict[Hashable, Any]):
+class CacheStore(dict[Hashable, Any]):
+    """Where `runtime.cache` keeps an object's entries. Shallow copies share it; deep ones and pickles start empty."""
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Cache, ()  # A copy or a pickle starts empty.
+        return CacheStore, ()
 
 
-class Part(nn.Module):
+class Part(PortableModule):
     """A module whose settings are checked, saved in its `state_dict` and shown in its `repr`."""
 
     def __init__(self) -> None:
         super().__init__()
         self._settings: dict[str, tuple[int, Domain]] = {}
-        self._cache = _Cache()
+        self._cache = CacheStore()
 
     def register_setting(
         self, name: str, value: Setting | None, domain: Domain = "finite", dims: int = 0
@@ -141,19 +140,8 @@ class Part(nn.Module):
         """A setting's value in the dtype and on the device of `x`, with `axes` more axes of length one."""
         return like(getattr(self, name), x, axes)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        def converted(tensor: Tensor) -> Tensor:
-            try:
-                return fn(tensor)
-            except TypeError:  # What torch raises for a device without float64, such as MPS.
-                if tensor.dtype != torch.float64:
-                    raise
-                return fn(tensor.float())
-
-        return super()._apply(converted, recurse)
-
     def extra_repr(self) -> str:
-        shown = {**vars(self), **self._buffers, **self._parameters}
+        shown = {**vars(self), **tensors_of(self)}
         return ", ".join(
             f"{name}={_show(value)}"
             for name, value in shown.items()
@@ -164,91 +152,6 @@ class Part(nn.Module):
 def settings_of(module: nn.Module) -> dict[str, tuple[int, Domain]]:
     """The number of own axes and the domain of each of a module's settings."""
     return vars(module).get("_settings", {})
-
-
-def transformed() -> bool:
-    """Whether a transform of `torch.func`, or forward mode, is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def transforms() -> list[str]:
-    """Their kinds, outermost first: `Grad`, `Jvp`, `Vmap` or `Functionalize`."""
-    kinds = [level.key().name for level in functorch.get_interpreter_stack() or ()]
-    return [*kinds, "Jvp"] if forward_ad._current_level >= 0 and "Jvp" not in kinds else kinds
-
-
-def tracked(x: Tensor) -> bool:
-    """Whether a derivative of `x` may be wanted. Under a transform, `requires_grad` tells of the innermost only."""
-    if x.requires_grad or not transformed():
-        return x.requires_grad
-    return forward_ad._current_level >= 0 or (
-        functorch.is_functorch_wrapped_tensor(x) and tracked(functorch.get_unwrapped(x))
-    )
-
-
-_scratch: contextvars.ContextVar[tuple[list[str], dict[int, Any]] | None] = contextvars.ContextVar(
-    "scratch", default=None
-)
-
-
-@contextlib.contextmanager
-def scratch_caches() -> Iterator[None]:
-    """Within, the present transforms have caches, which end with the block."""
-    token = _scratch.set((transforms(), {}))
-    try:
-        yield
-    finally:
-        _scratch.reset(token)
-
-
-def writable(store: dict[Any, Any]) -> dict[Any, Any]:
-    """A lasting `store`, or a stand-in for it while new tensors are fake or belong to a transform."""
-    if torch.compiler.is_dynamo_compiling():
-        return store
-    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:  # noqa: SLF001 (torch's)
-        return {}
-    if not transformed():
-        return store
-    active, scratch = transforms(), _scratch.get()
-    if scratch is not None and scratch[0] == active:
-        return scratch[1].setdefault(id(store), (store, {}))[1]  # Holding it keeps the id unique.
-    return dict(store) if set(active) == {"Vmap"} else {}
-
-
-def cache_of(part: Part) -> dict[Hashable, Any]:
-    """A place for what is costly to compute. Shallow copies share it, and deep ones start empty.
-
-    Write an entry whole, in one step, and read it back from the same answer: the next may be another stand-in.
-    """
-    return writable(part._cache)  # noqa: SLF001 (its own store)
-
-
-def cached(part: Part, key: Hashable, compute: Callable[[], T], detached: bool = False) -> T:
-    """`compute()`, kept for as long as the module's tensors are unchanged and, unless it is `detached`, not trained."""
-    tensors = _tensors(part, [])
-    if torch.compiler.is_compiling() or any(
-        (t.requires_grad and not detached) or t.is_inference() for t in tensors
-    ):
-        return compute()
-    if transformed() and any(map(tracked, tensors)):
-        return compute()
-    stamp = [(id(tensor), tensor._version) for tensor in tensors]  # private: torch's count of changes
-    cache = cache_of(part)
-    entry = cache.get(key)
-    if entry is None or entry[0] != stamp or (detached and any(held() is None for held in entry[2])):
-        # An id is unique while its tensor lives. One that is trained must not be kept alive with its graph.
-        with torch.inference_mode(False):
-            entry = cache[key] = stamp, compute(), [*map(weakref.ref, tensors)] if detached else tensors
-    return entry[1]
-
-
-def _tensors(module: nn.Module, found: list[Tensor]) -> list[Tensor]:
-    for group in (module._buffers, module._parameters):
-        found.extend([tensor for tensor in group.values() if tensor is not None])
-    for child in module._modules.values():
-        if child is not None:
-            _tensors(child, found)
-    return found
 
 
 def _show(value: Any) -> str:
@@ -359,30 +262,17 @@ def batch_shapes(module: nn.Module) -> dict[str, torch.Size]:
 
 def replaced(module: M, values: Mapping[str, Any]) -> M:
     """A shallow copy of a module with the attributes at these dotted paths replaced."""
-    copy = object.__new__(type(module))
-    state = vars(copy)
-    state.update(vars(module))
-    for store in ("_parameters", "_buffers", "_modules"):
-        state[store] = dict(state[store])
+    copy = shallow_copy(module)
     for path, value in values.items():
         name, _, rest = path.partition(".")
-        if rest:
-            value = replaced(getattr(copy, name), {rest: value})
-        for entries in (state, copy._parameters, copy._buffers, copy._modules):
-            entries.pop(name, None)
-        if isinstance(value, nn.Module):
-            copy._modules[name] = value
-        elif isinstance(value, Tensor):
-            copy._buffers[name] = value
-        else:
-            state[name] = value
+        set_unchecked(copy, name, replaced(getattr(copy, name), {rest: value}) if rest else value)
     return copy
 
 
 def at_cycle(module: M, cycle: int, skip: Sequence[str] = ()) -> M:
     """The module with every `PerCycle` in it resolved; the module itself if there is none."""
     changes = {}
-    for name, child in module._modules.items():
+    for name, child in children_of(module).items():
         if name in skip:
             continue
         if isinstance(child, PerCycle):
@@ -390,6 +280,6 @@ def at_cycle(module: M, cycle: int, skip: Sequence[str] = ()) -> M:
             if name in settings_of(module) and not isinstance(value, nn.Module):
                 value = checked(name, value, settings_of(module)[name][1])
             changes[name] = at_cycle(value, cycle) if isinstance(value, nn.Module) else value
-        elif child is not None and child._modules and (resolved := at_cycle(child, cycle)) is not child:
+        elif child is not None and children_of(child) and (resolved := at_cycle(child, cycle)) is not child:
             changes[name] = resolved
     return replaced(module, changes) if changes else module

@@ -9,31 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda.bounds import Bounds, on_geometry, within
+from torchda.bounds import Bounds, on_geometry
 from torchda.covariance.base import Covariance, completed, draw_like, require_covariance, require_size
 from torchda.errors import InputError
+from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.geometry import Geometry, listed, wet_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
-from torchda.numerics.foreign import call, full_precision
-from torchda.numerics.host import Remembered, on_host, peek
-from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators, draw
-from torchda.observations.likelihoods import Likelihood, aligned, is_normal
-from torchda.observations.observation import SINGULAR, ErrorModel, Observation, about, on_rows
-from torchda.observations.operators import locate, unmasked
-from torchda.settings import (
-    Part,
-    PerCycle,
-    as_float,
-    at_cycle,
-    batch_shapes,
-    broadcast,
-    cache_of,
-    checked,
-    tracked,
-    whole,
-)
+from torchda.observations.likelihoods import Likelihood, aligned, has_unknown_support, is_normal
+from torchda.observations.observation import SINGULAR, ErrorModel, Observation, about
+from torchda.observations.operators import find_undeclared, interpolates, locate, unmasked, with_periods
+from torchda.observations.symmetry import SymmetryTest
+from torchda.runtime.cache import cache_scope, cached, uncompiled
+from torchda.runtime.devices import on_host, peek
+from torchda.runtime.user_code import call, full_precision
+from torchda.settings import Part, PerCycle, as_float, at_cycle, batch_shapes, broadcast, checked, whole
+from torchda.state_space import space_of
 
 CORRELATED = (
     "{} needs independent observation errors: give a Diagonal obs_noise, use LETKF, or leave the radius out"
@@ -52,8 +44,7 @@ class System(Part):
     Args:
         dynamics: :math:`M`, one cycle: any callable `(..., n) -> (..., n)`, or a matrix.
         observe: :math:`H`: any callable `(..., n) -> (..., p)`, or a matrix. For localization it also needs an
-            attribute `locations`, as the built-in operators have and `Located` adds, unless it treats all sites
-            alike, as a mean does.
+            attribute `locations`, as the built-in operators have and `Located` adds.
         obs_noise: :math:`R`. An error may be NaN where its value is not observed. Only the Kalman family takes
             a singular one.
         model_noise: :math:`Q`, per cycle.
@@ -100,24 +91,24 @@ class System(Part):
         return observing(moving(self, cycle), cycle)
 
     def advance(self, x: Tensor) -> Tensor:
-        """:math:`M(x)` without noise, `(..., n) -> (..., n)`, for a system at one cycle."""
+        """:math:`M(x)` without noise, `(..., n) -> (..., n)`, for a system at one cycle.
+
+        A subclass may override it. Every method runs the model through it, and imposes the bounds around it.
+        """
         moved = _call("dynamics", self.dynamics, x)
         if moved.shape[-1] != x.shape[-1]:
             raise InputError(f"dynamics turns {x.shape[-1]} variables into {moved.shape[-1]}: keep the size")
-        return held(self.geometry, moved, x)
+        return space_of(self).keep_masked(moved, x)
 
     @full_precision()
+    @cache_scope()
     def step(self, x: Tensor, cycle: int = 0, generator: Generators = None) -> Tensor:
         """Take states `(..., n)` from time `cycle` to the next, with a draw of the model noise."""
         require_flat(self.geometry, "x", x)
-        system = moving(self, cycle)
-        x = system.advance(x)
-        if system.model_noise is None:
-            return held(self.geometry, within(self.bounds, x), x) if self.bounds else x
-        noisy = x + draw_like(model_noise_of(system, x), x, generator)
-        return held(self.geometry, within(self.bounds, noisy), x)
+        return forecast_with_noise(moving(self, cycle), x, generator)
 
     @full_precision()
+    @cache_scope()
     def simulate(
         self,
         x0: Tensor,
@@ -242,67 +233,83 @@ def observing(system: System, cycle: int) -> System:
 # The rest is for a system at one cycle.
 
 
-def observation_of(system: System, y: Tensor, gaps: bool, exact: bool = False) -> Observation:
+def observation_of(
+    system: System, y: Tensor, gaps: bool, exact: bool = False, members: Tensor | None = None
+) -> Observation:
+    """The values `y` with the system's operator and errors.
+
+    Args:
+        system: At their cycle.
+        y: `(..., p)`, NaN where missing.
+        gaps: False if `y` is known to hold no NaN.
+        exact: Whether the errors may be singular.
+        members: The ensemble that will take them in, if any, for `obs_locations`.
+    """
     seen = _off_the_mask(system, y)
     y, gaps = seen, gaps or seen is not y
     errors = ErrorModel.of(system.obs_noise, y, exact)
+    projects = system.bounds is not None and has_unknown_support(system.likelihood)
     obs = Observation(
         y,
         ~y.isnan() if gaps else None,
         errors,
         partial(predict, system),
-        partial(obs_locations, system),
-        system.observe,
+        partial(obs_locations, system, members),
+        None if projects or space_of(system).has_angles else system.observe,
     )
+    if system.bounds is not None and interpolates(system.observe):
+        obs.find_range = partial(find_observed_range, system)
     if system.likelihood is not None and not is_normal(system.likelihood):
         obs.errors, obs.likelihood = _independent(obs.errors, system.likelihood), system.likelihood
     return obs
 
 
-def model_noise_of(system: System, x: Tensor) -> Covariance:
-    require_size(require_covariance("model_noise", system.model_noise), "model_noise", x.shape[-1])
-    return system.model_noise
-
-
-def advance_members(system: System, members: Tensor, generator: Generators) -> Tensor:
-    members = on_rows(system.advance, members)
-    if system.model_noise is None:
-        return members
-    return members + draw_like(model_noise_of(system, members), members, generator, members=True)
-
-
 def predict(system: System, x: Tensor) -> Tensor:
-    return _call("observe", system.observe, x)
+    """:math:`H(x)`. Whatever in the library observes a state does so here, and so keeps H within the bounds."""
+    if system.bounds is None:
+        return _call("observe", system.observe, x)
+    space = space_of(system)
+    operator = with_periods(system.observe, space.periods(x)) if space.has_angles else system.observe
+    observe = partial(_call, "observe", operator)
+    if has_unknown_support(system.likelihood):  # A continuation could leave the values that H itself takes.
+        return observe(space.project(x))
+    return observe(x) if interpolates(operator) else space.extend(observe, x)
+
+
+def find_observed_range(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds `(p,)` of what an operator that picks or interpolates variables can give, infinite where open."""
+    lower, upper = (
+        system.observe(end.nan_to_num(0, 0, 0))
+        .where(system.observe(end.isinf().to(end)) == 0, open_end)
+        .detach()
+        for end, open_end in zip(space_of(system).ends(like), (-math.inf, math.inf), strict=True)
+    )
+    return lower, upper
 
 
 @uncompiled
-def obs_locations(system: System) -> Tensor:
-    geometry, cache = system.geometry, cache_of(system)
+def obs_locations(system: System, members: Tensor | None = None) -> Tensor:
+    """Where the observations lie, `(p,)` or `(p, d)`, with NaN for those that are non-local.
+
+    An operator that declares no locations must treat all sites alike, also in the `members` if they are given.
+    """
+    geometry = system.geometry
     if geometry is None:
         raise InputError("the observations have no locations without a geometry: give the System one")
-    # An operator that says nothing of its places is probed, which is done once.
-    silent = not hasattr(system.observe, "locate") and getattr(system.observe, "locations", None) is None
-    known = cache.get("locations")
-    if silent and known is not None and known[0] is system.observe:
-        return known[1]
-    given = as_float("locations", locate(system.observe, geometry))
-    if tracked(given):
-        return listed(geometry, given, nowhere=True).squeeze(-1)
-    if known is None or not isinstance(known[0], Remembered) or not known[0].matches(given):
-        with torch.inference_mode(False):
-            points = listed(geometry, given, nowhere=True).squeeze(-1).clone()
-            known = cache["locations"] = system.observe if silent else Remembered(given), points
-    return known[1]
+    if (undeclared := find_undeclared(system.observe, geometry)) is not None:
+        operator, size = undeclared
+        ends = space_of(system).ends(geometry.sites.new_empty(geometry.size))
+        test = SymmetryTest(operator, geometry, size, ends)
+        given = cached(system, "symmetry", test.locate, depends_on=[operator, geometry], differentiable=False)
+        if members is not None:
+            test.require_symmetric(members)
+    else:
+        given = as_float("locations", locate(system.observe, geometry))
 
+    def check() -> Tensor:
+        return listed(geometry, given, nowhere=True).squeeze(-1).clone()
 
-def held(geometry: Geometry | None, new: Tensor, old: Tensor) -> Tensor:
-    """States `new` `(..., n)` with the masked cells of `old`."""
-    return new if geometry is None or geometry.wet is None else new.where(wet_on(geometry, new.device), old)
-
-
-def linear_source(system: System) -> object:
-    """The dynamics, if `advance` is nothing more, so that their own tangent and kernels may stand for it."""
-    return system.dynamics if system.geometry is None or system.geometry.wet is None else None
+    return cached(system, "locations", check, depends_on=[geometry, given])
 
 
 def _off_the_mask(system: System, y: Tensor) -> Tensor:
@@ -352,5 +359,5 @@ def _call(name: str, function: Any, x: Tensor) -> Tensor:
 def advance_series(system: System, states: Tensor, cycle: int) -> Tensor:
     """Take the states `(T, ..., n)` of the times from `cycle` on one cycle further, at once where that can be."""
     if moving(system, cycle) is system:
-        return system.advance(states.contiguous())
-    return torch.stack([moving(system, time).advance(x) for time, x in enumerate(states, cycle)])
+        return run_forecast(system, states.contiguous())
+    return torch.stack([run_forecast(moving(system, time), x) for time, x in enumerate(states, cycle)])

@@ -16,7 +16,7 @@ import xarray as xr
 
 from tests.app.support import QUIET, command, read_metrics
 from torchda.methods.learned.weights import read_weights
-from torchda.numerics.kernels.choice import stamp
+from torchda.runtime.kernel_loader import stamp
 
 pytestmark = [pytest.mark.wide, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchda as da
 from tests.support import NAN, close, lorenz96, normal, seeded, twin
-from torchda.numerics import host
+from torchda.runtime import devices
 
 # They read a value, or give a shape that depends on one; or they make a tensor from the host's memory.
 WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_linalg_check_errors"}
@@ -54,7 +54,7 @@ class Counting(TorchDispatchMode):
 @pytest.fixture
 def accelerator(monkeypatch):
     """The CPU takes the paths of a GPU."""
-    monkeypatch.setattr(host, "HOSTS", ())
+    monkeypatch.setattr(devices, "HOSTS", ())
     with da.kernels("torch"):
         yield
 
@@ -95,7 +95,7 @@ def test_its_algorithms_give_the_hosts_results_and_gradients(kind, std, monkeypa
         return after.members, torch.autograd.grad(after.members.sin().sum(), members)[0]
 
     expected = outputs()
-    monkeypatch.setattr(host, "HOSTS", ())
+    monkeypatch.setattr(devices, "HOSTS", ())
     found = outputs()
     close(found[0], expected[0], 1e-7)
     if std > 1e-8:

@@ -7,7 +7,7 @@ import torch
 
 import torchda as da
 from tests.support import normal
-from torchda.numerics.kernels.choice import exact
+from torchda.runtime.kernel_loader import exact
 
 pytest.importorskip("numba")
 

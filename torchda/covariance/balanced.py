@@ -14,8 +14,9 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import variable
-from torchda.numerics.foreign import call
-from torchda.settings import PerCycle, Setting, cache_of, cached, current, like, whole
+from torchda.runtime.cache import cached
+from torchda.runtime.user_code import call
+from torchda.settings import PerCycle, Setting, current, like, whole
 
 _CHUNK = 2**21
 
@@ -171,10 +172,13 @@ class Balanced(Spatial):
                 raise InputError("balance cannot be differentiated: write it in torch, or give adjoint=")
             return torch.autograd.grad(image, origin, y, create_graph=tracked)[0]
 
-    @torch.no_grad()
     def _check_balance(self, x: Tensor) -> None:
-        if "checked" in cache_of(self):
-            return
+        cached(
+            self, "checked", lambda: self._test_balance(x), depends_on=[id(self.balance), id(self.adjoint)]
+        )
+
+    @torch.no_grad()
+    def _test_balance(self, x: Tensor) -> None:
         assert self.balance is not None
         probe = torch.arange(1, self._taken + 1, device=x.device).to(x).square().sin()
         probe = self._batched(probe)
@@ -190,7 +194,6 @@ class Balanced(Spatial):
             back = call("adjoint", self.adjoint, image)
             if back.shape != probe.shape or not ((back * probe).sum() - energy).abs() <= tolerance * energy:
                 raise InputError("adjoint is not the transpose of balance: correct it, or leave it out")
-        cache_of(self)["checked"] = True
 
     def _diagonal(self, x: Tensor) -> Tensor:
         horizontal, variables = self.horizontal, self.geometry.variables

@@ -10,6 +10,7 @@ from torchda.errors import InputError
 from torchda.numerics.linalg import concatenated, eye, safe_sqrt
 from torchda.numerics.random import Generators, draw
 from torchda.settings import Part, Setting, batch_shapes, broadcast, like, replaced
+from torchda.torch_internals import children_of
 
 
 class Covariance(Part):
@@ -171,7 +172,7 @@ def require_covariance(name: str, value: object, *, gaps: bool = False) -> Covar
             "give Diagonal(std=...), Diagonal(variance=...) or Dense(matrix)"
         )
     if not gaps and name != "obs_noise":
-        for part in value.modules() if value._modules else (value,):
+        for part in value.modules() if children_of(value) else (value,):
             if isinstance(part, Covariance):
                 refuse_gaps(part, name)
     return value

@@ -28,17 +28,17 @@ from torchda.covariance.spatial import (
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, separation
 from torchda.localization.grid import Grid
-from torchda.localization.neighbours import search, slots_of
+from torchda.localization.neighbours import pad_search_radius, search, slots_of
 from torchda.localization.tapering import Tapers, checked_taper, shape_of
 from torchda.localization.tapers import gaspari_cohn
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
 from torchda.numerics.preconditioners import Blocks
-from torchda.settings import Setting, cache_of, cached
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cached
+from torchda.settings import Setting
 
 _TILE = 16
-_DENSE_SITES = 1024
-_DENSE_GRID = 4096
 _LARGEST_EMBEDDING = 2**22
 _LOST = 4e-4  # The share of a taper's variance that its waves may leave out along an axis.
 _MOST_WAVES = 512
@@ -62,15 +62,12 @@ _TAPER_ROOTS: dict[str, Kernel] = {
 class _Smoother:
     """`diag(outer) W diag(inner)` on `(..., sites)`, with a symmetric `W` and rows of norm `std`."""
 
-    def __init__(
-        self, geometry: Geometry, kernel: Kernel, scale: Tensor, std: Any, x: Tensor, memory: dict[Any, Any]
-    ) -> None:
-        needed = kernel[1] * float(scale.detach().max())
-        if not needed <= memory.get("search", (-1.0,))[0] <= 1.5 * needed:
-            reach = needed * (1.2 if scale.requires_grad else 1)
-            with torch.inference_mode(False):
-                memory["search"] = reach, *_neighbours(geometry, reach)
-        _, groups, slots = memory["search"]
+    def __init__(self, owner: Any, kernel: Kernel, scale: Tensor, std: Any, x: Tensor) -> None:
+        geometry = owner.geometry
+        reach = pad_search_radius(kernel[1] * float(scale.detach().max()), scale.requires_grad)
+        groups, slots = cached(
+            owner, "search", lambda: _neighbours(geometry, reach), depends_on=[geometry, reach]
+        )
         scale = scale.to(x)[..., None, None, None]
         tiles = [
             Tiles(
@@ -138,7 +135,7 @@ class Convolution(Spatial):
         def compute() -> _Smoother:
             length, std = per_variable(self, "length").squeeze(-1), per_variable(self, "std").to(x)
             length = length.reshape(()) if length.shape == (1,) else length
-            return _Smoother(self.geometry, _SMOOTH, length, std, x, cache_of(self))
+            return _Smoother(self, _SMOOTH, length, std, x)
 
         return cached(self, ("root", x.dtype, x.device), compute)
 
@@ -237,7 +234,7 @@ class Taper(Covariance):
         self.geometry = require_geometry(geometry)
         self.register_setting("radius", radius, "positive")
         self.taper = checked_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
-        if not isinstance(taper, str) and self.size > _DENSE_SITES and not isinstance(geometry, Grid):
+        if not isinstance(taper, str) and self._is_approximate() and not isinstance(geometry, Grid):
             if self._coarse(torch.float64, "cpu") is None:
                 raise InputError(_NO_ROOT)
 
@@ -246,7 +243,7 @@ class Taper(Covariance):
         return len(self.geometry.sites)
 
     def control_size(self, size: int) -> int:
-        shape = cached(self, "embedding", self._embedding)
+        shape = cached(self, ("embedding", self._is_approximate()), self._embedding)
         return (
             math.prod(shape)
             if shape
@@ -284,14 +281,14 @@ class Taper(Covariance):
             spans = [math.floor(reach / step) + 1 for step in grid.spacing]
             fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
             shape = [n if f else max(n, s) + s for n, s, f in zip(grid.shape, spans, fixed, strict=True)]
-            if math.prod(shape) > 16 * self.size and self.size <= _DENSE_GRID:
+            if math.prod(shape) > 16 * self.size and not self._is_approximate():
                 return None
             if math.prod(shape) <= max(_LARGEST_EMBEDDING, 16 * self.size):
                 return tuple(n if f else next_fast_len(n, True) for n, f in zip(shape, fixed, strict=True))
             reach *= 0.8
 
     def _coarse(self, dtype: torch.dtype, device: Any) -> CoarseRoot | None:
-        if self.size <= _DENSE_SITES or isinstance(self.geometry, Grid) or self.taper == "boxcar":
+        if not self._is_approximate() or isinstance(self.geometry, Grid) or self.taper == "boxcar":
             return None
         x = torch.empty(0, dtype=dtype, device=device)
         return cached(
@@ -312,23 +309,26 @@ class Taper(Covariance):
                 return _Circulant(
                     geometry.shape, shape, half_root(unit_spectrum(taper(z), axes(shape))).to(x)
                 )
-            if self.size > _DENSE_SITES and not isinstance(geometry, Grid):
+            if self._is_approximate() and not isinstance(geometry, Grid):
                 if not isinstance(self.taper, str):
                     raise InputError(_NO_ROOT)
                 kernel = _TAPER_ROOTS[self.taper]
                 if kernel is _CONE:
                     radius = radius * _CONE_WIDTHS.get(geometry.sites.shape[-1], 1.0)
-                return _Smoother(geometry, kernel, radius, 1.0, x, cache_of(self))
+                return _Smoother(self, kernel, radius, 1.0, x)
             distance = separation(geometry, geometry.sites[:, None], geometry.sites)
             root = linalg.root(taper(distance / radius[..., None, None]))
             return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
 
-        return cached(self, ("root", x.dtype, x.device), compute)
+        return cached(self, ("root", x.dtype, x.device, self._is_approximate()), compute)
+
+    def _is_approximate(self) -> bool:
+        return dispatch.choose_taper_root(self.size, isinstance(self.geometry, Grid)) == "approximate"
 
 
 def at_own_resolution(taper: Covariance, x: Tensor) -> Covariance:
     """The taper, or on a large grid its long waves, if they are at most half as many as its control variables."""
-    if not isinstance(taper, Taper) or taper.size <= _DENSE_GRID:
+    if not isinstance(taper, Taper) or dispatch.choose_taper_root(taper.size, on_grid=True) == "reference":
         return taper
     if not isinstance(root := taper._root(x), _Circulant):  # noqa: SLF001 (its own file)
         return taper

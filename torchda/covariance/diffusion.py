@@ -19,7 +19,8 @@ from torchda.covariance.spatial import (
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.numerics.linalg import nonzero
-from torchda.settings import Setting, cached, whole
+from torchda.runtime.cache import cached
+from torchda.settings import Setting, whole
 
 
 class Diffusion(Spatial):

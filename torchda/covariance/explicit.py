@@ -8,7 +8,9 @@ from torch import Tensor
 from torchda.covariance.base import Covariance, refuse_gaps
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.settings import PerCycle, Setting, as_float, cached, checked, current, like, settings_of, tracked
+from torchda.runtime.cache import cached
+from torchda.settings import PerCycle, Setting, as_float, checked, current, like, settings_of
+from torchda.torch_internals import set_unchecked, tracked
 
 
 class Diagonal(Covariance):
@@ -173,7 +175,8 @@ def unchecked(kind: type[Dense] | type[LowRank], value: Tensor, root: Any = None
     covariance = object.__new__(kind)
     Covariance.__init__(covariance)
     name = "matrix" if kind is Dense else "factor"
-    covariance._buffers[name], settings_of(covariance)[name] = value, (2, "finite")
+    set_unchecked(covariance, name, value)
+    settings_of(covariance)[name] = 2, "finite"
     if root is not None:
         vars(covariance).update(_exact=tuple(root), _slack=root[1])
     return covariance

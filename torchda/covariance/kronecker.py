@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance, is_independent, require_covariance, require_size, variances_of
 from torchda.errors import InputError
-from torchda.settings import cached
+from torchda.runtime.cache import cached
 
 
 class Kronecker(Covariance):

@@ -12,12 +12,12 @@ from torchda.localization.grid import Grid
 from torchda.localization.tapering import Tapers, shape_of
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
-from torchda.settings import tracked
+from torchda.runtime import dispatch
+from torchda.torch_internals import tracked
 
 _TIED = 1e-9  # Eigenvalues this close, beside their size, count as equal.
 _ROUNDING = 1e-14  # Beside the largest eigenvalue.
 _MOST_ENTRIES = 2**27
-_DENSE_GRID = 1024
 _DENSE_SITES = 4096
 
 
@@ -32,7 +32,9 @@ def require_modes(geometry: Geometry) -> None:
 def taper_modes(geometry: Geometry, radius: Tensor, taper: Tapers, share: float) -> Tensor:
     """`(..., K, sites)`, for a `share` of the trace. An experiment that needs fewer than K has rows of zeros."""
     (function, reach), sites = shape_of(taper), geometry.sites
-    if not isinstance(geometry, Grid) or (len(sites) <= _DENSE_GRID and not is_periodic(geometry)):
+    if not isinstance(geometry, Grid) or not (
+        is_periodic(geometry) or dispatch.choose_taper_root(len(sites)) == "approximate"
+    ):
         return _matrix_modes(
             function(separation(geometry, sites[:, None], sites) / radius[..., None, None]), share
         )

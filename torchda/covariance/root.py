@@ -10,7 +10,7 @@ from torchda.covariance.base import Covariance, Sum, matrix_of, root_rows
 from torchda.covariance.explicit import Dense, LowRank, exact_root, unchecked
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
-from torchda.settings import tracked
+from torchda.torch_internals import tracked
 
 _SLACK = "a covariance that is singular or a sum"
 

@@ -24,7 +24,8 @@ from torchda.covariance.spatial import (
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.numerics.preconditioners import Blocks
-from torchda.settings import PerCycle, Setting, cached, chosen
+from torchda.runtime.cache import cached
+from torchda.settings import PerCycle, Setting, chosen
 
 
 class Spectral(Spatial):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance, require_size
 from torchda.errors import InputError
-from torchda.settings import cached, constant, constant_tensor, whole
+from torchda.runtime.cache import cached
+from torchda.settings import constant, constant_tensor, whole
 
 CONTROLS = ("stream function", "velocity potential", "temperature", "humidity", "surface pressure")
 # Each is held on the grid and this many more points along an axis: psi at corners, the rest at centres.

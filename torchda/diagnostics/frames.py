@@ -9,7 +9,13 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.localization.grid import Grid
-from torchda.observations.operators import Identity, Interpolate, Located, Subsample, locate
+from torchda.observations.operators import (
+    Identity,
+    Located,
+    OperatorWrapper,
+    find_observed_entries,
+    locate,
+)
 from torchda.system import System, observing
 
 
@@ -53,13 +59,11 @@ def _observed(grid: Grid, operator: Any, present: Tensor) -> Tensor:
 def _entries(grid: Grid, operator: Any) -> Tensor | None:
     """The entries `(p, k)` at each observation, negative for one without a place; None if no place is known."""
     size, sites = grid.size - grid.unlocated, len(grid.sites)
-    if isinstance(operator, Identity | Subsample):
-        return operator(torch.arange(size, device="cpu"))[:, None]
-    if isinstance(operator, Interpolate):
-        return operator.indices.gather(-1, operator.weights.argmax(-1, keepdim=True)).cpu()
-    if not isinstance(operator, Located) and type(operator).__module__.startswith("torchda."):
-        if hasattr(operator, "operator"):
+    if isinstance(operator, OperatorWrapper):
+        if not isinstance(operator, Located):
             return _entries(grid, operator.operator)
+    elif (entries := find_observed_entries(operator, size)) is not None:
+        return entries[:, None]
     try:
         places = torch.as_tensor(locate(operator, grid)).detach().cpu().reshape(-1, len(grid.shape))
     except InputError:

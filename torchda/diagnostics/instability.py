@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
+from torchda.forecast import linearize_forecast, run_forecast
 from torchda.numerics import linalg
-from torchda.numerics.linearize import tangent
 from torchda.numerics.random import Generators, draw
-from torchda.observations.observation import on_rows
 from torchda.settings import checked, whole
-from torchda.system import System, linear_source, moving
+from torchda.state_space import space_of
+from torchda.system import System, moving
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,7 @@ def lyapunov(
     basis = torch.linalg.qr(draw(generator, x, x.shape[:-1], x.shape[-1], count))[0]
     end, growth, triangles = whole("spin_up", spin_up, 0) + whole("cycles", cycles), x.new_zeros(()), []
     for cycle in range(end + whole("covariant", covariant, 0)):
-        now = moving(system, cycle)
-        x, images = tangent(now.advance, x, basis.mT, linear_source(now))
+        x, images = linearize_forecast(moving(system, cycle), x, basis.mT)
         basis, triangle = torch.linalg.qr(images.mT)
         if cycle >= end:
             triangles.append(triangle)
@@ -106,9 +105,12 @@ def bred_vectors(
     growth = x.new_zeros(())
     end = whole("spin_up", spin_up, 0) + whole("cycles", cycles)
     for cycle in range(end):
-        advance = moving(system, cycle).advance
-        perturbed, x = on_rows(advance, x.unsqueeze(-2) + length * vectors), advance(x)
-        differences = perturbed - x.unsqueeze(-2)
+        now = moving(system, cycle)
+        perturbed, x = (
+            run_forecast(now, x.unsqueeze(-2) + length * vectors, members=True),
+            run_forecast(now, x),
+        )
+        differences = space_of(system).subtract(perturbed, x.unsqueeze(-2))
         vectors = _unit(differences)
         if cycle >= spin_up:
             growth = growth + (torch.linalg.vector_norm(differences, dim=-1) / length).log()

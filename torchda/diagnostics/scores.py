@@ -13,8 +13,8 @@ from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.numerics.derivatives import is_plain
 from torchda.settings import chosen
+from torchda.torch_internals import is_plain
 
 
 def rmse(

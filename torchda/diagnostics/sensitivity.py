@@ -7,14 +7,17 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, Ensemble
 from torchda.errors import InputError
+from torchda.forecast import run_forecast
 from torchda.localization.geometry import coordinates_of
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method, prepared
 from torchda.methods.places import nowhere_in
 from torchda.numerics import linalg
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.linearize import Linearization
-from torchda.observations.observation import Observation, on_rows
+from torchda.observations.observation import Observation
 from torchda.settings import Setting, whole
+from torchda.state_space import space_of
 from torchda.system import System, moving
 
 
@@ -59,8 +62,9 @@ def ensemble_impact(
         `(..., p)`, zero at the gaps.
     """
     obs, run = system.observation(y, analysis.cycle), _run(system, analysis.cycle, lead)
-    ahead, predicted = on_rows(run, analysis.members), on_rows(obs.predict, analysis.members)
-    errors = ahead.mean(-2) + on_rows(run, forecast.members).mean(-2) - 2 * verification
+    space, predicted = space_of(system), on_rows(obs.predict, analysis.members)
+    ahead, earlier = (space.unwrap_members(on_rows(run, belief.members)) for belief in (analysis, forecast))
+    errors = space.subtract(ahead.mean(-2), verification) + space.subtract(earlier.mean(-2), verification)
     pulls = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
     if radius is None:
         pulls = pulls.sum(-1, keepdim=True)
@@ -94,7 +98,7 @@ def adjoint_impact(
 
     analysis = Linearization(analyse, y)
     pull = sum(
-        path.adjoint(path.value - verification)
+        path.adjoint(space_of(method.system).subtract(path.value, verification))
         for path in (Linearization(run, x) for x in (analysis.value, before.mean))
     )
     obs = method.system.observation(y, before.cycle)
@@ -111,7 +115,7 @@ def _shares(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
 def _run(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
     def run(x: Tensor) -> Tensor:
         for cycle in range(start, start + whole("lead", lead, 0)):
-            x = moving(system, cycle).advance(x)
+            x = run_forecast(moving(system, cycle), x)
         return x
 
     return run

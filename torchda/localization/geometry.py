@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.derivatives import as_array
-from torchda.numerics.lazy import lasting
-from torchda.settings import as_float, checked, constant, constant_tensor, tracked, whole, writable
+from torchda.runtime.cache import cached, lasting
+from torchda.runtime.devices import as_array
+from torchda.settings import as_float, checked, constant, constant_tensor, whole
+from torchda.torch_internals import tracked
 
 
 class Geometry:
@@ -33,6 +34,9 @@ class Geometry:
         self.variables = whole("variables", variables)
         self.size, self.unlocated = len(sites) * self.variables, 0
         self.wet: Tensor | None = None
+        # The variables that the library has added, each with the number of the variable whose settings it inherits.
+        self.earlier_times: dict[int, int] = {}
+        self.biases: dict[int, int] = {}
 
     @property
     def locations(self) -> Tensor:
@@ -161,19 +165,22 @@ def wrapped(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArra
     return inside, periods
 
 
+def trace_lineage(geometry: Geometry, variable: int) -> list[int]:
+    """The number of a variable, followed by those of the variables that it is a bias or an earlier time of."""
+    parent = (geometry.earlier_times | geometry.biases).get(variable)
+    return [variable] if parent is None else [variable, *trace_lineage(geometry, parent)]
+
+
 def coordinates_of(geometry: Geometry) -> Tensor:
     """The point of each variable that has a place."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
 
 
 def wet_on(geometry: Geometry, device: torch.device) -> Tensor:
-    """Its mask, which is copied to each device once."""
-    assert geometry.wet is not None
-    known = writable(vars(geometry).setdefault("_masks", {}))
-    if known.get(device, (None,))[0] is not geometry.wet:
-        with torch.inference_mode(False):
-            known[device] = geometry.wet, geometry.wet.to(device)
-    return known[device][1]
+    """A masked geometry's `wet` on a device, to which it is copied once."""
+    wet = geometry.wet
+    assert wet is not None
+    return wet if wet.device == device else cached(geometry, device, lambda: wet.to(device), depends_on=[wet])
 
 
 def stand_ins(geometry: Geometry) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, wrapped, wrapped_distance
-from torchda.numerics.derivatives import as_list
+from torchda.runtime.devices import as_list
 from torchda.settings import as_float, constant_tensor, whole
 
 

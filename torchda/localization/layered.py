@@ -17,7 +17,7 @@ from torchda.localization.geometry import (
     wrapped,
     wrapped_distance,
 )
-from torchda.numerics.derivatives import as_array
+from torchda.runtime.devices import as_array
 from torchda.settings import constant, constant_tensor
 
 

@@ -1,6 +1,7 @@
 """Find which sources lie near which targets, by a tree search for each tile of neighbouring targets."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ def tiled(geometry: Geometry, targets: Tensor, width: int) -> Tiling:
     corners = points[tiles]
     centres = (corners.min(1) + corners.max(1)) / 2
     return Tiling(tiles, centres, np.linalg.norm(corners - centres[:, None], axis=-1).max(1))
+
+
+def pad_search_radius(radius: float, trained: bool) -> float:
+    """The radius to search in. One that is being trained is rounded up, so that small steps need no new search."""
+    return 1.25 ** math.ceil(math.log(radius, 1.25)) if trained and 0 < radius < math.inf else radius
 
 
 def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int) -> list[Group]:

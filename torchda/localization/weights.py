@@ -1,7 +1,7 @@
 """Taper weights between two sets of locations, held sparsely."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,11 +11,13 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, coordinates_of, listed, separation, stand_ins
 from torchda.localization.grid import Grid
-from torchda.localization.neighbours import Group, Tiling, near_tiles, slots_of, tiled
+from torchda.localization.neighbours import Group, near_tiles, pad_search_radius, slots_of, tiled
 from torchda.localization.tapering import Tapers, checked_taper, shape_of
-from torchda.numerics.host import peek
-from torchda.numerics.lazy import uncompiled
-from torchda.settings import Part, Setting, as_float, cache_of, cached, current, tracked
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cached, uncompiled
+from torchda.runtime.devices import peek
+from torchda.settings import Part, Setting, as_float, current
+from torchda.torch_internals import tracked
 
 _ONE_TILE = 64
 _TILE = 16
@@ -46,13 +48,11 @@ class Weights:
         groups: Its non-zero blocks.
         slots: Where each target is among the rows of all groups, in their order.
         orders: If they were asked for, each group's sources by their distance from each target, `(tiles, T, U)`.
-        notes: What their first use has found out.
     """
 
     groups: list[Tiles]
     slots: Tensor
     orders: tuple[Tensor, ...] = ()
-    notes: dict[str, bool] = field(default_factory=dict, compare=False)
 
     def chunks(self, pairs: int) -> Iterator[Tiles]:
         """The tiles in order, with about `pairs` weights at a time."""
@@ -157,58 +157,62 @@ def sparse_weights(
     pairs: Callable[[], Pairs] | None = None,
     ranked: bool = False,
 ) -> Weights:
-    """In tiles of `width` targets. One search is remembered for each kind of call."""
-    cache, radius = cache_of(localization), localization.radius
+    """The taper between `targets` and `sources`, in the dtype and on the device of `x`.
+
+    Args:
+        width: The targets in each tile; by default as many as suit the local analysis.
+        pairs: Gives factors on the radius, and zero weights, for classes of targets and sources.
+        ranked: Also order each target's sources by their distance.
+    """
+    geometry = localization.geometry
+    targets, sources = (
+        places if isinstance(places, Geometry) else as_float("locations", places)
+        for places in (targets, sources)
+    )
     use = isinstance(targets, Geometry), isinstance(sources, Geometry), width, pairs is None
-    known: _Search | None = cache.get(use)
-    if known is None or not (_same(known.given[0], targets) and _same(known.given[1], sources)):
-        tiling = known.tiling if known is not None and _same(known.given[0], targets) else None
-        cache.pop((use, x.dtype, x.device), None)
-        with torch.inference_mode(False):
-            known = cache[use] = _Search(localization.geometry, targets, sources)
-        known.tiling = tiling
 
-    def compute() -> tuple[_Search, Weights]:
+    def compute() -> Weights:
         classes = None if pairs is None else pairs()
-        needed = shape_of(localization.taper)[1] * _largest_radius(localization)
-        needed *= 1 if classes is None else float(classes.scale.detach().nan_to_num(0).max())
-        reach, groups = known.found
-        if not needed <= reach <= 1.5 * needed:
-            # A radius that is being trained gets room to grow.
-            reach = needed * (1.2 if current(radius).requires_grad else 1)
-            tile = width or (len(known.targets) if len(known.targets) <= _ONE_TILE else _TILE)
-            with torch.inference_mode(False):
-                known.tiling = known.tiling or tiled(localization.geometry, known.targets, tile)
-                groups = near_tiles(localization.geometry, known.tiling, known.sources, reach)
-                known.slots = slots_of([group.targets for group in groups], len(known.targets))
-            known.found = reach, groups
-        ends = known.targets, known.sources
-        if moved:
-            both = zip((targets, sources), ends, strict=True)
-            ends = tuple(
-                end if isinstance(own, Geometry) else listed(localization.geometry, own) for own, end in both
-            )  # type: ignore[assignment]
-        return known, _weigh(localization, groups, known.slots.to(x.device), *ends, x, classes, ranked)
-
-    moved = any(isinstance(own, Tensor) and tracked(own) for own in (targets, sources))
-    if moved:
-        return compute()[1]
-    owner, weights = cached(localization, (use, x.dtype, x.device), compute)
-    return weights if owner is known else compute()[1]
-
-
-class _Search:
-    def __init__(self, geometry: Geometry, *places: Places) -> None:
-        self.given = [
-            own if isinstance(own, Geometry) else as_float("locations", own).detach().clone()
-            for own in places
-        ]
-        self.slots: Tensor
-        self.tiling: Tiling | None = None  # Of the targets. It outlasts the sources.
-        self.targets, self.sources = (
-            stand_ins(own) if isinstance(own, Geometry) else listed(geometry, own) for own in self.given
+        support = shape_of(localization.taper)[1] * _read_largest(localization, "radius", localization.radius)
+        support *= 1 if classes is None else _read_largest(localization, "factor", classes.scale)
+        trained = current(localization.radius).requires_grad or bool(classes and classes.scale.requires_grad)
+        here, there = (
+            stand_ins(places) if isinstance(places, Geometry) else listed(geometry, places)
+            for places in (targets, sources)
         )
-        self.found: tuple[float, list[Group]] = -1.0, []  # A reach, and what lies within it.
+        groups, slots = _search(localization, use, here, there, pad_search_radius(support, trained), width)
+        return _weigh(localization, groups, slots.to(x.device), here, there, x, classes, ranked)
+
+    return cached(
+        localization, (use, x.dtype, x.device), compute, depends_on=[localization, targets, sources]
+    )
+
+
+def _read_largest(localization: Localization, name: str, setting: Any) -> float:
+    """The largest value of a setting. While it is being trained on an accelerator, it is read once in a call."""
+
+    def read() -> float:
+        return float(peek(current(setting).detach().nan_to_num(0).max()))
+
+    return cached(localization, name, read, depends_on=[setting], differentiable=False)
+
+
+def _search(
+    localization: Localization, use: Hashable, targets: Tensor, sources: Tensor, radius: float, width: int
+) -> tuple[list[Group], Tensor]:
+    """The sources within `radius` of each tile of targets, and the `slots` of the targets among the tiles."""
+    geometry, width = localization.geometry, width or (len(targets) if len(targets) <= _ONE_TILE else _TILE)
+
+    def keep(name: str, compute: Callable[[], Any], *dependencies: Any) -> Any:
+        every = [geometry, targets, *dependencies]
+        return cached(localization, (name, use), compute, depends_on=every, differentiable=False)
+
+    def find() -> tuple[list[Group], Tensor]:
+        tiling = keep("tiling", lambda: tiled(geometry, targets, width))  # It outlasts sources that move.
+        groups = near_tiles(geometry, tiling, sources, radius)
+        return groups, slots_of([group.targets for group in groups], len(targets))
+
+    return keep("search", find, sources, radius)
 
 
 def _weigh(
@@ -255,7 +259,8 @@ def _on_nodes(
     if not isinstance(grid, Grid) or tracked(here) or tracked(there):
         return None
     shape, spacing = np.array(grid.shape), np.array(grid.spacing)
-    if sum(group.sources.numel() * group.targets.shape[1] for group in found) < 2 * np.prod(2 * shape - 1):
+    count = sum(group.sources.numel() * group.targets.shape[1] for group in found)
+    if dispatch.choose_taper_weights(count, int(np.prod(2 * shape - 1))) == "reference":
         return None
     keys = []
     for points in (here, there):
@@ -282,18 +287,3 @@ def _on_nodes(
         weights = values.index_select(-1, offsets.flatten()).unflatten(-1, offsets.shape)
         groups.append(Tiles(targets, sources, weights * real[:, None]))
     return groups
-
-
-def _largest_radius(localization: Localization) -> float:
-    """It is read once for each change, also while it is being trained."""
-
-    def read() -> float:
-        return float(current(localization.radius).detach().nan_to_num(0).max())
-
-    return cached(localization, "largest", read, detached=True)
-
-
-def _same(a: Places, b: Places) -> bool:
-    if a is b or not (isinstance(a, Tensor) and isinstance(b, Tensor)):
-        return a is b
-    return np.array_equal(peek(a), peek(b))

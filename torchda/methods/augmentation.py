@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.beliefs import Ensemble
-from torchda.bounds import appended, within
+from torchda.bounds import appended
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size, variances_of
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.explicit import Diagonal
@@ -18,12 +18,12 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
 from torchda.models.linear import Linear
-from torchda.numerics.foreign import call
-from torchda.numerics.integrators import Stepper
+from torchda.numerics.integrators import can_split
 from torchda.numerics.linalg import apply, concatenated
 from torchda.numerics.random import Generators
 from torchda.observations.likelihoods import open_ended
-from torchda.observations.operators import locate
+from torchda.observations.operators import OperatorWrapper, locate
+from torchda.runtime.user_code import call, is_builtin
 from torchda.settings import (
     Part,
     PerCycle,
@@ -36,6 +36,7 @@ from torchda.settings import (
     settings_of,
     whole,
 )
+from torchda.state_space import space_of
 from torchda.system import System
 
 _FIELD = "forecast_bias"
@@ -56,9 +57,10 @@ class AugmentedSystem(System):
         bias: Predictors `(p, k)`, to add `bias @ β` to the predicted observations. A column of ones is a common
             bias, the identity one for each. The coefficients β are the parameter `bias` in `std`. Predictors
             that depend on the state are a function `(..., n) -> (..., p, k)`, and `std` then lists k values. Either
-            kind may be a `PerCycle`.
+            kind may be a `PerCycle`, whose entries may be NaN for what is not observed.
         forecast_bias: The prior covariance of a field b by which each cycle of the model is too high: the forecast
-            becomes M(x) − b. It follows the variables in the state, has their places, and is localized like them.
+            becomes M(x) − b. It follows the variables in the state, has their places, and is localized like them,
+            with the options of a `Tapering` too.
         drift: The parameters' random walk per cycle, as a share of their `std`. It keeps a filter's spread alive.
         bounds: `(lower, upper)` by the parameter's name, with None for an open end. The system's own stay.
         size: The number of variables, if the system has no geometry to tell.
@@ -111,7 +113,7 @@ class AugmentedSystem(System):
         geometry = _extended(system.geometry, forecast_bias is not None, len(spread))
         observe = _Observe(system.observe, layout, bias, system.geometry)
         dynamics, limits = (
-            _Dynamics(system.dynamics, layout),
+            _Dynamics(system, layout),
             appended(system.bounds, size, *layout.ends(bounds or {})),
         )
         super().__init__(
@@ -135,7 +137,7 @@ class AugmentedSystem(System):
             prior = _stacked(self.forecast_bias, self._layout.size, None, self._spread)
         noise = draw_like(prior, guess, generator, members=True)
         return Ensemble(
-            within(self.bounds, torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1))
+            space_of(self).project(torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1))
         )
 
     def covariance(self, background: Covariance) -> Covariance:
@@ -151,7 +153,7 @@ class AugmentedSystem(System):
 def _predictor_count(bias: Any, std: Any) -> int:
     first = bias(0) if isinstance(bias, PerCycle) else bias
     if not callable(first):
-        if (first := checked("bias", first)).ndim != 2:
+        if (first := checked("bias", first, "finite or NaN")).ndim != 2:
             raise InputError(f"bias has shape {tuple(first.shape)}: give predictors of shape (p, k)")
         return first.shape[-1]
     if (values := checked("std", std)).ndim != 1:
@@ -181,14 +183,14 @@ def _extended(plain: Geometry | None, field: bool, parameters: int) -> Geometry 
     if plain is None:
         return None
     geometry = copy.copy(plain)
+    vars(geometry).pop("_cache", None)
     if field:
         if plain.unlocated:
             raise InputError(
                 "forecast_bias must come before the parameters: give both to one AugmentedSystem"
             )
-        for name in vars(plain).keys() & set(dir(type(plain))):
-            delattr(geometry, name)  # What it has computed and kept.
         geometry.variables, geometry.size = 2 * plain.variables, 2 * plain.size
+        geometry.biases = plain.biases | {plain.variables + k: k for k in range(plain.variables)}
         geometry.wet = None if plain.wet is None else plain.wet.repeat(2)
         if isinstance(geometry, Grid):
             geometry.names += tuple(f"{name}_bias" for name in geometry.names)
@@ -302,7 +304,19 @@ class _Layout:
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
-    def call(self, part: str, module: Any, x: Tensor, values: dict[str, Tensor]) -> Tensor:
+    def call(
+        self,
+        part: str,
+        module: Any,
+        x: Tensor,
+        values: dict[str, Tensor],
+        run: Callable[[Any, Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """Call the system's `part`, which is this `module`, with each state's parameter `values` in it.
+
+        `run(module, x)` takes the place of the plain call.
+        """
+        run = run or partial(call, part)
         module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
         own = {
             path.partition(".")[2]: values[name]
@@ -310,12 +324,12 @@ class _Layout:
             if path.startswith(f"{part}.")
         }
         if part not in self.mapped:
-            return call(part, replaced(module, own) if own else module, x)
+            return run(replaced(module, own) if own else module, x)
         rows = {path: value.reshape((-1, *value.shape[x.ndim - 1 :])) for path, value in own.items()}
         states = x.reshape(-1, x.shape[-1])
 
         def one(x: Tensor, values: dict[str, Tensor]) -> Tensor:
-            return call(part, replaced(module, values), x)
+            return run(replaced(module, values), x)
 
         try:
             mapped = torch.vmap(one)(states, rows)
@@ -330,27 +344,35 @@ class _Layout:
 
 
 class _Dynamics(nn.Module):
-    def __init__(self, dynamics: Any, layout: _Layout) -> None:
+    """The model of an augmented state: that of the plain `system`, with the parameters that the state holds."""
+
+    def __init__(self, system: System, layout: _Layout) -> None:
         super().__init__()
-        self.dynamics, self._layout = dynamics, layout
+        self.dynamics, self._layout = system.dynamics, layout
+        # In a tuple, so that the system's parts do not enter the `state_dict` a second time.
+        self._subclass: tuple[System, ...] = () if is_builtin(system, method="advance") else (system,)
 
     def forward(self, z: Tensor) -> Tensor:
         return self._moved(self.dynamics, True, z)
 
     def _moved(self, dynamics: Any, last: bool, z: Tensor) -> Tensor:
         x, values = self._layout.split(z)
-        x = self._layout.call("dynamics", dynamics, x, values)
+        x = self._layout.call("dynamics", dynamics, x, values, self._advance if self._subclass else None)
         x = x - values[_FIELD] if last and _FIELD in values else x
         return concatenated([x, z[..., self._layout.size :].expand(*x.shape[:-1], -1)])
 
+    def _advance(self, dynamics: Any, x: Tensor) -> Tensor:
+        """The user's own `advance`, around these `dynamics`."""
+        return replaced(self._subclass[0], {"dynamics": dynamics}).advance(x)
+
     def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
-        if not isinstance(self.dynamics, Stepper):
+        if self._subclass or not can_split(self.dynamics):
             return [self]
         one, count = replaced(self.dynamics, {"steps": 1}), self.dynamics.steps
         return [partial(self._moved, one, step == count - 1) for step in range(count)]
 
 
-class _Observe(nn.Module):
+class _Observe(nn.Module, OperatorWrapper):
     predictors: Any
 
     def __init__(self, observe: Any, layout: _Layout, predictors: Any, geometry: Geometry | None) -> None:
@@ -374,10 +396,13 @@ class _Observe(nn.Module):
                 f"bias has shape {tuple(predictors.shape)} for {wanted[0]} observations and {wanted[1]} "
                 "coefficients: give a row for each observation, and a column for each coefficient"
             )
-        return predicted + apply(predictors.to(z), beta)
+        # A row that is NaN predicts NaN, but must not reach the derivative: it may belong to a gap.
+        unknown = predictors.isnan()
+        biased = predicted + apply(predictors.masked_fill(unknown, 0).to(z), beta)
+        return biased.masked_fill(unknown.any(-1).to(z.device), math.nan)
 
     @property
-    def operator(self) -> Any:
+    def operator(self) -> Any:  # type: ignore[override]
         return self.observe
 
     def locate(self, geometry: Geometry) -> Any:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.numerics.random import Generators
 from torchda.settings import batch_shapes, broadcast, checked, whole
+from torchda.state_space import space_of
 from torchda.system import System, advance_series
 
 
@@ -68,7 +69,7 @@ def forecast_differences(
         return states
 
     older, newer = advance(x[:count], 0, long), advance(x[long - short :][:count], long - short, short)
-    return _finite((older - newer).movedim(0, -2))
+    return _finite(space_of(system).subtract(older, newer).movedim(0, -2))
 
 
 def _batched(system: System, name: str, x: Tensor) -> Tensor:

@@ -23,30 +23,25 @@ from torchda.beliefs import (
 )
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.estimates import Estimates
+from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.grid import is_image, require_flat
 from torchda.methods.constraints import constrained
-from torchda.methods.expected import as_normal
 from torchda.methods.recorder import Recorder, resolved
-from torchda.numerics.derivatives import as_list, require_untransformed, transformable
-from torchda.numerics.foreign import full_precision
-from torchda.numerics.host import on_host, peek
-from torchda.numerics.kernels.choice import expect
-from torchda.numerics.random import Generators
+from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
+from torchda.numerics.derivatives import require_untransformed, transformable
+from torchda.numerics.random import Generators, rewinder
 from torchda.numerics.recompute import Recomputation
 from torchda.observations.observation import Observation, about
 from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cache_scope
+from torchda.runtime.devices import as_list, on_host, peek
+from torchda.runtime.kernel_loader import expect
+from torchda.runtime.user_code import full_precision, is_builtin
 from torchda.settings import Part, PerCycle, as_float, batch_shapes, broadcast
-from torchda.system import (
-    System,
-    advance_members,
-    angles_of,
-    moving,
-    observation_of,
-    observing,
-    predict,
-    require_errors,
-)
+from torchda.state_space import space_of
+from torchda.system import System, angles_of, moving, observation_of, observing, predict, require_errors
 
 B = TypeVar("B", bound=Belief)
 _ALL_GAPS = 2
@@ -81,11 +76,12 @@ class Method(Part, Generic[B]):
             raise InputError(f"{type(self).__name__} got a {type(system).__name__}: give a System first")
         self.system = system
         # An `analyse` of the user's own need not weigh the observations at all.
-        if not self.exact_observations and type(self).analyse is Method.analyse:
+        if not self.exact_observations and is_builtin(self, method="analyse"):
             require_errors(system, type(self).__name__)
 
     @full_precision()
     @transformable()
+    @cache_scope()
     def forward(
         self,
         prior: Belief | Tensor,
@@ -114,12 +110,14 @@ class Method(Part, Generic[B]):
             belief, y = prepared(self, prior, y, 2)
             if generator is not None:
                 belief = belief.replace(generator=generator)
-            result = self._run(belief, y, keep_members, finish, checkpoint and torch.is_grad_enabled())
+            run = partial(self._run, belief, y, keep_members, finish, checkpoint and torch.is_grad_enabled())
+            result = run() if on_host(y) else dispatch.run_ahead(run, rewinder(belief.generator))
         self._warn(result)
         return result
 
     @full_precision()
     @transformable()
+    @cache_scope()
     def analyse(self, belief: B | Tensor, y: Tensor) -> B:
         """The belief after the observations `y` `(..., p)` of its own time."""
         with _autograd_available(belief, y) as (prior, y):
@@ -128,6 +126,7 @@ class Method(Part, Generic[B]):
 
     @full_precision()
     @transformable()
+    @cache_scope()
     def forecast(self, belief: B | Tensor) -> B:
         """The belief at the next observation time."""
         with _autograd_available(belief) as (prior,):
@@ -140,9 +139,11 @@ class Method(Part, Generic[B]):
     def forecast_step(self, belief: B, system: System) -> B:
         """How it goes to the next time, with the `system` of this one. Members and states go through the model."""
         if isinstance(belief, Ensemble):
-            return belief.replace(members=advance_members(system, belief.members, belief.generator))
+            return belief.replace(
+                members=forecast_with_noise(system, belief.members, belief.generator, members=True)
+            )
         if type(belief) is State:
-            return belief.replace(mean=system.advance(belief.mean), std=None)
+            return belief.replace(mean=run_forecast(system, belief.mean), std=None)
         raise NotImplementedError(f"{type(self).__name__} must define forecast_step(belief, system)")
 
     def prepare_prior(self, belief: B, analyses: int, forecasts: int) -> B:
@@ -170,15 +171,15 @@ class Method(Part, Generic[B]):
         gaps = as_list(missing.any(1).long() + missing.all(1))
 
         def cycle(belief: B, time: int) -> tuple[B, B]:
-            forecast = advance(belief) if time else belief
-            after = analyse(forecast, rows[time], gaps[time])
+            before = advance(belief) if time else belief
+            after = analyse(before, rows[time], gaps[time])
             if finish and time == len(rows) - 1:
                 after = _holding(self, self.finish(after), after)
-            return forecast, after
+            return before, after
 
         def summed_up(belief: B, time: int) -> tuple[B, list[Estimates]]:
-            forecast, after = cycle(belief, time)
-            summaries = [summarised([stage], keep_members) for stage in (forecast, after)]
+            before, after = cycle(belief, time)
+            summaries = [summarised([stage], keep_members) for stage in (before, after)]
             return after.replace(diagnostics=resolved(after.diagnostics)), summaries
 
         recomputed = Recomputation()
@@ -187,21 +188,21 @@ class Method(Part, Generic[B]):
                 belief, stages = recomputed(partial(summed_up, belief, time), belief.generator)
                 recorder.add(belief, self.smooths, *stages)
             else:
-                forecast, belief = cycle(belief, time)
-                recorder.add(belief, self.smooths, forecast, belief)
+                before, belief = cycle(belief, time)
+                recorder.add(belief, self.smooths, before, belief)
         return recorder.result(belief, y.shape[-1], self.system.geometry)
 
     def _warn(self, result: Result) -> None:
         name, diverged = type(self).__name__, result.diverged
         if diverged.any():
             message = f"{name}: {int(diverged.sum())} of {diverged.numel()} experiments became non-finite"
-            warnings.warn(f"{message}; see result.diverged", DivergenceWarning, stacklevel=7)
+            warnings.warn(f"{message}; see result.diverged", DivergenceWarning, stacklevel=9)
         if "converged" in result.diagnostics:
             failed = int((result.diagnostics["converged"][~diverged] == 0).sum())
             if failed:
                 message = f"{name}: {failed} minimisations stopped short of their tolerance"
                 warnings.warn(
-                    f"{message}; see result.diagnostics['converged']", ConvergenceWarning, stacklevel=7
+                    f"{message}; see result.diagnostics['converged']", ConvergenceWarning, stacklevel=9
                 )
 
 
@@ -225,14 +226,17 @@ def prepared(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tu
         shapes["y"], dtype = y.shape[:-axes], y.dtype
     if ((batch := broadcast(shapes)), dtype) != (belief.batch_shape, x.dtype):
         belief = expanded(belief, batch, dtype)
-    if method.system.bounds is not None and method.system.bounds.periodic:
+    if space_of(method.system).has_angles:
         belief = _holding(method, belief, belief)
     analyses = y.shape[-2] if axes == 2 else axes
     return method.prepare_prior(belief, analyses, analyses - 1 if axes else 1), y
 
 
 def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: int | None = None) -> Observation:
-    """`y` at the belief's time. `gaps` tells whether it has any, or is `_ALL_GAPS`, if that is known."""
+    """`y` at the belief's time, with angles near the belief's. Its errors are still those of the system.
+
+    `gaps` tells whether `y` has any, or is `_ALL_GAPS`, if that is known.
+    """
     system = observing(method.system, belief.cycle)
     if gaps is None:
         gaps = not on_host(y) or bool(np.isnan(peek(y)).any())
@@ -240,13 +244,11 @@ def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: int | No
         # A network that changes with time may give fewer values than `y` has columns.
         count = predict(system, example(belief).detach()).shape[-1]
         y = y[..., :count] if y[..., count:].isnan().all() else y
-    obs = observation_of(system, y, bool(gaps), method.exact_observations)
+    members = belief.members if isinstance(belief, Ensemble) else None
+    obs = observation_of(system, y, bool(gaps), method.exact_observations, members)
     obs.empty = gaps == _ALL_GAPS
-    if system.likelihood is None:
-        return obs
-    if (angles := angles_of(system)) is not None:
-        obs = about(obs, angles, obs.predict(belief.mean).detach())
-    return obs if method.any_likelihood else as_normal(obs, belief, getattr(method, "background", None))
+    angles = angles_of(system)
+    return obs if angles is None else about(obs, angles, obs.predict(belief.mean).detach())
 
 
 @singledispatch
@@ -255,13 +257,16 @@ def resolved_steps(method: Any, belief: Any, y: Tensor) -> Steps[Any]:
     return steps_of(method)
 
 
-def is_plain_method(method: Method[B]) -> bool:
-    """Whether it picks variables from an unmasked, unbounded state, with normal errors and nothing that changes."""
+def is_plain_method(method: Method[B], *kinds: type) -> bool:
+    """Whether a method of one of these `kinds` has a set-up that a fused cycle can take.
+
+    It must pick variables from an unmasked, unbounded state, with normal errors and nothing that changes by cycle.
+    """
     system = method.system
     return (
-        not {"update", "analysis_step", "forecast_step"} & set(vars(method))
-        and type(system.observe) in (Identity, Subsample)
-        and not (system.observe._forward_hooks or system.observe._forward_pre_hooks)
+        is_builtin(method, *kinds)
+        and is_builtin(system)
+        and is_builtin(system.observe, Identity, Subsample)
         and system.bounds is system.likelihood is None
         and (system.geometry is None or system.geometry.wet is None)
         and not any(isinstance(part, PerCycle) for part in method.modules())
@@ -275,20 +280,23 @@ def steps_of(method: Method[B]) -> Steps[B]:
         after = _holding(method, method.analyse(belief, y), belief)
         return _continuing(after, belief, cycle=belief.cycle, analysed=after.analysed or not method.lag)
 
-    def forecast(belief: B) -> B:
+    def advance(belief: B) -> B:
         return _continuing(
             _holding(method, method.forecast(belief), belief), belief, cycle=belief.cycle + 1, analysed=False
         )
 
     return (
-        partial(_analysed, method) if type(method).analyse is Method.analyse else analyse,
-        partial(_forecast, method) if type(method).forecast is Method.forecast else forecast,
+        partial(_analysed, method) if is_builtin(method, method="analyse") else analyse,
+        partial(_forecast, method) if is_builtin(method, method="forecast") else advance,
     )
 
 
 def _analysed(method: Method[B], belief: B, y: Tensor, gaps: int | None) -> B:
     belief = belief.replace(analysed=True, diagnostics={}, smoothed=())
-    after = _holding(method, method.analysis_step(belief, observation_for(method, belief, y, gaps)), belief)
+    obs = observation_for(method, belief, y, gaps)
+    if obs.likelihood is not None and not method.any_likelihood:
+        (obs,) = approximate_as_gaussian(method, [obs], [belief])
+    after = _holding(method, method.analysis_step(belief, obs), belief)
     # Only a fresh belief, or one in an open window, says that it is not analysed.
     return (
         after

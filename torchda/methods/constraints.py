@@ -2,50 +2,51 @@
 
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
-from torchda.beliefs import Belief, Ensemble
-from torchda.bounds import Bounds, turned, within
-from torchda.system import System, held
+from torchda.beliefs import Belief, Ensemble, Particles
+from torchda.numerics.angles import count_turns
+from torchda.state_space import StateSpace, space_of
+from torchda.system import System
 
 B = TypeVar("B", bound=Belief)
 
 
 def constrained(system: System, new: B, old: Belief, recentre: bool) -> B:
-    """With the masked cells of `old` and within the bounds, also in what it has smoothed.
+    """The belief `new` within the bounds and with the masked cells of `old`, also in what it has smoothed.
 
     With `recentre`, angles get a mean from 0 up to their period. A smoother must not have such jumps.
     """
-    geometry, bounds = system.geometry, system.bounds
-    if bounds is None and (geometry is None or geometry.wet is None or new is old):
+    space = space_of(system)
+    if space.bounds is None and (not space.is_masked or new is old):
         return new
     names = [
         name
         for name in (("members", "control") if isinstance(new, Ensemble) else ("mean",))
         if hasattr(new, name)
     ]
-    parts: dict[str, Any] = {name: getattr(new, name) for name in names}
-    if bounds is not None:
-        if bounds.periodic:
-            parts = _unwrapped(bounds, new, parts, recentre)
-        before, parts = parts[names[0]], {name: within(bounds, x) for name, x in parts.items()}
-        if new.analysed:
-            outside = (parts[names[0]] - before).abs() > 0
-            count = outside.flatten(len(new.batch_shape)).sum(-1) + new.diagnostics.get("projected", 0)
-            parts["diagnostics"] = new.diagnostics | {"projected": count}
-    parts |= {name: held(geometry, parts[name], getattr(old, name)) for name in names}
-    return new.replace(smoothed=tuple(constrained(system, own, old, False) for own in new.smoothed), **parts)
+    states = {name: getattr(new, name) for name in names}
+    if space.has_angles:
+        states = _unwrap_angles(space, new, states, recentre)
+    changes: dict[str, Any] = {name: space.constrain(x, getattr(old, name)) for name, x in states.items()}
+    if space.bounds is not None and new.analysed:
+        (lower, upper), x = space.ends(states[names[0]]), states[names[0]]
+        count = ((x < lower) | (x > upper)).flatten(len(new.batch_shape)).sum(-1)
+        changes["diagnostics"] = new.diagnostics | {"projected": count + new.diagnostics.get("projected", 0)}
+    return new.replace(
+        smoothed=tuple(constrained(system, own, old, False) for own in new.smoothed), **changes
+    )
 
 
-def _unwrapped(bounds: Bounds, belief: Belief, parts: dict[str, Tensor], recentre: bool) -> dict[str, Tensor]:
-    if "members" in parts:
-        members, period = parts["members"], bounds.period.to(parts["members"])
-        phases = members.detach() * (2 * torch.pi / period)
-        centre = torch.atan2(phases.sin().sum(-2), phases.cos().sum(-2)) * (period / (2 * torch.pi))
-        centre = (centre - turned(bounds, centre, parts.get("control", members[..., 0, :]))).unsqueeze(-2)
-        parts = parts | {"members": members - turned(bounds, members, centre)}
+def _unwrap_angles(
+    space: StateSpace, belief: Belief, states: dict[str, Tensor], recentre: bool
+) -> dict[str, Tensor]:
+    """The `states` of a belief, by name, with its members on one side of each angle's cut."""
+    if "members" in states:
+        weights = belief.log_weights.exp().unsqueeze(-1) if isinstance(belief, Particles) else None
+        states = states | {"members": space.unwrap_members(states["members"], weights, states.get("control"))}
     if not recentre:
-        return parts
-    shift = turned(bounds, belief.replace(**parts).mean)
-    return {name: x - (shift.unsqueeze(-2) if name == "members" else shift) for name, x in parts.items()}
+        return states
+    mean = belief.replace(**states).mean
+    turns = count_turns(mean, space.periods(mean))
+    return {name: x - (turns.unsqueeze(-2) if name == "members" else turns) for name, x in states.items()}

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import ControlEnsemble, Ensemble, Particles
-from torchda.bounds import turned, within
 from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.ensemble.distributed import DistributedLETKF
@@ -22,9 +21,11 @@ from torchda.methods.survivors import (
     surviving_mean,
 )
 from torchda.methods.wrapper import Wrapper, innermost
-from torchda.observations.observation import Observation, masked, on_rows
+from torchda.numerics.linalg import on_rows
+from torchda.observations.observation import Observation, masked
 from torchda.settings import Setting, constant, replaced
-from torchda.system import System, held
+from torchda.state_space import space_of
+from torchda.system import System
 
 
 class ReplaceFailed(Wrapper[Ensemble]):
@@ -39,8 +40,8 @@ class ReplaceFailed(Wrapper[Ensemble]):
         method: The method that goes on with the new ensemble.
         share: Of the members that may fail in one cycle. With more, or with fewer than two left, the experiment
             diverges.
-        limit: A forecast also fails if the size of any variable reaches this. A model that blows up is often huge
-            for a cycle before it is infinite, and such a member would ruin the analysis.
+        limit: A forecast also fails if the size of any unmasked variable reaches this. A model that blows up is
+            often huge for a cycle before it is infinite, and such a member would ruin the analysis.
     """
 
     def __init__(self, method: Method[Ensemble], share: Setting = 0.1, *, limit: float | None = None) -> None:
@@ -73,7 +74,7 @@ class ReplaceFailed(Wrapper[Ensemble]):
         return reported(after.replace(memory=belief.memory | after.memory))
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
-        guarded = replaced(system, {"dynamics": Guarded(system.dynamics, self.limit)})
+        guarded = replaced(system, {"advance": Guarded(system, self.limit)})
         moved = super().forecast_step(belief, guarded)
         return self._mended(moved, finite(moved.members))
 
@@ -89,16 +90,14 @@ class ReplaceFailed(Wrapper[Ensemble]):
         return self._limited(new.replace(members=new.members.where(enough.unsqueeze(-1), math.nan)))
 
     def _refilled(self, belief: Ensemble, alive: Tensor) -> Ensemble:
-        members, bounds, centre = belief.members, self.system.bounds, None
+        members, centre = belief.members, None
         survivor, whole = first_alive(members, alive), alive.all(-1)[..., None, None]
-        if bounds is not None and bounds.periodic:
-            members = members - turned(bounds, members, survivor)
         if isinstance(belief, ControlEnsemble):
             centre = belief.control.unsqueeze(-2)
             centre = centre.where(finite(centre).unsqueeze(-1), surviving_mean(members))
             belief = belief.replace(control=centre.squeeze(-2))
-        new = within(bounds, refilled(members, alive, centre))
-        new = held(self.system.geometry, new, members.where(alive.unsqueeze(-1), survivor))
+        new = refilled(members, alive, centre)
+        new = space_of(self.system).constrain(new, members.where(alive.unsqueeze(-1), survivor))
         return belief.replace(members=belief.members.where(whole, new))
 
     def _limited(self, belief: Ensemble) -> Ensemble:

@@ -8,25 +8,29 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import ControlEnsemble, Ensemble, Particles
-from torchda.bounds import turned, within
 from torchda.errors import InputError
+from torchda.forecast import ModelStep, filter_in_time, split_forecast, split_model
 from torchda.methods.base import B, Method
+from torchda.methods.ensemble.distributed import DistributedLETKF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
 from torchda.methods.generative.smoother import ScoreSmoother
 from torchda.methods.hybrid.mlef import columns_of
 from torchda.methods.kalman.static import OptimalInterpolation
+from torchda.methods.shared.rotation import ROTATION, rotate_members
+from torchda.methods.survivors import Guarded
 from torchda.methods.window import WindowMethod
 from torchda.methods.wrapper import Wrapper, innermost, layers
-from torchda.numerics.integrators import high_pass, low_pass, steps_in, summed_run
+from torchda.numerics.integrators import Repeat, Stepper, high_pass, low_pass
 from torchda.observations.observation import Observation
 from torchda.settings import constant, replaced, whole
+from torchda.state_space import space_of
 from torchda.system import System, moving
-
-Step = Callable[[Tensor], Tensor]
 
 
 class _Initialization(Wrapper[B]):
-    """Remembers the analysis increment, and gives the next forecast dynamics that take it in gently."""
+    """Remembers the analysis increment, and gives the next forecast a model that takes it in gently."""
+
+    steps: int
 
     def __init__(self, method: Method[B]) -> None:
         super().__init__(method)
@@ -35,42 +39,62 @@ class _Initialization(Wrapper[B]):
             raise InputError(f"{name} is given twice: leave one out")
         if (reason := _obstacle(inner)) is not None:
             raise InputError(f"{name} cannot start {type(inner).__name__}, {reason}")
+        self._model_steps = len(split_model(moving(self.system, 0)))
 
     def analysis_step(self, belief: B, obs: Observation) -> B:
-        after = super().analysis_step(belief, obs)
-        return after.replace(
-            memory=after.memory | {"increments": self._increments(after, belief) if after.analysed else None}
-        )
+        return self._remember_increments(partial(super().analysis_step, obs=obs), belief)
 
     def finish(self, belief: B) -> B:
-        after = super().finish(belief)
-        if belief.analysed or not after.analysed:
-            return after
-        return after.replace(memory=after.memory | {"increments": self._increments(after, belief)})
+        return (
+            super().finish(belief) if belief.analysed else self._remember_increments(super().finish, belief)
+        )
+
+    def _remember_increments(self, analyse: Callable[[B], B], before: B) -> B:
+        """The belief after `analyse`, with that step's increments in its memory."""
+        if ROTATION in before.memory:  # Of two kinds around one method, the outer does the work of both.
+            return analyse(before)
+        after = analyse(before.replace(memory=before.memory | {ROTATION: None}))
+        memory = dict(after.memory)
+        noise = memory.pop(ROTATION, None)
+        before = before if noise is None else self._rotate(before, noise)
+        memory["increments"] = self._increments(after, before) if after.analysed else None
+        return after.replace(memory=memory)
+
+    def _rotate(self, before: Any, noise: Tensor) -> Any:
+        """The forecast under the rotation that the analysis got, which mixes the members and is no increment."""
+        inner = innermost(self)
+        transform = getattr(
+            getattr(inner, "filter", inner), "transformed", space_of(self.system).transform_members
+        )
+        members, inverse = transform(before.members) or (before.members, torch.clone)
+        rotated = inverse(rotate_members(members, noise))
+        observed = noise.any((-2, -1), keepdim=True)
+        return before.replace(members=rotated.where(observed, before.members))
 
     def _increments(self, after: Any, before: Any) -> tuple[Tensor, ...]:
-        """Of the mean, and of any members `(N, ..., n)`."""
-        found, bounds = [after.mean - before.mean], self.system.bounds
+        """The increment of the mean, followed by that of any members, `(N, ..., n)`."""
+        subtract = space_of(self.system).subtract
+        mean = subtract(after.mean, before.mean)
         if isinstance(after, ControlEnsemble):  # What it forecasts are its columns about the control.
-            found.append(found[0] + (columns_of(after) - columns_of(before)).movedim(-2, 0))
-        elif isinstance(after, Ensemble):
-            found.append((after.members - before.members).movedim(-2, 0))
-        if bounds is not None and bounds.periodic:
-            found = [own - turned(bounds, own, torch.zeros_like(own)) for own in found]
-        return tuple(found)
+            return mean, mean + (columns_of(after) - columns_of(before)).movedim(-2, 0)
+        if isinstance(after, Ensemble):
+            return mean, subtract(after.members, before.members).movedim(-2, 0)
+        return (mean,)
 
     def forecast_step(self, belief: B, system: System) -> B:
         increments = belief.memory.get("increments")
         if increments is None:
             return super().forecast_step(belief, system)
-        # Of two kinds around one method, the outer does the work of both.
         update, digital = (
             next((layer for layer in layers(self) if isinstance(layer, kind)), None)
             for kind in (IncrementalUpdate, DigitalFilterInitialization)
         )
-        dynamics = partial(_started, system, increments, update, digital)
+        start = partial(_started, increments=increments, update=update, digital=digital)
+        needed = max(layer.steps // 2 for layer in (update, digital) if layer is not None)
         belief = belief.replace(memory=belief.memory | {"increments": None})
-        return super().forecast_step(belief, replaced(system, {"dynamics": dynamics}))
+        if len(split_model(system)) == 1 and max(needed, self._model_steps) > 1:
+            return super().forecast_step(belief, _start_within_user_code(system, start))
+        return super().forecast_step(belief, replaced(system, {"advance": partial(start, system)}))
 
 
 class IncrementalUpdate(_Initialization[B]):
@@ -87,14 +111,15 @@ class IncrementalUpdate(_Initialization[B]):
 
     Args:
         method: The method that finds the increment.
-        steps: K, from 2 up to the steps of two cycles. By default those of one cycle, and at least 2.
+        steps: K, from 2 up to the steps of two cycles. By default those of one cycle, and at least 2. A cycle counts
+            as one step if the model has a hook or the system its own `advance`. If K needs more, the integrator's
+            steps are taken, and that code acts once around them.
     """
 
     def __init__(self, method: Method[B], steps: int | None = None) -> None:
         super().__init__(method)
-        system = moving(self.system, 0)
-        self.steps = max(2, len(steps_in(system.dynamics))) if steps is None else whole("steps", steps, 2)
-        _require_steps(system, self)
+        self.steps = max(2, self._model_steps) if steps is None else whole("steps", steps, 2)
+        _require_steps(_count_finest_steps(moving(self.system, 0)), self)
 
 
 class DigitalFilterInitialization(_Initialization[B]):
@@ -123,11 +148,10 @@ class DigitalFilterInitialization(_Initialization[B]):
         incremental: bool = True,
     ) -> None:
         super().__init__(method)
-        system = moving(self.system, 0)
-        self.steps = 2 * len(steps_in(system.dynamics)) if steps is None else whole("steps", steps, 2)
+        self.steps = 2 * self._model_steps if steps is None else whole("steps", steps, 2)
         self.cutoff = constant("cutoff", self.steps if cutoff is None else cutoff, "positive")
         self.incremental, self.weights = bool(incremental), low_pass(self.steps, self.cutoff)
-        _require_steps(system, self)
+        _require_steps(_count_finest_steps(moving(self.system, 0)), self)
 
 
 def _obstacle(method: Method[Any]) -> str | None:
@@ -137,6 +161,8 @@ def _obstacle(method: Method[Any]) -> str | None:
         isinstance(method, OptimalInterpolation) and method.mean is not None
     ):
         return "which does not start from the model's forecast: use a method that does"
+    if isinstance(method, DistributedLETKF) and method.rotate:
+        return "whose rotation mixes the members of all processes: give rotate=False"
     if not isinstance(method, WindowMethod):
         return "whose backward pass needs the plain forecast: use its filter" if method.lag != 0 else None
     if method.shift != method.window and not isinstance(method, EnKS | LETKF4D):
@@ -144,8 +170,31 @@ def _obstacle(method: Method[Any]) -> str | None:
     return None
 
 
-def _require_steps(system: System, owner: Any) -> None:
-    count = len(steps_in(system.dynamics))
+def _count_finest_steps(system: System) -> int:
+    """The steps of one cycle, with those of an integrator counted even if a user's code is around it."""
+    return system.dynamics.steps if isinstance(system.dynamics, Stepper) else len(split_model(system))
+
+
+def _start_within_user_code(system: System, start: Callable[[System, Tensor], Tensor]) -> System:
+    """The `system` with its integrator's steps initialized by `start`, and its hooks or `advance` once around them."""
+    if isinstance(guard := system.advance, Guarded):
+        inner = _start_within_user_code(guard.system, start)
+        return replaced(system, {"advance": Guarded(inner, guard.limit)})
+    dynamics = system.dynamics
+    if not isinstance(dynamics, Stepper):
+        return replaced(system, {"advance": partial(start, system)})
+    steps_alone = System(
+        Repeat(dynamics.step, dynamics.steps),
+        system.observe,
+        system.obs_noise,
+        None,
+        system.geometry,
+        bounds=system.bounds,
+    )
+    return replaced(system, {"dynamics": replaced(dynamics, {"forward": partial(start, steps_alone)})})
+
+
+def _require_steps(count: int, owner: Any) -> None:
     if count < owner.steps // 2:
         raise InputError(
             f"{type(owner).__name__} with steps={owner.steps} needs {owner.steps // 2} model steps per cycle, and "
@@ -165,35 +214,31 @@ def _increment_for(x: Tensor, mean: Tensor, members: Tensor | None = None) -> Te
     return members
 
 
-def _started(
-    system: System,
-    increments: tuple[Tensor, ...],
-    update: Any,
-    digital: Any,
-    x: Tensor,
-) -> Tensor:
+def _started(system: System, x: Tensor, increments: tuple[Tensor, ...], update: Any, digital: Any) -> Tensor:
     """One cycle from the analysis `x`, with an incremental `update`, a `digital` filter, or both."""
-    increment, plain = _increment_for(x, *increments), steps_in(system.dynamics)
-    background, steps = x - increment, plain
+    space, increment = space_of(system), _increment_for(x, *increments)
+    background, plain = space.project(x - increment), split_forecast(system, x)
+    steps = plain
 
-    def pushed(step: Step, share: float, x: Tensor) -> Tensor:
-        return within(system.bounds, step(x).add(increment, alpha=share))
+    def push(step: ModelStep, fraction: float) -> ModelStep:
+        return partial(step, add_error=lambda moved: moved.add(increment, alpha=fraction))
 
     if update is not None:
-        _require_steps(system, update)
+        _require_steps(len(plain), update)
         half = update.steps // 2
-        shares = [1 / update.steps] * (half - 1) + [(1 if update.steps % 2 else 0.5) / update.steps]
-        x, calm = background, background
-        for step, share in zip(plain[-half:], reversed(shares), strict=True):
-            x, calm = step(within(system.bounds, x.add(increment, alpha=share))), step(calm)
-        x = within(system.bounds, background + (x - calm) + increment / update.steps)
-        steps = [*(partial(pushed, *pair) for pair in zip(plain, shares, strict=False)), *plain[half:]]
+        fractions = [1 / update.steps] * (half - 1) + [(1 if update.steps % 2 else 0.5) / update.steps]
+        # The parts that were due before the analysis time are aged along the run from the background.
+        x, unforced = background, background
+        for step, fraction in zip(plain[-half:], reversed(fractions), strict=True):
+            x, unforced = step(space.project(x.add(increment, alpha=fraction))), step(unforced)
+        x = space.project(background + space.subtract(x, unforced) + increment / update.steps)
+        steps = [*map(push, plain, fractions), *plain[half:]]
     if digital is not None:
-        _require_steps(system, digital)
-        x = summed_run([*steps, *plain], x, digital.weights)
+        _require_steps(len(plain), digital)
+        x = filter_in_time(space, [*steps, *plain], x, digital.weights)
         if digital.incremental:
-            x = x + summed_run(plain, background, high_pass(digital.weights))
-        x, steps = within(system.bounds, x), steps[digital.steps // 2 :]
+            x = x + filter_in_time(space, plain, background, high_pass(digital.weights))
+        x, steps = space.project(x), steps[digital.steps // 2 :]
     for step in steps:
         x = step(x)
     return x

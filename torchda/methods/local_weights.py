@@ -1,13 +1,12 @@
 """The weights that a filter gives its observations, with all the options of a `Tapering`."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry
+from torchda.localization.geometry import Geometry, trace_lineage
 from torchda.localization.tapering import (
     OPTIONS,
     Tapering,
@@ -19,7 +18,7 @@ from torchda.localization.tapering import (
     require_radius,
 )
 from torchda.localization.weights import Localization, Pairs, Weights, sparse_weights
-from torchda.observations.operators import Identity, Interpolate, Subsample
+from torchda.observations.operators import find_observed_entries
 from torchda.settings import Setting
 from torchda.system import System, obs_locations, observing
 
@@ -118,7 +117,8 @@ class Tailored(Localization):
         if not (taper.by_kind or taper.off or by_row):
             return
 
-        observed = _observed_variables(system.observe, self.geometry)
+        entries = find_observed_entries(system.observe, self.geometry.size - self.geometry.unlocated)
+        observed = None if entries is None else (entries // len(self.geometry.sites)).tolist()
         if observed is None and taper.kinds is None:
             raise InputError(
                 "the taper cannot tell the kinds of these observations: give it kinds, a name for each"
@@ -146,9 +146,8 @@ class Tailored(Localization):
 
         def factors(option: str, labels: Sequence[str]) -> Tensor:
             given = {self._named(label): factor_name(option, label) for label in getattr(taper, option)}
-            values = [
-                taper.read_setting(given[label], like) if label in given else like + 1 for label in labels
-            ]
+            declared = ([given[name] for name in self._lineage(label) if name in given] for label in labels)
+            values = [taper.read_setting(names[0], like) if names else like + 1 for names in declared]
             return torch.stack(torch.broadcast_tensors(*values), dim=-1)
 
         scale = (
@@ -156,7 +155,9 @@ class Tailored(Localization):
         )
         on = like.new_ones(scale.shape[-2:])
         for seen, changed in taper.off:
-            on[self._variables.index(self._named(changed)), self._kinds.index(self._named(seen))] = 0
+            rows, columns = self._heirs(changed, self._variables), self._heirs(seen, self._kinds)
+            for row in rows:
+                on[row, columns] = 0
         variable = (torch.arange(targets.size, device="cpu") // len(targets.sites)).clamp(
             max=targets.variables - 1
         )
@@ -164,6 +165,18 @@ class Tailored(Localization):
         if serial:
             return Pairs(kind, torch.cat([variable, _repeated(self._observed, count)]), scale.mT, on.mT)
         return Pairs(variable, kind, scale, on)
+
+    def _lineage(self, label: str) -> list[str]:
+        """A label, followed by the names of any variables whose options it inherits."""
+        if label not in self._variables:
+            return [label]
+        return [
+            self._variables[number] for number in trace_lineage(self.geometry, self._variables.index(label))
+        ]
+
+    def _heirs(self, label: str, labels: Sequence[str]) -> list[int]:
+        """The positions among `labels` of this one, and of those that inherit its options."""
+        return [number for number, other in enumerate(labels) if self._named(label) in self._lineage(other)]
 
     def _named(self, label: str | int) -> str:
         """A variable's name for its number, and any other label as it is."""
@@ -189,16 +202,3 @@ def _repeated(labels: Tensor | None, count: int) -> Tensor:
             f"the taper has {len(labels)} kinds for {count} observations: keep their number fixed"
         )
     return labels.repeat(count // len(labels))
-
-
-def _observed_variables(operator: Any, geometry: Geometry) -> list[int] | None:
-    """The number of the variable that each observation reads, for the operators that say so."""
-    index = torch.arange(geometry.size - geometry.unlocated, device="cpu")
-    if isinstance(operator, Subsample):
-        index = operator(index)
-    elif isinstance(operator, Interpolate):
-        index = operator.indices[:, 0]
-    elif not isinstance(operator, Identity):
-        wraps = type(operator).__module__.startswith("torchda.") and hasattr(operator, "operator")
-        return _observed_variables(operator.operator, geometry) if wraps else None
-    return (index // len(geometry.sites)).tolist()

@@ -17,10 +17,10 @@ from torchda.localization.geometry import Geometry
 from torchda.localization.weights import Localization
 from torchda.methods.local_weights import local_weights
 from torchda.numerics import linalg
-from torchda.numerics.host import peek
-from torchda.numerics.lazy import uncompiled
 from torchda.numerics.random import Generators, replayed
 from torchda.observations.observation import ErrorModel, Observation, present
+from torchda.runtime.cache import uncompiled
+from torchda.runtime.devices import peek
 
 
 def by_place(geometry: Geometry, analyse: Callable[[bool], Tensor], generator: Generators = None) -> Tensor:

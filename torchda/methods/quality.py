@@ -3,11 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchda.beliefs import Belief
+from torchda.beliefs import Belief, Ensemble
 from torchda.methods.base import B, Method
-from torchda.methods.expected import expected
+from torchda.methods.shared.observation_moments import (
+    compute_observed_variance,
+    factor_observed_ensemble,
+    find_covariance,
+)
+from torchda.methods.variational.equivalent import transformed
 from torchda.methods.wrapper import Wrapper, innermost
-from torchda.observations.observation import Observation, with_gaps
+from torchda.observations.observation import Observation, masked, with_gaps
 from torchda.settings import Setting
 
 
@@ -29,13 +34,7 @@ class BackgroundCheck(Wrapper[B]):
     def analysis_step(self, belief: B, obs: Observation) -> B:
         y = with_gaps(obs)
         with torch.no_grad():
-            forecast = self.usable(belief, obs)
-            predicted, variance = self._forecast_at(obs, forecast)
-            misfit = getattr(innermost(self), "observation_term", None)
-            distance = obs.y - predicted if misfit is None else misfit.misfit(obs, forecast.mean)
-            far = distance.square() > self.read_setting("threshold", y, 1).square() * (
-                variance + obs.errors.std.square()
-            )
+            distance, far = self._compare(obs, self.usable(belief, obs))
             if obs.errors.singular is not None:  # A value that is certain still differs by rounding.
                 far &= distance.abs() > torch.finfo(y.dtype).eps ** 0.5 * obs.y.abs()
             rejected = far & ~y.isnan()
@@ -43,10 +42,21 @@ class BackgroundCheck(Wrapper[B]):
         diagnostics = after.diagnostics | {"rejected": rejected.sum(-1)}
         return after.replace(diagnostics=diagnostics, memory=after.memory | {"rejected": rejected})
 
-    def _forecast_at(self, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
+    def _compare(self, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
+        """Each observation's distance from the forecast, and whether that is beyond the threshold."""
         term, background = (
             getattr(innermost(self), name, None) for name in ("observation_term", "background")
         )
-        if term is None:
-            return expected(obs.predict, belief, background, obs.source)
-        return expected(lambda x: obs.y - term.misfit(obs, x), belief, background)
+        observed = obs if term is None else transformed(term, obs)
+        observe, x = observed.predict, belief.mean
+        predicted, rows = (
+            factor_observed_ensemble(observe, belief) if isinstance(belief, Ensemble) else (observe(x), None)
+        )
+        distance = masked(obs, obs.y - predicted if term is None else term.misfit(obs, x))
+        # The smallest variance of the forecast with which each observation would pass.
+        needed = (distance / self.read_setting("threshold", distance, 1)).square() - obs.errors.std.square()
+        if rows is not None:
+            return distance, needed > rows.square().sum(-2)
+        if (covariance := find_covariance(belief, background)) is None:
+            return distance, needed > 0
+        return distance, needed > compute_observed_variance(observe, x, covariance, needed, observed.source)

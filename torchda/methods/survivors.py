@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Belief, Particles
-from torchda.numerics.foreign import call
-from torchda.numerics.integrators import steps_in
-from torchda.settings import Part, tracked
+from torchda.forecast import split_model
+from torchda.state_space import space_of
+from torchda.system import System
+from torchda.torch_internals import tracked
 
 B = TypeVar("B", bound=Belief)
 
@@ -74,23 +75,23 @@ def reported(belief: B) -> B:
     return belief.replace(diagnostics=diagnostics, memory=belief.memory | {"failed": torch.zeros_like(count)})
 
 
-class Guarded(Part):
-    """Dynamics that give NaN for a member beyond the `limit`, and no gradient from any that fails.
+class Guarded:
+    """A `model` that gives NaN for a member beyond the `limit`, and no gradient from any that fails.
 
-    Even a zero would come back from such a member as NaN, so they run again with a survivor in its place.
+    Even a zero would come back from such a member as NaN, so the model runs again with a survivor in its place.
+    It takes the place of the `advance` of a `system`, which is its model by default.
     """
 
-    def __init__(self, dynamics: Callable[[Tensor], Tensor], limit: float) -> None:
-        super().__init__()
-        self.dynamics, self.limit = dynamics, limit
+    def __init__(self, system: System, limit: float, model: Callable[[Tensor], Tensor] | None = None) -> None:
+        self.system, self.limit, self.model = system, limit, model or system.advance
 
-    def forward(self, x: Tensor) -> Tensor:
-        moved = call("dynamics", self.dynamics, x)
-        alive = moved.detach().abs().amax(-1) < self.limit
+    def __call__(self, x: Tensor) -> Tensor:
+        moved = self.model(x)
+        alive = space_of(self.system).keep_masked(moved.detach(), 0).abs().amax(-1) < self.limit
         if tracked(moved) and x.ndim > 1 and moved.shape == x.shape:
-            stand_in = first_alive(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
-            moved = call("dynamics", self.dynamics, x.where(alive.unsqueeze(-1), stand_in))
+            survivor = first_alive(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
+            moved = self.model(x.where(alive.unsqueeze(-1), survivor))
         return moved.where(alive.unsqueeze(-1), math.nan)
 
     def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
-        return [Guarded(step, self.limit) for step in steps_in(self.dynamics)]
+        return [Guarded(self.system, self.limit, step) for step in split_model(self.system)]

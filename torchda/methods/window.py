@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic
 
 import torch
@@ -12,10 +11,11 @@ from torch import Tensor
 from torchda.beliefs import bare
 from torchda.errors import InputError
 from torchda.methods.base import B, Method, observation_for
-from torchda.numerics.integrators import RK4
+from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
 from torchda.observations.observation import Observation, with_gaps
+from torchda.runtime.cache import lazy
 from torchda.settings import whole
-from torchda.system import System, angles_of, linear_source, moving, observation_of, observing
+from torchda.system import System, angles_of, moving, observation_of, observing
 
 
 @dataclass
@@ -37,24 +37,17 @@ class Window(Generic[B]):
         """How many times at the start have no new observations."""
         return len(self.beliefs) - len(self.y)
 
-    @cached_property
+    @lazy
     def systems(self) -> list[System]:
         """The system of each interval between the times."""
         return [moving(self.method.system, belief.cycle) for belief in self.beliefs[:-1]]
 
-    @cached_property
+    @lazy
     def observations(self) -> list[Observation]:
         """One for each entry of `y`."""
-        pairs = zip(self.y, self.beliefs[self.used :], strict=True)
-        return [observation_for(self.method, belief, y) for y, belief in pairs]
-
-
-def steady(window: Window[B]) -> RK4 | None:
-    """The dynamics, if they are the same throughout and may have a kernel for the whole window."""
-    systems = window.systems
-    same = systems and all(system is systems[0] for system in systems)
-    dynamics = linear_source(systems[0]) if same else None
-    return dynamics if isinstance(dynamics, RK4) else None
+        method, beliefs = self.method, self.beliefs[self.used :]
+        given = [observation_for(method, belief, y) for y, belief in zip(self.y, beliefs, strict=True)]
+        return given if method.any_likelihood else approximate_as_gaussian(method, given, beliefs)
 
 
 def stacked(window: Window[B], batch: Sequence[int]) -> Iterator[tuple[slice, Observation]]:

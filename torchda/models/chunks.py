@@ -1,19 +1,33 @@
 """Where a model does its work: a few states at a time, in the processor's cache, or in kernels."""
 
+import importlib
 from collections.abc import Callable
 from types import ModuleType
 
 import torch
 from torch import Tensor, nn
 
-from torchda.numerics.kernels.choice import fluid_kernels
+from torchda.runtime import dispatch
+from torchda.runtime.kernel_loader import must_round_exactly
 from torchda.settings import batch_shapes, current, settings_of
 
 _BYTES = 2**18
 
 
 def kernels_for(model: nn.Module, x: Tensor) -> ModuleType | None:
-    return fluid_kernels(x, (current(getattr(model, name)) for name in settings_of(model)))
+    """The fluid models' kernels, if they are to advance `x`. They need settings that are single, untrained numbers."""
+    if torch.compiler.is_compiling():
+        return None
+    settings, trained = (
+        (current(getattr(model, name)) for name in settings_of(model)),
+        torch.is_grad_enabled(),
+    )
+    fixed = not any(setting.ndim or (trained and setting.requires_grad) for setting in settings)
+    applies = fixed and x.numel() > 0 and not must_round_exactly()
+    if dispatch.choose_kernel("model", x, applies=applies, differentiable=True) is None:
+        dispatch.prefer("model", applies=False)
+        return None
+    return importlib.import_module("torchda.numerics.kernels.fluids")
 
 
 def precise_device(x: Tensor) -> torch.device:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.networks.periodic import PeriodicConv, as_fields, seeded
-from torchda.numerics.foreign import call
+from torchda.runtime.user_code import call
 from torchda.settings import Part, constant, whole
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.numerics.foreign import call
 from torchda.observations.operators import Interpolate
+from torchda.runtime.user_code import call
 from torchda.settings import Part
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
 from torchda.models.chunks import precise_device
-from torchda.settings import Setting, cached, constant, current, whole
+from torchda.runtime.cache import cached
+from torchda.settings import Setting, constant, current, whole
 
 _CONTOUR_POINTS = 16
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, coordinates_of
 from torchda.numerics.linalg import apply
-from torchda.settings import Part, PerCycle, Setting, cached, current, like
+from torchda.runtime.cache import cached
+from torchda.settings import Part, PerCycle, Setting, current, like
 
 
 class Linear(Part):

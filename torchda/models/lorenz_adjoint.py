@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
+from torchda.runtime import dispatch
 
 
 def recorded_path(
@@ -18,7 +19,7 @@ def recorded_path(
     reference: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor | None:
     """The states after each cycle, `(cycles, ..., n)`, if a gradient is wanted. `reference` serves second ones."""
-    if not wants_gradient(x, forcing):
+    if not dispatch.prefer("model", wants_gradient(x, forcing)):
         return None
     x = torch.broadcast_tensors(x, forcing.detach().unsqueeze(-1))[0] if forcing.ndim else x
     return _Path.apply(x, forcing, (dt, steps, cycles, reference))

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchda.errors import InputError
 from torchda.localization.grid import Grid, require_flat
 from torchda.models.base import Model, require_state
-from torchda.numerics.foreign import call
 from torchda.numerics.linalg import concatenated
+from torchda.runtime.user_code import call
 from torchda.settings import Setting, whole
 
 
@@ -27,7 +27,8 @@ class OnGrid(Model):
         std: The matching scale.
         residual: The network gives the change, in units of `std`, and not the new fields.
         history: How many times the network takes, oldest first. The state then holds the present fields and after
-            them the earlier ones, newest first, so give the system this model's `geometry`.
+            them the earlier ones, newest first, so give the system this model's `geometry`. They inherit
+            the bounds and the taper's options of the present ones.
         forcing: More channels `(F, H, W)` as they are, such as the mask or the sun. Put them in `PerCycle` if they
             change: entry `k` serves from time `k` to `k + 1`.
         chunk: The most states per call of the network, which bounds its memory.
@@ -117,7 +118,7 @@ class OnGrid(Model):
 
 def _with_history(grid: Grid, history: int) -> Grid:
     names = [f"{name}_minus_{back}" if back else name for back in range(history) for name in grid.names]
-    return Grid(
+    extended = Grid(
         grid.shape,
         periodic=grid.periodic,
         spacing=grid.spacing,
@@ -126,3 +127,5 @@ def _with_history(grid: Grid, history: int) -> Grid:
         coordinates=grid.coordinates,
         units=grid.units * history,
     )
+    extended.earlier_times = {k: k % grid.variables for k in range(grid.variables, extended.variables)}
+    return extended

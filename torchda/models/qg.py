@@ -13,7 +13,8 @@ from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
 from torchda.models.chunks import in_chunks, kernels_for, precise_device
 from torchda.numerics.kernels import fluid_calls
-from torchda.settings import Setting, cached, constant, current, whole
+from torchda.runtime.cache import cached
+from torchda.settings import Setting, constant, current, whole
 
 
 class _Weights(NamedTuple):

@@ -11,9 +11,9 @@ from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
 from torchda.models.chunks import kernels_for
-from torchda.numerics.derivatives import untransformed
 from torchda.numerics.kernels import fluid_calls
-from torchda.settings import Setting, cache_of, cached, like, whole
+from torchda.runtime.cache import cached
+from torchda.settings import Setting, like, whole
 
 _STIRRED_WAVELENGTH = 5.5  # In grid points.
 
@@ -139,17 +139,13 @@ class ShallowWater(Model):
         return torch.stack([-operators.dy @ stream, stream @ operators.dx], dim=-3).flatten(-3)
 
     def _operators(self, x: Tensor) -> _Operators:
+        def compute() -> _Operators:
+            (dy, smooth_y), (dx, smooth_x) = map(_axis_operators, self.shape)
+            parts = dx.T, dy, smooth_x, smooth_y, _stirring(dx, dy)
+            return _Operators(*(part.to(x.device, x.dtype).contiguous() for part in parts))
+
         # They depend on no setting, so they are kept even while one is trained.
-        key = dtype, device = x.dtype, x.device
-        if (known := cache_of(self).get(key)) is not None:
-            return known
-        with untransformed():
-            cache = cache_of(self)
-            if key not in cache:
-                (dy, smooth_y), (dx, smooth_x) = map(_axis_operators, self.shape)
-                parts = dx.T, dy, smooth_x, smooth_y, _stirring(dx, dy)
-                cache[key] = _Operators(*(part.to(device, dtype).contiguous() for part in parts))
-        return cache[key]
+        return cached(self, (x.dtype, x.device), compute, depends_on=[self.shape])
 
     def _start(self, noise: Tensor) -> Tensor:
         ky, kx = (_wavenumbers(length).to(noise) for length in self.shape)

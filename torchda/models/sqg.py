@@ -14,7 +14,8 @@ from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
 from torchda.models.chunks import in_chunks, kernels_for, precise_device
 from torchda.numerics.kernels.fluid_calls import SQGKernels
-from torchda.settings import Setting, cached, constant, current, whole
+from torchda.runtime.cache import cached
+from torchda.settings import Setting, constant, current, whole
 
 _BUOYANCY_PER_KELVIN = 9.8 / 300  # Gravity over the reference temperature.
 

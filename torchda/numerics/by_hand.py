@@ -1,11 +1,13 @@
 """Backward passes written by hand for speed, which leave all but the ordinary gradient to plain operations."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torchda.numerics.derivatives import is_plain
+from torchda.torch_internals import has_storage, is_plain
 
 
 def wants_gradient(*inputs: Tensor) -> bool:
@@ -15,7 +17,7 @@ def wants_gradient(*inputs: Tensor) -> bool:
 
 def is_ordinary(grad: Tensor) -> bool:
     """Whether a backward pass is neither to be differentiated nor under vmap."""
-    return not torch.is_grad_enabled() and torch._C._has_storage(grad)
+    return not torch.is_grad_enabled() and has_storage(grad)
 
 
 def by_autograd(
@@ -28,3 +30,21 @@ def by_autograd(
         varied = [x for x, needed in zip(inputs, wanted, strict=False) if needed]
         found = iter(torch.autograd.grad(reference(*inputs), varied, grad, create_graph=graph))
     return tuple(next(found) if needed else None for needed in wanted)
+
+
+_first_order = contextvars.ContextVar("first_order", default=False)
+
+
+@contextlib.contextmanager
+def first_order() -> Iterator[None]:
+    """Promise that a graph of the backward pass will be differentiated by its cotangent alone."""
+    token = _first_order.set(True)
+    try:
+        yield
+    finally:
+        _first_order.reset(token)
+
+
+def is_first_order() -> bool:
+    """Whether the caller is within `first_order`, so that a tangent kernel may stand for that graph."""
+    return _first_order.get()

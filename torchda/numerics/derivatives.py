@@ -8,15 +8,11 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch._C import _functorch as functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from torchda.errors import InputError
-from torchda.settings import scratch_caches, tracked, transformed, transforms
+from torchda.torch_internals import require_grad_in_transform, tracked, transformed, transforms
 
 
 def _refusal(what: str) -> InputError:
@@ -45,52 +41,16 @@ def require_untransformed(option: str) -> None:
 
 @contextlib.contextmanager
 def transformable() -> Iterator[None]:
-    """Around a method's call: a transform gets caches of its own, and one that cannot pass says so."""
+    """Around a method's call: a transform that cannot pass through it gets an error that says so."""
     if not transformed():
         yield
         return
     try:
-        with scratch_caches():
-            yield
+        yield
     except RuntimeError as error:
         if transforms() == ["Grad"]:
             raise
         raise _refusal("this method") from error
-
-
-@contextlib.contextmanager
-def untransformed() -> Iterator[None]:
-    """Where constants are made that outlive the call. No tensor of a transform may be used within."""
-    with contextlib.ExitStack() as stack:
-        if transformed():
-            stack.enter_context(temporarily_clear_interpreter_stack())
-        stack.enter_context(torch.inference_mode(False))
-        yield
-
-
-def is_plain(x: Tensor) -> bool:
-    """Whether operations on `x` simply run, with float64 at hand: no compiler, tracer or transform sees them."""
-    return not (
-        torch.compiler.is_compiling()
-        or type(x) is not Tensor
-        or x.is_mps
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_tracing()
-    )
-
-
-def as_array(x: Tensor) -> NDArray[Any]:
-    """The values of a CPU tensor, also of one that is or was under a transform."""
-    while functorch.is_gradtrackingtensor(x):
-        x = functorch.get_unwrapped(x)
-    with untransformed():
-        return np.asarray(x.detach().numpy())
-
-
-def as_list(x: Tensor) -> list[Any]:
-    """`x.tolist()`, which older versions of torch cannot do under a transform."""
-    return (as_array(x.cpu()) if transformed() else x).tolist()
 
 
 def variable(x: Tensor, history: bool = False) -> Tensor:
@@ -100,12 +60,7 @@ def variable(x: Tensor, history: bool = False) -> Tensor:
     require_reverse("a method that differentiates within itself")
     if history and x.requires_grad:
         return x
-    allowed = functorch.get_inplace_requires_grad_allowed()
-    functorch.set_inplace_requires_grad_allowed(True)
-    try:
-        return (x.clone() if history else x.detach()).requires_grad_()
-    finally:
-        functorch.set_inplace_requires_grad_allowed(allowed)
+    return require_grad_in_transform(x.clone() if history else x.detach())
 
 
 def first_order_only(x: Tensor, what: str, when: Tensor | bool = True) -> Tensor:

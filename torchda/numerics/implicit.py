@@ -15,7 +15,7 @@ from torchda.numerics.krylov import STIFF, Dual, LeastSquares, conjugate_gradien
 from torchda.numerics.linalg import dot, nonzero
 from torchda.numerics.linearize import Function, Linearization
 from torchda.numerics.stiff import linearized
-from torchda.settings import tracked, transformed, transforms
+from torchda.torch_internals import tracked, transformed, transforms
 
 _ITERATIONS = 1000
 _CORRECTIONS = 50

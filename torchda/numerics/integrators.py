@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.foreign import call
+from torchda.runtime.user_code import call, is_builtin
 from torchda.settings import Part, constant, whole
 
 
@@ -90,10 +90,20 @@ class RK4(_Integrator):
 
 
 def steps_in(dynamics: Any) -> list[Callable[[Tensor], Tensor]]:
-    """The steps that make up one cycle. Dynamics around others tell them by a method `in_steps`."""
-    if isinstance(dynamics, Stepper):
+    """The steps that make up one cycle. Dynamics around others tell them by a method `in_steps`.
+
+    A hook, or a `forward` of the user's own, acts on the whole cycle, which is then a single step.
+    """
+    if can_split(dynamics):
         return [partial(call, "dynamics", dynamics.step)] * dynamics.steps
-    return dynamics.in_steps() if hasattr(dynamics, "in_steps") else [partial(call, "dynamics", dynamics)]
+    if hasattr(dynamics, "in_steps") and is_builtin(dynamics):
+        return dynamics.in_steps()
+    return [partial(call, "dynamics", dynamics)]
+
+
+def can_split(dynamics: Any) -> bool:
+    """Whether calling `dynamics` does nothing but repeat its method `step`."""
+    return isinstance(dynamics, Stepper) and is_builtin(dynamics, method="forward")
 
 
 def low_pass(steps: int, cutoff: float) -> list[float]:
@@ -103,15 +113,6 @@ def low_pass(steps: int, cutoff: float) -> list[float]:
     lags = torch.arange(-steps // 2, steps // 2 + 1, dtype=torch.float64, device="cpu")
     weights = torch.sinc(2 * lags / cutoff) * torch.sinc(lags / (steps // 2 + 1))
     return (weights / weights.sum()).tolist()
-
-
-def summed_run(steps: Sequence[Callable[[Tensor], Tensor]], x: Tensor, weights: Sequence[float]) -> Tensor:
-    """The weighted sum of `x` and the states after it. The `steps` are repeated as often as it takes."""
-    total = weights[0] * x
-    for count, weight in enumerate(weights[1:]):
-        x = steps[count % len(steps)](x)
-        total = total.add(x, alpha=weight)
-    return total
 
 
 def high_pass(weights: Sequence[float]) -> list[float]:
@@ -128,13 +129,11 @@ def fused_path(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
 def fused_cycle(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:
     """Its kernel for any members like these `(..., N, n)`, with every check done."""
     tendency = _fused(rk4)
-    if not hasattr(tendency, "_rk4_cycle") or rk4._forward_hooks or rk4._forward_pre_hooks:
-        return None
-    return tendency._rk4_cycle(members, rk4)  # noqa: SLF001 (a model's kernel)
+    return None if tendency is None else tendency._rk4_cycle(members, rk4)  # noqa: SLF001 (a model's kernel)
 
 
 def _fused(rk4: RK4) -> Any:
-    """The tendency, if it has kernels and nothing would notice that it is not called."""
+    """The tendency, if it has kernels for the steps of RK4, and nothing would notice that it is not called."""
     tendency = rk4.tendency
-    fused = "_rk4_path" in vars(type(tendency)) and type(rk4) is RK4
-    return tendency if fused and not (tendency._forward_hooks or tendency._forward_pre_hooks) else None  # type: ignore[attr-defined]
+    has_kernels = hasattr(type(tendency), "_rk4_path") and is_builtin(tendency)
+    return tendency if has_kernels and is_builtin(rk4, method="step") else None

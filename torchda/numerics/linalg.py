@@ -1,7 +1,7 @@
 """Batched linear algebra in which a matrix that fails gives NaN, and its batch-mates their results."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.numerics.derivatives import final, first_order_only, require_reverse
-from torchda.settings import tracked
+from torchda.torch_internals import tracked
 
 # Correlations with an eigenvalue below this are too near singular for Cholesky's factor to be steady.
 _STEADY = 1e-4
@@ -214,3 +214,8 @@ class _SymmetricRoot(torch.autograd.Function):
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
         inner = (vectors.mT @ symmetric(grad) @ vectors / nonzero(sums)).masked_fill(sums == 0, 0)
         return final(vectors @ inner @ vectors.mT, _SINGULAR, result)
+
+
+def on_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply a function of `(..., n)` to `(..., N, n)` with the members first, so its settings broadcast."""
+    return function(rows) if rows.ndim == 2 else function(rows.movedim(-2, 0).contiguous()).movedim(0, -2)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
+from torchda.numerics.by_hand import first_order
 from torchda.numerics.derivatives import variable
-from torchda.numerics.kernels.calls import first_order
 from torchda.numerics.linalg import eye
-from torchda.settings import tracked
+from torchda.runtime import dispatch
+from torchda.runtime.user_code import is_builtin
+from torchda.torch_internals import tracked
 
 Function = Callable[[Tensor], Tensor]
 
@@ -75,9 +77,10 @@ def tangent(
         rows = eye(size, x).reshape(size, *(1,) * len(batch), size)
     else:
         rows = directions.expand(*batch, -1, -1).movedim(-2, 0)
-    images = source._tangent(x, rows) if hasattr(source, "_tangent") else None  # noqa: SLF001 (a hook)
-    if images is not None:
-        return value, images.movedim(0, -2)
+    if dispatch.prefer("tangent", hasattr(source, "_tangent") and is_builtin(source)):
+        images = source._tangent(x, rows)  # noqa: SLF001 (a hook)
+        if images is not None:
+            return value, images.movedim(0, -2)
 
     graph = value.requires_grad or (torch.is_grad_enabled() and (tracked(value) or tracked(rows)))
     count = value.shape[-1] if directions is None else len(rows)
@@ -94,7 +97,7 @@ def tangent(
 
 def adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = None) -> Tensor:
     """The transposed Jacobian at `x` `(..., n)` times each of `rows` `(K, ..., m)`. It is differentiable."""
-    if hasattr(source, "_adjoint"):
+    if dispatch.prefer("tangent", hasattr(source, "_adjoint") and is_builtin(source)):
         return source._adjoint(x, rows)  # noqa: SLF001 (a hook)
     graph = torch.is_grad_enabled()
     with torch.enable_grad():

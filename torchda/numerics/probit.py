@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from torchda.numerics.derivatives import as_list
 from torchda.numerics.kernels import calls
 from torchda.numerics.linalg import nonzero
 from torchda.numerics.rank_histogram import RankHistogram, cdf, ranks_of
 from torchda.numerics.serial import Reach
+from torchda.runtime.devices import as_list
 
 # From an observation's number and its row `(..., 1, N)`, its scores before and after, less any one constant.
 Step = Callable[[int, Tensor], tuple[Tensor, Tensor]]

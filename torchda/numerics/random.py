@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.derivatives import as_list
-from torchda.numerics.host import on_host, peek
+from torchda.runtime.devices import as_list, on_host, peek
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 

@@ -25,9 +25,3 @@ def poles() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     shifts, factors = (sn / cn) ** 2, 2 * quarter / (np.pi * _POLES) * dn / cn**2
     # The upper half follows from the lower, which is computed more precisely.
     return 1 + np.r_[0, shifts, span / shifts], np.r_[0, factors, factors * span**0.5 / shifts]
-
-
-def is_cheaper(terms: float, variables: int, members: int, count: int) -> bool:
-    """Whether one reduction costs less than a series of so many `terms` for each of a site's `variables`."""
-    series = terms * variables * (4 * count + 10)
-    return series > members * (count + 5 * members) + variables * (20 * members + 600)

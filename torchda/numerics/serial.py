@@ -1,15 +1,14 @@
 """The square-root update for one scalar observation after another."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchda.numerics.derivatives import as_list
 from torchda.numerics.kernels import calls
-from torchda.numerics.lazy import lazy
 from torchda.numerics.linalg import product
+from torchda.runtime.cache import lazy
+from torchda.runtime.devices import as_list
 
 
 class _Spans(NamedTuple):
@@ -29,12 +28,13 @@ class Reach(_Spans):
         return as_list((self.stops - self.starts)[order]), as_list(order.argsort())
 
     @classmethod
-    def of(cls, groups: Sequence[tuple[Tensor, ...]], slots: Tensor) -> "Reach":
-        """From tiles of one observation each, whose sources are the variables and the observations."""
+    def of(cls, taper: Any) -> "Reach":
+        """From sparse `Weights` with one observation in each tile, whose sources are the variables and observations."""
+        groups, slots = taper.groups, taper.slots
         length = torch.cat([near.new_full((len(near),), near.shape[-1]) for _, near, _ in groups])
         stops = length.cumsum(0)
         rows = torch.cat([near.flatten() for _, near, _ in groups])
-        weights = torch.cat([taper.flatten(-3) for _, _, taper in groups], dim=-1)
+        weights = torch.cat([tile.flatten(-3) for _, _, tile in groups], dim=-1)
         return cls((stops - length)[slots], stops[slots], rows, weights)
 
 

@@ -13,20 +13,18 @@ from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.chebyshev import BOUNDS, coefficients
-from torchda.numerics.derivatives import is_plain
-from torchda.numerics.host import peek, resident
-from torchda.numerics.rational import LIMIT, is_cheaper
+from torchda.numerics.rational import LIMIT
 from torchda.numerics.transform import ensemble_transform
 from torchda.numerics.tridiagonal import reduced_increments
+from torchda.runtime import dispatch
+from torchda.runtime.cache import resident
+from torchda.runtime.devices import peek
+from torchda.torch_internals import is_plain
 
 _DECOMPOSED_VALUES = 2**22
-# Without the kernels, a reduction's elementwise steps are this much faster, or slower, beside a series.
-_REDUCTION = 0.5
-# Without a choice the reduction is taken. Past this trace its error would pass 1e-5, so the result is NaN instead.
-_HOPELESS = 2.0**36
 
 
-def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, choose: bool = True) -> Tensor:
+def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, read_values: bool = True) -> Tensor:
     """Analyse tiles whose observation errors are independent.
 
     Args:
@@ -34,37 +32,35 @@ def local_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, choose: b
         Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
         d: Innovations over the error std, `(tiles, U)`.
         weights: The taper between each site and observation, `(tiles, T, U)`.
-        choose: Whether to look at the values, which on an accelerator means waiting, and take the cheapest way.
+        read_values: Whether the choice of a solver may depend on the values, which on an accelerator means waiting.
+            If not, the caller must see to it that every site's trace is within `LIMIT`.
 
     Returns:
         The analysis members less the forecast mean, like `X`.
     """
-    (variables, size), parts = X.shape[-2:], (X, Y, d, weights)
-    trace = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
-    if is_plain(X) and not choose:
-        return reduced_increments(decomposed_increments, *parts).masked_fill(
-            (trace > _HOPELESS)[..., None], np.nan
-        )
-    level = level_of(Y.detach(), weights.detach())
-    if is_plain(X):
-        lengths = coefficients(X.dtype)[1]
-        longest = sum(not is_cheaper(_REDUCTION * terms, variables, size, Y.shape[-2]) for terms in lengths)
-        if peek(level).max() < longest:
-            return _by_series(*parts, level)
-        stiff = peek(trace).max((-2, -1)) > LIMIT
-    else:
-        stiff = peek(level) == len(BOUNDS)
+    parts, (variables, members), plain = (X, Y, d, weights), X.shape[-2:], is_plain(X)
+    level, terms = None, np.inf
+    if read_values or not plain:
+        level = level_of(Y.detach(), weights.detach())
+        terms = np.append(coefficients(X.dtype)[1], np.inf)[peek(level).max()]
+    solver = dispatch.choose_tile_solver(terms, variables, members, Y.shape[-2], plain)
+    if solver == "reference":
+        return decomposed_increments(*parts)
+    if solver == "series":
+        assert level is not None
+        return _by_series(*parts, level)
 
-    def easy(*parts: Tensor) -> Tensor:
-        return reduced_increments(decomposed_increments, *parts[:-1]) if is_plain(X) else _by_series(*parts)
-
-    if not stiff.any():
-        return easy(*parts, level)
+    traces = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
+    ill_conditioned = peek(traces).max((-2, -1)) > LIMIT if read_values else np.False_
+    if not ill_conditioned.any():
+        return reduced_increments(decomposed_increments, *parts)
     result = X.new_empty(X.shape)
-    hard, rest = (torch.from_numpy(np.flatnonzero(own)).to(X.device) for own in (stiff, ~stiff))
+    hard, rest = (
+        torch.from_numpy(np.flatnonzero(own)).to(X.device) for own in (ill_conditioned, ~ill_conditioned)
+    )
     result[hard] = decomposed_increments(*(part[hard] for part in parts))
     if len(rest):
-        result[rest] = easy(*(part[rest] for part in (*parts, level)))
+        result[rest] = reduced_increments(decomposed_increments, *(part[rest] for part in parts))
     return result
 
 

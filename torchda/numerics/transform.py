@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import final, first_order_only, require_reverse
-from torchda.numerics.host import on_host, peek
 from torchda.numerics.kernels import calls
-from torchda.settings import tracked
+from torchda.runtime import dispatch
+from torchda.runtime.devices import on_host, peek
+from torchda.runtime.dispatch import GRAM_LIMIT
+from torchda.torch_internals import tracked
 
-# Forming G loses this factor of accuracy in its small eigenvalues. Past it, S itself is decomposed.
-GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
 # Second derivatives lose the square of G's norm in accuracy. Past this norm, they are refused.
 _CURVATURE_LIMIT = {torch.float64: 2e6, torch.float32: 1e3}
 _POLAR_STEPS = 10
@@ -31,11 +31,12 @@ def ensemble_transform(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
     Derivatives of any order use divided differences, and so hold at repeated eigenvalues.
     """
     require_reverse("an ensemble transform")
-    if not on_host(S):
+    algorithm = dispatch.choose_transform(S)
+    if algorithm == "polar":
         return _by_polar_factor(S, d)
     if torch.is_grad_enabled() and (tracked(S) or tracked(d)):
-        return _Transform.apply(S, d.expand(*S.shape[:-2], -1))[:2]
-    return _decompose(S, d)[:2]
+        return _Transform.apply(S, d.expand(*S.shape[:-2], -1), algorithm)[:2]
+    return _decompose(S, d, algorithm)[:2]
 
 
 def transform_matrix(S: Tensor, d: Tensor) -> Tensor:
@@ -49,9 +50,9 @@ def transform_matrix(S: Tensor, d: Tensor) -> Tensor:
     return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5)
 
 
-def _decompose(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    size, count = S.shape[-2:]
-    if 2 * count >= size and well_scaled(S):
+def _decompose(S: Tensor, d: Tensor, algorithm: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The transform, the weights, the eigenvectors of G, and `(1 + λ)^(-1/2)` for each of its eigenvalues λ."""
+    if algorithm == "eigenvalues":
         values, basis = linalg.finite_eigh(S @ S.mT)
         shrink = (values + 1).rsqrt().unsqueeze(-2)
         transform = (basis * shrink) @ basis.mT
@@ -84,14 +85,6 @@ def _by_polar_factor(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
     return linalg.symmetric(inverse @ rotation), weights.squeeze(-2)
 
 
-def well_scaled(S: Tensor) -> bool:
-    """Whether `G` is known to be safe to form."""
-    return (
-        on_host(S)
-        and peek(torch.linalg.vector_norm(S.detach(), dim=(-2, -1))).max() < GRAM_LIMIT[S.dtype] ** 0.5
-    )
-
-
 def first_order_if_stiff(S: Tensor) -> Tensor:
     """`S`, which refuses second derivatives if rounding would spoil them."""
     if not tracked(S):
@@ -102,17 +95,19 @@ def first_order_if_stiff(S: Tensor) -> Tensor:
 
 class _Transform(torch.autograd.Function):
     @staticmethod
-    def forward(S: Tensor, d: Tensor) -> tuple[Tensor, ...]:
-        transform, weights, basis, shrink = _decompose(S, d)
+    def forward(S: Tensor, d: Tensor, algorithm: str) -> tuple[Tensor, ...]:
+        transform, weights, basis, shrink = _decompose(S, d, algorithm)
         return transform, weights, basis, shrink
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: tuple[Tensor, ...]) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[2:])
-        ctx.save_for_backward(*inputs, *output)
+        ctx.save_for_backward(*inputs[:2], *output)
 
     @staticmethod
-    def backward(ctx: Any, grad_transform: Tensor, grad_weights: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(
+        ctx: Any, grad_transform: Tensor, grad_weights: Tensor, *_: Tensor
+    ) -> tuple[Tensor, Tensor, None]:
         S, d, transform, weights, basis, shrink = ctx.saved_tensors
         across = linalg.symmetric(grad_transform) @ basis
         within = basis.mT @ across
@@ -132,7 +127,7 @@ class _Transform(torch.autograd.Function):
 
         z, w = grad_weights.unsqueeze(-2) @ transform @ transform, weights.unsqueeze(-2)
         grad_d = z @ S
-        return grad_S + z.mT * (d.unsqueeze(-2) - w @ S) - w.mT * grad_d, grad_d.squeeze(-2)
+        return grad_S + z.mT * (d.unsqueeze(-2) - w @ S) - w.mT * grad_d, grad_d.squeeze(-2), None
 
 
 # Torch would work this out again in every cycle.
@@ -166,7 +161,7 @@ def gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
     """`(I + G)^(-1) S d` for each row `d` of `innovations`: `(..., K, p) -> (..., K, N)`."""
     if (fused := calls.gain_weights(S, innovations, GRAM_LIMIT[S.dtype])) is not None:
         return fused
-    if not well_scaled(S):
+    if dispatch.choose_least_squares("ensemble_gain", S) == "reference":
         # Least squares on [Sᵀ; I] keeps the accuracy that the normal equations lose.
         basis, factor = _stacked_qr(S)
         projected = innovations @ basis[..., : S.shape[-1], :]
@@ -181,7 +176,7 @@ def log_density(S: Tensor, d: Tensor) -> Tensor:
     if (fused := calls.log_density(S, d, GRAM_LIMIT[S.dtype])) is not None:
         return fused
     d = d.unsqueeze(-1)
-    if not well_scaled(S):
+    if dispatch.choose_least_squares("log_likelihood", S) == "reference":
         basis, factor = _stacked_qr(S)
         padded = torch.nn.functional.pad(d, (0, 0, 0, S.shape[-2]))
         misfit = (padded - basis @ (basis.mT @ padded)).square().sum((-2, -1))

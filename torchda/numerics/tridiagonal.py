@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
-from torchda.numerics.host import resident
 from torchda.numerics.rational import poles
+from torchda.runtime.cache import resident
 
 
 def _poles() -> NDArray[np.float64]:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
 from torchda.errors import InputError
+from torchda.numerics.angles import count_turns
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import Part, PerCycle, Setting, as_float
 
 Uniform = Callable[[], Tensor]  # Fresh numbers between 0 and 1, in the shape of the values.
@@ -49,7 +51,12 @@ class Likelihood(Part):
 
 
 def is_normal(likelihood: Likelihood | None) -> bool:
-    return likelihood is None or type(likelihood).log_density is Likelihood.log_density
+    return likelihood is None or getattr(likelihood.log_density, "__func__", None) is Likelihood.log_density
+
+
+def has_unknown_support(likelihood: Likelihood | None) -> bool:
+    """Whether its density is a user's, and so may be undefined for some predictions, as that of a count is."""
+    return likelihood is not None and not is_builtin(likelihood, method="log_density")
 
 
 def per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor:
@@ -66,9 +73,7 @@ def aligned(likelihood: Likelihood, values: Tensor, reference: Tensor | None = N
     """With the angles within half a period of the `reference`, or without one, from 0 up to the period."""
     if likelihood.period is None:
         return values
-    period = per_observation(likelihood, "period", values).detach()
-    turns = (values / period).floor() if reference is None else ((values - reference) / period).round()
-    return values - (period * turns.detach()).nan_to_num()
+    return values - count_turns(values, per_observation(likelihood, "period", values), reference)
 
 
 def residual(likelihood: Likelihood, y: Tensor, predicted: Tensor, std: Tensor, mode: Tensor) -> Tensor:
@@ -126,7 +131,7 @@ class TruncatedNormal(Likelihood):
 
     def log_density(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:
         low, high, _ = self._ends(predicted, std)
-        mass = log_ndtr(high) + (-(log_ndtr(low) - log_ndtr(high)).expm1()).log()
+        mass = _log_mass(low, high)
         return super().log_density(self._within(y, 0 * std), predicted, std) - mass
 
     def sample(self, predicted: Tensor, std: Tensor, uniform: Uniform) -> Tensor:
@@ -139,7 +144,7 @@ class TruncatedNormal(Likelihood):
         mode = y = self._within(y, 0.03 * std)
         for _ in range(_NEWTON_STEPS):
             low, high, sign = self._ends(mode, std)
-            mass = log_ndtr(high) + (-(log_ndtr(low) - log_ndtr(high)).expm1()).log()
+            mass = _log_mass(low, high)
             below, above = ((-end.square() / 2 - _LOG_ROOT_TWO_PI - mass).exp() for end in (low, high))
             variance = 1 + low * below - high * above - (below - above).square()
             mode = mode + (y - mode - sign * std * (below - above)) / variance.clamp(min=1e-4)
@@ -161,6 +166,12 @@ class TruncatedNormal(Likelihood):
         lower, upper = (per_observation(self, name, y) for name in ("lower", "upper"))
         margin = torch.minimum(margin, (upper - lower).nan_to_num(math.inf) / 4)
         return y.clamp(lower.nan_to_num(-math.inf) + margin, upper.nan_to_num(math.inf) - margin)
+
+
+def _log_mass(low: Tensor, high: Tensor) -> Tensor:
+    """The logarithm of the standard normal's probability between two values."""
+    below_high = log_ndtr(high)
+    return below_high + (-(log_ndtr(low) - below_high).expm1()).log()
 
 
 def open_ended(name: str, end: Setting | None) -> Setting:

@@ -8,8 +8,8 @@ import torch
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.numerics.derivatives import as_array
 from torchda.observations.operators import Subsample
+from torchda.runtime.devices import as_array
 from torchda.settings import PerCycle, constant, whole
 
 

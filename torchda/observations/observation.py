@@ -11,13 +11,13 @@ from torchda.covariance.base import Covariance, completed, is_independent, matri
 from torchda.covariance.explicit import Dense, unchecked
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.numerics.host import on_host, peek
-from torchda.numerics.lazy import lasting, lazy, uncompiled
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.random import Generators, draw, draw_where, quick_normal
 from torchda.observations.likelihoods import Likelihood, aligned, residual
-from torchda.settings import cached, writable
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cached, lasting, lazy, uncompiled
+from torchda.runtime.devices import on_host, peek
 
-_MANY = 128  # Observations. Fewer cost less to carry along than to find the neighbours of again.
 SINGULAR = (
     "obs_noise is singular, and {} cannot take exact observations: "
     "give each some error of its own (NaN if it is never observed), or use a Kalman filter such as EKF"
@@ -34,15 +34,10 @@ class ErrorModel:
 
     def __init__(self, std: Tensor, correlation: Tensor | None, singular: Covariance | None = None) -> None:
         self.std, self.correlation, self.singular = std, correlation, singular
-        self._row_scales: dict[float, Tensor] = {}
 
     def row_scale(self, factor: float) -> Tensor:
         """`factor / std` for rows `(..., N, p)`."""
-        known = writable(self._row_scales)
-        if factor not in known:
-            with torch.inference_mode(False):
-                known[factor] = factor / self.std.unsqueeze(-2)
-        return known[factor]
+        return cached(self, factor, lambda: factor / self.std.unsqueeze(-2), depends_on=())
 
     @classmethod
     def given(cls, noise: Covariance, y: Tensor) -> "ErrorModel":
@@ -149,6 +144,9 @@ class Observation:
         self.given: Tensor | None = None  # The values as the user gave them, if `y` differs.
         self.log_offset: Tensor | None = None  # From a stand-in's log-likelihood to that of the given values.
         self.empty = False  # True if it is known that there is no value at all.
+        self.angles: Likelihood | None = None  # It holds the periods, if some of the values are angles.
+        # From a state to the lowest and highest values that can be predicted, if the system's bounds tell them.
+        self.find_range: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
 
     def predict(self, x: Tensor) -> Tensor:
         """:math:`H(x)`, `(..., n) -> (..., p)`."""
@@ -158,7 +156,8 @@ class Observation:
                 f"y has {self.y.shape[-1]} values per time and observe gives {predicted.shape[-1]}: "
                 "make them agree, with NaN for what is not observed"
             )
-        return predicted
+        # An operator may be undefined where nothing is observed, which must reach no mean and no product.
+        return predicted if self.mask is None else predicted.where(self.mask | predicted.isfinite(), 0)
 
     def whiten(self, v: Tensor) -> Tensor:
         """:math:`R^{-1/2} v`, with zeros at the gaps."""
@@ -168,8 +167,9 @@ class Observation:
     def departure(self, x: Tensor) -> Tensor:
         """:math:`R^{-1/2} (y - H(x))`, or for another likelihood what has its cost as half its square."""
         if self.likelihood is None:
-            return self.whiten(self.y - self.predict(x))
-        return masked(self, residual(self.likelihood, self.y, self.predict(x), self.errors.std, self._mode))
+            return self.whiten(compute_innovation(self, x))
+        predicted = _prepare_for_density(self, self.predict(x))
+        return masked(self, residual(self.likelihood, self.y, predicted, self.errors.std, self._mode))
 
     @lazy
     def _mode(self) -> Tensor:
@@ -178,6 +178,7 @@ class Observation:
 
     def log_densities(self, predicted: Tensor) -> Tensor:
         """Of each value, given `predicted` `(..., p)`; zero at the gaps. Correlated errors are whitened first."""
+        predicted = _prepare_for_density(self, predicted)
         if self.likelihood is not None:
             return masked(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
         scale = self.errors.std.log() + math.log(2 * math.pi) / 2
@@ -215,6 +216,22 @@ class Observation:
         return noise - noise.mean(-2, keepdim=True)
 
 
+def compute_innovation(obs: Observation, x: Tensor) -> Tensor:
+    """:math:`y - H(x)`, the short way round for angles."""
+    predicted = obs.predict(x)
+    return obs.y - (predicted if obs.angles is None else aligned(obs.angles, predicted, obs.y))
+
+
+def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:
+    """The `predicted` angles near the observed ones, and with no gradient at the gaps, where a density may be NaN."""
+    predicted = predicted if obs.angles is None else aligned(obs.angles, predicted, obs.y)
+    return (
+        predicted
+        if obs.mask is None or obs.likelihood is None
+        else predicted.where(obs.mask, predicted.detach())
+    )
+
+
 def derived(
     obs: Observation,
     *,
@@ -227,16 +244,20 @@ def derived(
     new = Observation(values, obs.mask, errors or obs.errors, operator or obs.operator, obs.locate, source)
     new.likelihood, new.log_offset = obs.likelihood, obs.log_offset
     new.given = obs.given if y is None else with_gaps(obs)
+    if operator is None:
+        new.find_range, new.angles = obs.find_range, obs.angles if y is None else None
     return new
 
 
 def about(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
     """With the angles among its values and predictions within half a period of the `reference` `(..., p)`."""
-    return derived(
+    unwrapped = derived(
         obs,
         y=aligned(likelihood, obs.y, reference),
         operator=lambda x: aligned(likelihood, obs.predict(x), reference),
     )
+    unwrapped.find_range, unwrapped.angles = obs.find_range, likelihood
+    return unwrapped
 
 
 def with_gaps(obs: Observation) -> Tensor:
@@ -254,11 +275,11 @@ def is_empty(obs: Observation) -> bool:
 def condensed(obs: Observation) -> Observation:
     """Without the columns that are gaps in every experiment, if they are many and the errors are independent."""
     mask, count = obs.mask, obs.y.shape[-1]
-    if mask is None or count < _MANY or not on_host(mask) or obs.errors.correlation is not None:
+    if mask is None or dispatch.choose_gaps(mask, obs.errors.correlation is None) == "reference":
         return obs
     seen = peek(mask).reshape(-1, count)
     columns = np.flatnonzero(seen.any(0))
-    if not 0 < len(columns) <= 0.7 * count:
+    if not len(columns):
         return obs
     kept = torch.from_numpy(columns).to(mask.device)
     few = Observation(
@@ -308,11 +329,6 @@ def where_observed(obs: Observation, new: Tensor, old: Tensor | float, axes: int
     if obs.mask is None:
         return new
     return torch.where(obs.mask.any(-1)[(..., *(None,) * axes)], new, old)
-
-
-def on_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """Apply a function of `(..., n)` to `(..., N, n)` with the members first, so its settings broadcast."""
-    return function(rows) if rows.ndim == 2 else function(rows.movedim(-2, 0).contiguous()).movedim(0, -2)
 
 
 def joined(parts: Sequence[Observation]) -> Observation:

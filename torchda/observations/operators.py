@@ -4,7 +4,6 @@ Any callable is one. For localization it must also say where its observations ar
 `locations` or a method `locate(geometry)`. An observation without a place has NaN for its location.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,52 +12,93 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry, coordinates_of, listed, stencil_of
-from torchda.numerics.foreign import call
-from torchda.settings import Part, as_float, cached, checked, constant, tracked, whole
+from torchda.numerics.angles import count_turns
+from torchda.observations.symmetry import SymmetryTest
+from torchda.runtime.cache import cached
+from torchda.runtime.user_code import call, is_builtin
+from torchda.settings import Part, as_float, checked, constant, replaced, whole
+from torchda.torch_internals import children_of, tracked
 
 Operator = Callable[[Tensor], Tensor]
 
 
+class OperatorWrapper:
+    """Marks an operator that observes the state through another, which is its attribute `operator`.
+
+    If that one is given only the first entries of the state, an attribute `reads` counts them.
+    """
+
+    operator: Any
+
+
 def locate(operator: Any, geometry: Geometry) -> Any:
+    """The locations that an `operator` declares, or NaN if it declares none and treats all sites alike."""
     if hasattr(operator, "locate"):
         return operator.locate(geometry)
     if getattr(operator, "locations", None) is not None:
         return operator.locations
-    count = _count_if_placeless(operator, geometry)
-    if count is None:
-        raise InputError(
-            "localization needs to know where the observations are: wrap the observation operator in "
-            "Located(operator, locations), with NaN for an observation that has no place"
-        )
-    return geometry.sites.new_full((count, geometry.sites.shape[-1]), math.nan).squeeze(-1)
+    return SymmetryTest(operator, geometry, geometry.size).locate()
 
 
-@torch.no_grad()
-def _count_if_placeless(operator: Any, geometry: Geometry) -> int | None:
-    """How many values an operator gives, if none of them changes when the sites are shuffled."""
-    generator = torch.Generator().manual_seed(0)
-    x = 1 + torch.rand(geometry.variables, len(geometry.sites), generator=generator, device="cpu").double()
-    # After one cycle through all the sites, no part of them is left where it was.
-    order = torch.randperm(x.shape[-1], generator=generator, device="cpu")
-    shuffled = x.index_copy(-1, order, x[:, order.roll(1)])
-    weights = operator.parameters() if isinstance(operator, torch.nn.Module) else ()
-    like = next(iter(weights), x)
-    try:
-        a, b, c = (call("observe", operator, z.flatten().to(like)) for z in (x, shuffled, x + 1))
-    except (RuntimeError, ValueError, IndexError):
-        return None
-    rounding = 64 * torch.finfo(a.dtype).eps * a.abs()
-    return a.shape[-1] if a.ndim and ((a - b).abs() <= rounding).all() and (a != c).any() else None
+def find_undeclared(operator: Any, geometry: Geometry) -> tuple[Any, int] | None:
+    """The operator that should declare the locations and does not, if any, with the length of the states it takes."""
+    size = geometry.size
+    while isinstance(operator, OperatorWrapper) and hasattr(operator, "locate"):
+        if not is_builtin(operator, method="locate"):
+            break
+        operator, size = operator.operator, getattr(operator, "reads", size)
+    declares = hasattr(operator, "locate") or getattr(operator, "locations", None) is not None
+    return None if declares else (operator, size)
+
+
+def find_observed_entries(operator: Any, size: int) -> Tensor | None:
+    """The entry of the state that weighs most in each observation, `(p,)` on the CPU, for the operators that say so."""
+    while isinstance(operator, OperatorWrapper):
+        operator, size = operator.operator, getattr(operator, "reads", size)
+    if isinstance(operator, Interpolate):
+        indices, weights = stencil_in_use(operator)
+        return indices.gather(-1, weights.argmax(-1, keepdim=True))[:, 0].cpu()
+    if isinstance(operator, Subsample):
+        return Subsample.forward(operator, torch.arange(size, device="cpu"))
+    return torch.arange(size, device="cpu") if isinstance(operator, Identity) else None
+
+
+def interpolates(operator: Any) -> bool:
+    """Whether an operator is built in and gives weighted means of variables, so that it is safe for any state."""
+    if not is_builtin(operator) or isinstance(operator, Pointwise):
+        return False
+    if isinstance(operator, OperatorWrapper):
+        return getattr(operator, "predictors", None) is None and interpolates(operator.operator)
+    return isinstance(operator, Identity | Subsample | Interpolate)
+
+
+def with_periods(operator: Any, periods: Tensor) -> Any:
+    """A copy of an operator that knows which variables are angles, if it averages any. `periods` is `(n,)`."""
+    changes = {"_periods": periods} if isinstance(operator, AveragingOperator) else {}
+    if isinstance(operator, OperatorWrapper):
+        inner = with_periods(operator.operator, periods)
+        if inner is not operator.operator:
+            children = children_of(operator).items()  # type: ignore[arg-type]
+            changes |= {name: inner for name, child in children if child is operator.operator}
+    return replaced(operator, changes) if changes else operator
+
+
+class AveragingOperator:
+    """Marks an operator that averages neighbouring values, and must do so the short way round if they are angles."""
+
+
+def periods_known_to(operator: AveragingOperator) -> Tensor | None:
+    """The periods that `with_periods` gave an operator, if it did."""
+    return getattr(operator, "_periods", None)
 
 
 def unmasked(operator: Any, wet: Tensor) -> Tensor | None:
     """Which of its observations are not of masked cells, for an operator that picks variables."""
-    if isinstance(operator, Identity):
-        return wet
+    if isinstance(operator, OperatorWrapper):
+        return unmasked(operator.operator, wet[: getattr(operator, "reads", None)])
     if isinstance(operator, Subsample):
-        return operator(wet)
-    wraps = type(operator).__module__.startswith("torchda.") and hasattr(operator, "operator")
-    return unmasked(operator.operator, wet[: getattr(operator, "reads", None)]) if wraps else None
+        return Subsample.forward(operator, wet)
+    return wet if isinstance(operator, Identity) else None
 
 
 class _LinearOperator(Part):
@@ -107,11 +147,12 @@ class Subsample(_LinearOperator):
         return (self.indices % size).to(x.device)
 
 
-class Interpolate(_LinearOperator):
+class Interpolate(_LinearOperator, AveragingOperator):
     """Observes a field between its sites.
 
     It is multilinear on a `Grid` or `Ring`. On scattered sites, it weights the nearest by their inverse
-    squared distance. Masked cells are left out.
+    squared distance. Masked cells are left out. In a `System`, variables that its `Bounds` declare as angles are
+    interpolated the short way round.
 
     Args:
         geometry: That of the state.
@@ -132,11 +173,12 @@ class Interpolate(_LinearOperator):
                 f"variable is not valid: give 0 to {geometry.variables - 1}, once or per location"
             )
         self._geometry, self._first = geometry, which * len(geometry.sites)
-        self._trained = isinstance(locations, Tensor) and locations.requires_grad
+        self._first_points = points.detach().clone()
+        trained = isinstance(locations, Tensor) and locations.requires_grad
         if isinstance(locations, torch.nn.Parameter):
             self.locations = locations
         else:
-            self.register_buffer("locations", locations if self._trained else points.squeeze(-1))
+            self.register_buffer("locations", locations if trained else points.squeeze(-1))
         indices, weights = self._stencil(points.detach())
         self.register_buffer("indices", indices)
         self.register_buffer("weights", weights)
@@ -146,10 +188,13 @@ class Interpolate(_LinearOperator):
             raise InputError(
                 f"the state has {x.shape[-1]} variables and the geometry {self._geometry.size}: make them agree"
             )
-        indices, weights = self.indices, self.weights
-        if self._trained or tracked(self.locations):
-            indices, weights = self._stencil(listed(self._geometry, self.locations))
-        return (x[..., indices.to(x.device)] * weights.to(x)).sum(-1)
+        indices, weights = stencil_in_use(self)
+        indices, weights = indices.to(x.device), weights.to(x)
+        values = x[..., indices]
+        if (periods := periods_known_to(self)) is not None:
+            nearest = x[..., indices.gather(-1, weights.argmax(-1, keepdim=True))]
+            values = values - count_turns(values, periods[indices], nearest)
+        return (values * weights).sum(-1)
 
     def _stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
         sites, weights = stencil_of(self._geometry, points)
@@ -164,7 +209,20 @@ class Interpolate(_LinearOperator):
         return indices, weights / total
 
 
-class Pointwise(Part):
+def stencil_in_use(operator: Interpolate) -> tuple[Tensor, Tensor]:
+    """The entries `(p, k)` that each observation reads, and their weights, at the present locations."""
+    locations, first = operator.locations, operator._first_points  # noqa: SLF001 (its own file)
+
+    def compute() -> tuple[Tensor, Tensor]:
+        # Locations that were only converted to float32 keep the stencil that was made from their exact values.
+        if not tracked(locations) and torch.equal(locations.flatten(), first.flatten().to(locations)):
+            return operator.indices, operator.weights
+        return operator._stencil(listed(operator._geometry, locations))  # noqa: SLF001 (its own file)
+
+    return cached(operator, "stencil", compute, depends_on=[locations, operator.indices, operator.weights])
+
+
+class Pointwise(Part, OperatorWrapper):
     """Applies an elementwise `function` to what another `operator` observes, by default to every variable."""
 
     def __init__(self, function: Operator, operator: Operator | None = None) -> None:
@@ -178,7 +236,7 @@ class Pointwise(Part):
         return locate(self.operator, geometry)
 
 
-class Located(Part):
+class Located(Part, OperatorWrapper):
     """Any `operator`, with the `locations` `(p,)` or `(p, d)` of its observations.
 
     NaN marks an observation without a place, such as a mean over the domain. It is never localized.

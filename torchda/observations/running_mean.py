@@ -8,12 +8,20 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.numerics.foreign import call
-from torchda.observations.operators import Identity, Operator, locate
+from torchda.numerics.angles import count_turns
+from torchda.observations.operators import (
+    AveragingOperator,
+    Identity,
+    Operator,
+    OperatorWrapper,
+    locate,
+    periods_known_to,
+)
+from torchda.runtime.user_code import call
 from torchda.settings import Part, whole
 
 
-class RunningMean(Part):
+class RunningMean(Part, OperatorWrapper, AveragingOperator):
     """Averages each variable over a box of cells, and observes that through another `operator`.
 
     Masked cells and what lies beyond an edge are left out of a mean. Its location is the box's centre.
@@ -38,7 +46,15 @@ class RunningMean(Part):
     def forward(self, x: Tensor) -> Tensor:
         fields = self.grid.unflatten(x)
         wet = x.new_ones(self.grid.shape) if self.grid.mask is None else self.grid.mask.to(x)
-        means = self._sums(fields * wet) / self._sums(wet).clamp(min=1)
+        counts = self._sums(wet).clamp(min=1)
+
+        def average(values: Tensor) -> Tensor:
+            return self._sums(values * wet) / counts
+
+        means = average(fields)
+        if (periods := periods_known_to(self)) is not None:
+            periods = self.grid.unflatten(periods[: x.shape[-1]])
+            means = means.where(periods.isnan(), _average_angles(average, fields, periods.nan_to_num(1)))
         return call("operator", self.operator, means.flatten(-1 - len(self.grid.shape)))
 
     def locate(self, geometry: Geometry) -> Any:
@@ -59,3 +75,13 @@ class RunningMean(Part):
                     -1, axis
                 )
         return x
+
+
+def _average_angles(average: Operator, angles: Tensor, periods: Tensor) -> Tensor:
+    """Local means of angles, near the central ones. Each box takes that of four cuts which splits it least."""
+    cuts = torch.arange(4, device=angles.device).view(-1, *(1,) * angles.ndim) * (periods / 4)
+    unwrapped = angles - count_turns(angles, periods, cuts)
+    means = average(unwrapped)
+    best = (average(unwrapped.square()) - means.square()).argmin(0, keepdim=True)
+    mean = means.gather(0, best)[0]
+    return mean - count_turns(mean, periods, angles)

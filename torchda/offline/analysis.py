@@ -170,7 +170,10 @@ def analyse(
     y, errors = (members.new_tensor(frame[column].to_numpy(float)) for column in ("value", "std"))
     with torch.no_grad():
         before = y - operator(members.mean(0))
-        expected = (solver.variance(operator, members, seed, own is not None) + errors.square()).sqrt()
+        least_variance = (
+            before / (check or np.inf)
+        ).square() - errors.square()  # With which each would pass.
+        expected = (solver.variance(operator, members, least_variance) + errors.square()).sqrt()
     passed = before.abs() <= (check or np.inf) * expected
     withheld = members.new_tensor(frame["withheld"].to_numpy(float)).bool()
     used = passed & ~withheld

@@ -36,18 +36,14 @@ class _Group(NamedTuple):
 
 
 class FieldOperator(Part):
-    """What a state would give for some observations, `(..., n) -> (..., p)`, at `locations` that end with a level.
-
-    Attributes:
-        linear: Whether it only interpolates variables of the state.
-    """
+    """What a state would give for some observations, `(..., n) -> (..., p)`, at `locations` that end with a level."""
 
     order: Tensor
     locations: Tensor
 
-    def __init__(self, groups: list[_Group], order: Array, locations: Array, linear: bool) -> None:
+    def __init__(self, groups: list[_Group], order: Array, locations: Array) -> None:
         super().__init__()
-        self._groups, self.linear = groups, linear
+        self._groups = groups
         self.register_buffer("order", torch.from_numpy(order))
         self.register_buffer("locations", torch.from_numpy(locations))
 
@@ -161,7 +157,6 @@ class _Table:
         self.names, self.units = np.full(count, "", object), np.full(count, "", object)
         self.scale, self.offset, self.reference = np.ones(count), np.zeros(count), np.full(count, np.nan)
         self.groups: list[_Group] = []
-        self.linear = True
 
     def add(self, name: str, units: str, rows: Rows, blank: bool) -> None:
         fields, numbers = self.fields, rows.numbers
@@ -186,7 +181,6 @@ class _Table:
         self.scale[numbers], self.offset[numbers] = change
         combine = self._flow(part, turned, placed, numbers) if part else _unchanged
         if name not in fields.names:
-            self.linear = False
             combine = self._at_station(name, combine, profiles[0], rows)
         self.groups.append(_Group([own.probe for own in placed], combine, numbers))
 
@@ -286,7 +280,7 @@ class _Table:
                 values = values.where(reference.isnan(), quantities.nearest_turn(values, reference))
             frame[column] = values.numpy()
         locations = np.column_stack([points, self.positions])[kept]
-        operator = FieldOperator(self.groups, slots[kept], locations, self.linear)
+        operator = FieldOperator(self.groups, slots[kept], locations)
         return Matched(operator, frame[kept].reset_index(drop=True), dict(Counter(self.reasons[~kept])))
 
 

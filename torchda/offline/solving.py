@@ -13,12 +13,13 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import Diagonal
 from torchda.localization.geometry import Geometry, coordinates_of, embedded
 from torchda.localization.layered import Layered
+from torchda.localization.letkf import local_transform
 from torchda.localization.neighbours import compact_order
-from torchda.localization.transform import local_transform
 from torchda.methods.ensemble.inflation import RTPS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.hybrid.envar import HybridVar3D
+from torchda.methods.shared.observation_moments import compute_observed_variance
 from torchda.methods.variational.var import Var3D
 from torchda.numerics.minimizers import LBFGS
 from torchda.observations.operators import Identity
@@ -26,7 +27,6 @@ from torchda.offline.operator import FieldOperator
 from torchda.system import System
 
 _BLOCK = 2**13
-_DRAWS = 64
 # Above this many values the minimisation stops, by default, at a distance that no analysis can show.
 _LARGE, _ENOUGH = 10_000, 0.05
 
@@ -93,22 +93,16 @@ class Solver:
     tolerance: float | None
     progress: bool
 
-    def variance(self, operator: FieldOperator, members: Tensor, seed: int, drawn: bool) -> Tensor:
-        """The background's at the observations. B's part is from its interpolated std, or `drawn`."""
+    def variance(self, operator: FieldOperator, members: Tensor, limit: Tensor) -> Tensor:
+        """The background's variance at the observations. It is exact where it is near the `limit` `(p,)`."""
         weight = {"letkf": 1.0, "3dvar": 0.0}.get(self.method, 0.5 if self.weight is None else self.weight)
         variance: Any = weight * (self.inflation or 1) ** 2 * operator(members).var(0) if weight else 0
-        if self.B is None:
+        if self.B is None or weight == 1:
             return variance
-        mean, generator = members.mean(0), torch.Generator(members.device).manual_seed(seed)
-        if operator.linear and not drawn:
-            return variance + (1 - weight) * operator(self.B.diagonal(like=mean).sqrt()).square()
-        # Small draws stay where the operator is linear.
-        draws = (
-            mean + 1e-2 * self.B.sample((8,), generator=generator, like=mean) for _ in range(_DRAWS // 8)
+        static = compute_observed_variance(
+            operator, members.mean(0), self.B, (limit - variance) / (1 - weight)
         )
-        return variance + (1 - weight) * 1e4 * (
-            torch.cat([*map(operator, draws)]) - operator(mean)
-        ).square().mean(0)
+        return variance + (1 - weight) * static
 
     @torch.no_grad()
     def __call__(

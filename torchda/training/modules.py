@@ -12,9 +12,11 @@ from torchda.beliefs import Belief, converted
 from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
 from torchda.diagnostics.scores import scored
 from torchda.errors import InputError, quiet
+from torchda.forecast import run_forecast
 from torchda.methods.base import Method
 from torchda.result import Result, geometry_of
 from torchda.settings import chosen, constant, whole
+from torchda.state_space import space_of
 from torchda.system import moving
 from torchda.training.data import as_chunk
 from torchda.training.muon import Muon
@@ -207,7 +209,9 @@ class AlternatingTraining(FilterTraining):
                     torch.randint(top, (self.pairs,), generator=generator)
                     for top in (len(states), states.shape[1] - 1)
                 )
-                error = system.advance(states[rows, times]) - states[rows, times + 1]
+                error = space_of(system).subtract(
+                    run_forecast(system, states[rows, times]), states[rows, times + 1]
+                )
                 value = value + scored(error, geometry_of(result)).square().mean()
             optimizer.zero_grad()
             self.manual_backward(value)

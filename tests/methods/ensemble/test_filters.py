@@ -96,7 +96,7 @@ def test_letkf_does_not_depend_on_its_chunks(monkeypatch):
     system = lorenz96(100)
     _, y, members = twin(system, 2, 6, batch=(3,))
     whole = da.LETKF(system, radius=3)(da.Ensemble(members), y)
-    monkeypatch.setattr("torchda.localization.transform._CPU_PAIRS", 100)
+    monkeypatch.setattr("torchda.localization.tiles._CPU_PAIRS", 100)
     monkeypatch.setattr("torchda.localization.neighbours._GROUP_PAIRS", 1000)
     close(da.LETKF(system, radius=3)(da.Ensemble(members), y).analysis.mean, whole.analysis.mean)
 

@@ -15,7 +15,7 @@ from torchda.app.config.spin_up import climate, spun_up
 from torchda.app.config.statistics import default_form, estimated
 from torchda.app.config.systems import stream
 from torchda.io import load_covariance
-from torchda.numerics.kernels.choice import exact
+from torchda.runtime.kernel_loader import exact
 
 _RUNS, _VALUES = 32, 2**23
 # Where the scale is fitted, the search starts from this share of the climatological covariance.

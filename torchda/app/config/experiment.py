@@ -26,12 +26,12 @@ from torchda.app.config.systems import forecast_model, normal, stream, system_of
 from torchda.app.config.trainable import trainable
 from torchda.app.config.twin import Twin
 from torchda.app.config.validation import settle_burn_in, validated
-from torchda.bounds import within
 from torchda.diagnostics.scores import scored
 from torchda.estimates import variables_of
 from torchda.methods.learned.weights import read_weights
-from torchda.numerics.kernels.choice import exact
+from torchda.runtime.kernel_loader import exact
 from torchda.settings import replaced
+from torchda.state_space import space_of
 
 _PILOT_CYCLES, _AUTO_CYCLES = 300, 150
 _MOST_SCORED_VALUES = 2**22
@@ -71,7 +71,7 @@ class Experiment:
         if self.archive is not None and self.config.obs.file is not None:
             pilot = self._plain_system(self.config, self.model, self.source.another(1))
         self.background = Background(self.config, self.model, pilot, self._pilot, self.archive)
-        self.system, self.bounds = self._augmented(plain), plain.bounds
+        self.system, self.space = self._augmented(plain), space_of(plain)
 
     @cached_property
     def method(self) -> Any:
@@ -179,9 +179,9 @@ class Experiment:
             errors = (
                 self._anomalies(shape, generator) if climatological else std * normal(shape, mean, generator)
             )
-            members = within(self.bounds, mean.unsqueeze(-2) + errors)
+            members = self.space.project(mean.unsqueeze(-2) + errors)
             return augmented.ensemble(members, generator=generator) if augmented else da.Ensemble(members)
-        mean = within(self.bounds, mean)
+        mean = self.space.project(mean)
         covariance: da.Covariance = da.Diagonal(std=std)
         if climatological and issubclass(kind, da.Gaussian):
             covariance = self.background.climatological

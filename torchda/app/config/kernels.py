@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 
-from torchda.numerics.kernels.choice import stamp
+from torchda.runtime.kernel_loader import stamp
 
 _STALE_SECONDS = 600
 _compilers: list[subprocess.Popen[bytes]] = []

@@ -18,8 +18,8 @@ import torchda as da
 from torchda import storage
 from torchda.app.config.progress import progress
 from torchda.app.config.systems import checked_run, stream
-from torchda.numerics.foreign import holds_foreign
-from torchda.numerics.kernels.choice import exact
+from torchda.runtime.kernel_loader import exact
+from torchda.runtime.user_code import holds_foreign
 
 _KIND, _VERSION = "spin-up", 1
 _MOMENT = 2.0  # Seconds. A shorter spin-up is not kept.

@@ -168,7 +168,7 @@ def _likelihood(config: DictConfig, system: da.System, size: int) -> da.Likeliho
             "or obs.likelihood={_target_:torchda.TruncatedNormal,lower:0}"
         )
 
-    plain = replaced(system, {})  # It stays without the likelihood that is made here.
+    plain = replaced(system, {"bounds": None})  # It stays without the likelihood that is made here.
 
     def observed(end: Tensor) -> Any:
         """A value is bounded if all that it is made of is."""

@@ -18,7 +18,7 @@ from torchda.app.scoring.pictures import Pictures
 from torchda.app.scoring.running_scores import Record
 from torchda.errors import quiet
 from torchda.io.checkpoints import decoded, encoded
-from torchda.numerics.kernels.choice import exact, expect
+from torchda.runtime.kernel_loader import exact, expect
 
 _BLOCK_CYCLES = 100
 _BLOCK_VALUES = 2**22

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
-from torchda.bounds import anamorphosis
 from torchda.errors import InputError
 from torchda.localization.tapering import Tapers
 from torchda.methods.base import Method
@@ -16,8 +15,9 @@ from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of, renewed
 from torchda.methods.local_weights import Tailored, localization_for
 from torchda.methods.places import by_place, localized, nowhere_in
 from torchda.methods.recorder import Deferred
+from torchda.methods.shared.gaussian_approximation import match_moments
+from torchda.methods.shared.rotation import report_rotation, rotate_members
 from torchda.numerics import transform
-from torchda.numerics.host import peek
 from torchda.numerics.random import draw, quick_normal
 from torchda.observations.observation import (
     Observation,
@@ -27,7 +27,9 @@ from torchda.observations.observation import (
     present,
     where_observed,
 )
+from torchda.runtime.devices import peek
 from torchda.settings import Setting, chosen, replaced
+from torchda.state_space import space_of
 from torchda.system import CORRELATED, System, obs_locations, observing, require_errors
 
 Transformed = tuple[Tensor, Callable[[Tensor], Tensor]]
@@ -97,10 +99,7 @@ class EnsembleFilter(Method[Ensemble]):
 
     def transformed(self, members: Tensor) -> Transformed | None:
         """The members as inflation and `update` get them, and the way back; None to leave them as they are."""
-        bounds = self.system.bounds
-        if bounds is None or bounds.transform is None or not self.transforms:
-            return None
-        return anamorphosis(bounds, members)
+        return space_of(self.system).transform_members(members) if self.transforms else None
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
@@ -204,30 +203,41 @@ def relaxed(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) ->
 
 
 def rotated(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+    """The `members` with their anomalies rotated at random, which keeps their mean and covariance."""
     *batch, size, _ = prior.whitened[0].shape
-    mean = members.mean(-2, keepdim=True)
-    return mean + transform.rotate(
-        members - mean, draw(prior.generator, members, batch, size - 1, size - 1, sampler=quick_normal)
-    )
+    noise = draw(prior.generator, members, batch, size - 1, size - 1, sampler=quick_normal)
+    report_rotation(prior.memory, noise, prior.obs)
+    return rotate_members(members, noise)
 
 
 def concluded(filter: EnsembleFilter, belief: Ensemble, prior: ObservedEnsemble, members: Tensor) -> Ensemble:
-    prior = widened(prior)
+    """The `belief` with its analysis `members`, and with the diagnostics and the memory of that analysis."""
     obs, diagnostics = prior.obs, prior.diagnostics
     factor = diagnostics["inflation"] if "inflation" in diagnostics else members.new_ones(())
     diagnostics["inflation"] = where_observed(obs, factor, 1.0, 0)
-    if filter.likelihood == "marginal":
-        S, d = prior.standardised
-        variance = 1 + S.square().sum(-2)
-        terms = d.square() / variance + variance.log() + 2 * obs.errors.std.log() + math.log(2 * math.pi)
-        offset = 0 if obs.log_offset is None else obs.log_offset
-        diagnostics["log_likelihood"] = offset - (terms * present(obs)).sum(-1) / 2
-    elif filter.likelihood:
-        S, d = prior.whitened
-        constant = log_constant(obs).expand(d.shape[:-1])
-        diagnostics["log_likelihood"] = Deferred(log_likelihood, (S, d, constant))
+    if filter.likelihood:
+        diagnostics["log_likelihood"] = _compute_log_likelihood(prior, filter.likelihood == "marginal")
     members = where_observed(obs, members, belief.members, 2)
     return belief.replace(members=members, memory=prior.memory, diagnostics=diagnostics)
+
+
+def _compute_log_likelihood(prior: ObservedEnsemble, marginal: bool) -> Tensor | Deferred:
+    """The log density of the observations under the inflated forecast, or with `marginal` the sum of each one's."""
+    if prior.obs.likelihood is not None:
+        mean = prior.predicted.mean(-2)
+        rows = (prior.predicted - mean.unsqueeze(-2)) * (prior.predicted.shape[-2] - 1) ** -0.5
+        (normal,) = match_moments([prior.obs], [mean], [rows], prior.mean, prior.localization)
+        prior = copy_of(renewed(prior, obs=normal), predicted=prior.predicted)
+    prior = widened(prior)
+    obs = prior.obs
+    if not marginal:
+        S, d = prior.whitened
+        return Deferred(log_likelihood, (S, d, log_constant(obs).expand(d.shape[:-1])))
+    S, d = prior.standardised
+    variance = 1 + S.square().sum(-2)
+    terms = d.square() / variance + variance.log() + 2 * obs.errors.std.log() + math.log(2 * math.pi)
+    offset = 0 if obs.log_offset is None else obs.log_offset
+    return offset - (terms * present(obs)).sum(-1) / 2
 
 
 def log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance, draw_like
 from torchda.errors import InputError
+from torchda.forecast import model_noise_of, run_forecast
 from torchda.localization.geometry import coordinates_of
+from torchda.localization.letkf import local_transform
 from torchda.localization.tapering import Tapers, checked_taper
-from torchda.localization.transform import local_transform
-from torchda.localization.weights import Localization, Tiles, Weights
+from torchda.localization.weights import Localization, Weights
 from torchda.methods.base import Method
 from torchda.methods.ensemble.inflation import (
     RTPP,
@@ -28,19 +29,16 @@ from torchda.methods.ensemble.inflation import (
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.places import placeless
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.random import draw, quick_normal
 from torchda.numerics.transform import log_density, rotate
-from torchda.observations.observation import (
-    Observation,
-    is_empty,
-    log_constant,
-    on_rows,
-    present,
-    where_observed,
-)
-from torchda.settings import Setting, cache_of, chosen, like, tracked
+from torchda.observations.observation import Observation, is_empty, log_constant, present, where_observed
+from torchda.runtime.cache import cached
+from torchda.runtime.user_code import is_builtin
+from torchda.settings import Setting, chosen, like
 from torchda.shards import EnsembleShard, own_rows, summed
-from torchda.system import System, model_noise_of
+from torchda.system import System
+from torchda.torch_internals import tracked
 
 
 def _edges(count: int) -> list[int]:
@@ -86,7 +84,7 @@ class DistributedLETKF(Method[EnsembleShard]):
         self.rotate, self.shared_generator = bool(rotate), bool(shared_generator)
         self.likelihood = chosen("likelihood", likelihood, (True, False))
         for part in self.parts:
-            if type(part) not in (Multiplicative, AdaptiveInflation, Additive, RTPP, RTPS):
+            if not is_builtin(part, Multiplicative, AdaptiveInflation, Additive, RTPP, RTPS):
                 raise InputError(
                     f"DistributedLETKF cannot split {type(part).__name__}: use a factor, or LETKF"
                 )
@@ -96,10 +94,11 @@ class DistributedLETKF(Method[EnsembleShard]):
             raise InputError("DistributedLETKF takes bounds without a transform or a period only: use LETKF")
 
     def forecast_step(self, belief: EnsembleShard, system: System) -> EnsembleShard:
-        members = on_rows(system.advance, belief.members)
-        if system.model_noise is not None:
-            members = members + self._noise(model_noise_of(system, members), belief)
-        return belief.replace(members=members)
+        def add_noise(members: Tensor) -> Tensor:
+            return members + self._noise(model_noise_of(system, members), belief)
+
+        add_error = None if system.model_noise is None else add_noise
+        return belief.replace(members=run_forecast(system, belief.members, add_error, members=True))
 
     def analysis_step(self, belief: EnsembleShard, obs: Observation) -> EnsembleShard:
         if obs.errors.correlation is not None:
@@ -183,36 +182,34 @@ class DistributedLETKF(Method[EnsembleShard]):
 
     def _plan(self, obs: Observation, x: Tensor) -> tuple[list[Tensor], list[Tensor], Weights]:
         """Each rank's variables, each rank's observations, and this rank's weights."""
-        geometry, where, known = self.localization.geometry, obs.locations, cache_of(self).get("plan")
-        if known is None:
+        geometry, rank, ranks = self.localization.geometry, dist.get_rank(), dist.get_world_size()
+
+        def split_state() -> tuple[list[Tensor], Tensor]:
             sites = len(geometry.sites)
-            if sites < dist.get_world_size():
-                raise InputError(
-                    f"{sites} sites cannot be split among {dist.get_world_size()} ranks: use fewer"
-                )
+            if sites < ranks:
+                raise InputError(f"{sites} sites cannot be split among {ranks} ranks: use fewer")
             fields = torch.arange(geometry.variables, device="cpu")[:, None] * sites
             parts = [
                 (fields + torch.arange(*span, device="cpu")).flatten()
                 for span in itertools.pairwise(_edges(sites))
             ]
-            known = cache_of(self)["plan"] = {
-                "parts": [p.to(x.device) for p in parts],
-                "own": coordinates_of(geometry)[parts[dist.get_rank()]],
-            }
-        weights = self.localization.sparse(known["own"], where, like=x)
-        # Ranks must agree on when to plan again, so this is not left to their caches.
-        stale = summed(torch.tensor(int(known.get("for") is not weights), device=x.device))
-        if stale:
+            return [part.to(x.device) for part in parts], coordinates_of(geometry)[parts[rank]]
+
+        def select_observations() -> tuple[Tensor, Weights]:
             near = torch.cat([tiles.sources.flatten() for tiles in weights.groups]).unique()
             groups = [
-                Tiles(targets, torch.searchsorted(near, sources), taper)
-                for targets, sources, taper in weights.groups
+                tiles._replace(sources=torch.searchsorted(near, tiles.sources)) for tiles in weights.groups
             ]
-            lengths = torch.zeros(dist.get_world_size(), dtype=torch.long, device=x.device)
-            lengths[dist.get_rank()] = len(near)
-            wanted = _exchange([near] * len(lengths), [(length,) for length in summed(lengths).tolist()])
-            known |= {"for": weights, "wanted": wanted, "weights": Weights(groups, weights.slots)}
-        return known["parts"], known["wanted"], known["weights"]
+            return near, Weights(groups, weights.slots)
+
+        parts, points = cached(self, ("parts", x.device), split_state, depends_on=[geometry, rank, ranks])
+        weights = self.localization.sparse(points, obs.locations, like=x)
+        near, own_weights = cached(self, "observations", select_observations, depends_on=[weights])
+        # Every rank must take part in an exchange, so this is not left to their caches.
+        lengths = torch.zeros(ranks, dtype=torch.long, device=x.device)
+        lengths[rank] = len(near)
+        wanted = _exchange([near] * ranks, [(length,) for length in summed(lengths).tolist()])
+        return parts, wanted, own_weights
 
 
 def distributed(filter: Any) -> DistributedLETKF:

@@ -8,10 +8,11 @@ from torchda.methods.ensemble.inflation import Inflation, Inflations, record
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
-from torchda.numerics.host import on_host, peek
 from torchda.numerics.transform import ensemble_transform, transform_matrix
-from torchda.settings import constant, tracked
+from torchda.runtime.devices import on_host, peek
+from torchda.settings import constant
 from torchda.system import System
+from torchda.torch_internals import tracked
 
 _NEWTON_STEPS = 60
 

@@ -4,7 +4,6 @@ Such a cycle is mostly Python's overhead. These steps give the ordinary ones' re
 random numbers. They hand any cycle that they cannot do, such as one with gaps, to the ordinary steps.
 """
 
-from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
+from torchda.forecast import fuse_forecast
 from torchda.localization.weights import Localization
 from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
 from torchda.methods.ensemble.base import EnsembleFilter, log_likelihood
@@ -24,37 +24,38 @@ from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.serial import EAKF, EnSRF, reach_of
 from torchda.methods.places import coverage
 from torchda.methods.recorder import Deferred
-from torchda.numerics.integrators import RK4, fused_cycle
 from torchda.numerics.kernels import analysis, calls
-from torchda.numerics.kernels.choice import usable
 from torchda.numerics.random import draw, single_normal
-from torchda.numerics.transform import GRAM_LIMIT
 from torchda.observations.observation import log_constant
+from torchda.runtime import dispatch
+from torchda.runtime.cache import lazy
+from torchda.runtime.dispatch import GRAM_LIMIT
+from torchda.runtime.user_code import is_builtin
 
-_MOST_VALUES, _MOST_MEMBERS = 2**18, 128
 _KEY = AdaptiveInflation.__name__
 
 
 @resolved_steps.register(EnsembleFilter)
 def _fused_steps(filter: EnsembleFilter, belief: Ensemble, y: Tensor) -> Steps[Ensemble]:
-    compiled = usable(belief.members, y, *filter.parameters(), *filter.buffers())
-    if compiled is None or belief.members.numel() > _MOST_VALUES or not _is_plain(filter, belief):
+    tensors = belief.members, y, *filter.parameters(), *filter.buffers()
+    compiled = dispatch.choose_kernel("cycle", *tensors, applies=_is_plain(filter))
+    if compiled is None:
         return steps_of(filter)
     fused = _Fused(filter, compiled, belief, y.shape[-1])
     return fused.analyse, fused.forecast
 
 
-def _is_plain(filter: EnsembleFilter, belief: Ensemble) -> bool:
-    system, kinds = filter.system, [type(part) for part in filter.inflation]
-    geometry, localization = system.geometry, filter.localization
+def _is_plain(filter: EnsembleFilter) -> bool:
+    """Whether the kernels can do all of this filter's analysis."""
+    geometry, localization = filter.system.geometry, filter.localization
+    kinds = [type(part) for part in filter.inflation]
     return (
-        type(filter) in (LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
-        and is_plain_method(filter)
-        and type(localization) in (Localization, type(None))
+        is_plain_method(filter, LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
+        and (localization is None or is_builtin(localization, Localization))
         and kinds in ([], [Multiplicative], [AdaptiveInflation], [Multiplicative, AdaptiveInflation])
+        and all(map(is_builtin, filter.inflation))
         and (geometry is None or not geometry.unlocated)
         and filter.likelihood != "marginal"
-        and belief.members.shape[-2] <= _MOST_MEMBERS
     )
 
 
@@ -64,8 +65,7 @@ class _Fused:
         self._first, self._generator, self._ordinary = belief, belief.generator, steps_of(filter)
         self._like, self._batch, self._shape = belief.members, belief.batch_shape, belief.members.shape
         system = filter.system
-        exact = isinstance(system.dynamics, RK4) and system.model_noise is None
-        self._model = fused_cycle(system.dynamics, belief.members) if exact else None
+        self._model = fuse_forecast(system, belief.members) if system.model_noise is None else None
 
     def forecast(self, belief: Ensemble) -> Ensemble:
         if self._model is None:
@@ -117,7 +117,7 @@ class _Fused:
         x = x if x.shape[: x.ndim - axes] == self._batch else x.expand(*self._batch, *event)
         return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(-1, *event)
 
-    @cached_property
+    @lazy
     def _plan(self) -> tuple[analysis.Update, list[Any], Tensor | None, Tensor] | None:
         """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
         filter, like, size = self._filter, self._like, self._shape[-1]

@@ -13,14 +13,16 @@ from torchda.methods.ensemble.gain_tapers import gain_tapers
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
 from torchda.numerics.by_hand import wants_gradient
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.tapered_gain import innovations_of, picked_update, tapered_gain
 from torchda.numerics.transform import gain_weights
-from torchda.observations.observation import coloured, masked, on_rows
+from torchda.observations.observation import coloured, masked
 from torchda.observations.operators import Identity, Subsample
+from torchda.runtime import dispatch
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import current
 
 _CHUNK_PAIRS = 2**20
-_DENSE_PAIRS = 2**15  # Up to so many weights, leaving out the zeros costs more than it saves.
 
 
 def kalman_increments(
@@ -39,7 +41,7 @@ def kalman_increments(
         errors = linalg.eye(count, S)
     else:
         innovations = on_rows(partial(coloured, obs), innovations)
-    if _is_small(prior):
+    if dispatch.choose_tapered_gain(count, X.shape[-1], False) == "reference":
         return innovations @ tapered_gain(X, S, errors, *gain_tapers(localization, where, S))
 
     taper = localization.sparse(where, where, like=S).dense(count)
@@ -58,18 +60,13 @@ def half_innovations(prior: ObservedEnsemble) -> Tensor:
     return innovations_of(*prior.whitened, 0.5, None)
 
 
-def _is_small(prior: ObservedEnsemble) -> bool:
-    count = prior.obs.y.shape[-1]
-    return count * (count + prior.mean.shape[-1]) <= _DENSE_PAIRS
-
-
-def _picks(prior: ObservedEnsemble) -> bool:
-    """Whether variables themselves are observed, with fixed, independent errors."""
-    obs, source = prior.obs, prior.obs.source
+def _has_custom_backward(prior: ObservedEnsemble, localization: Localization) -> bool:
+    """Whether `picked_update` applies: variables themselves are observed, with fixed, independent errors."""
+    obs = prior.obs
     return (
-        type(source) in (Identity, Subsample)
-        and not (source._forward_hooks or source._forward_pre_hooks)  # type: ignore[attr-defined]
-        and (type(source) is Subsample or prior.mean.shape[-1] == obs.y.shape[-1])
+        wants_gradient(prior.mean, prior.anomalies, current(localization.radius))
+        and is_builtin(obs.source, Identity, Subsample)
+        and (isinstance(obs.source, Subsample) or prior.mean.shape[-1] == obs.y.shape[-1])
         and prior.seen is prior.static_root is obs.errors.correlation is None
         and not (obs.y.requires_grad or obs.errors.std.requires_grad)
     )
@@ -77,8 +74,8 @@ def _picks(prior: ObservedEnsemble) -> bool:
 
 def _updated(prior: ObservedEnsemble, localization: Localization | None, perturbed: bool) -> Tensor:
     obs, mean, X, share = prior.obs, prior.mean, prior.anomalies, 1.0 if perturbed else 0.5
-    if localization is not None and _is_small(prior) and _picks(prior):
-        if wants_gradient(mean, X, current(localization.radius)):
+    if localization is not None and _has_custom_backward(prior, localization):
+        if dispatch.choose_tapered_gain(obs.y.shape[-1], X.shape[-1], True) == "custom_backward":
             tapers, indices = gain_tapers(localization, obs.locations, X), None
             if isinstance(obs.source, Subsample):
                 indices = obs.source(torch.arange(X.shape[-1], device=X.device))

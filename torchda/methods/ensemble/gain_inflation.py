@@ -8,8 +8,7 @@ from torchda.covariance.base import Covariance, require_covariance, require_size
 from torchda.errors import InputError
 from torchda.methods.ensemble.inflation import Inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of
-from torchda.numerics.linalg import concatenated
-from torchda.observations.observation import on_rows
+from torchda.numerics.linalg import concatenated, on_rows
 
 
 class GainInflation(Inflation):

@@ -8,18 +8,20 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
+from torchda.forecast import forecast_path, infer_model_errors
 from torchda.methods.ensemble.base import relaxed, rotated, updated_by_place
 from torchda.methods.ensemble.etkf import FiniteSize, hyperprior, kept_share
 from torchda.methods.ensemble.gain import EnKF
 from torchda.methods.ensemble.inflation import Inflations, Multiplicative, inflations
 from torchda.methods.ensemble.observed import at_time, renewed
 from torchda.methods.ensemble.smoothers import Filters, as_filter
-from torchda.methods.ensemble.windowed import end_to_end, inflated_window, model_errors
+from torchda.methods.ensemble.windowed import WindowEnsemble, end_to_end
 from torchda.methods.places import by_place
-from torchda.methods.window import Window, WindowMethod, steady
+from torchda.methods.shared.rotation import report_rotation
+from torchda.methods.window import Window, WindowMethod
 from torchda.numerics import linalg, transform
-from torchda.numerics.integrators import fused_path
 from torchda.numerics.kernels import gaussian_calls
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.random import draw
 from torchda.observations.observation import (
     ErrorModel,
@@ -27,11 +29,11 @@ from torchda.observations.observation import (
     derived,
     joined,
     masked,
-    on_rows,
     where_observed,
     whiten_rows,
 )
 from torchda.settings import constant, like, whole
+from torchda.state_space import Anamorphosis, space_of
 from torchda.system import System
 
 Causes = Sequence[Tensor] | Tensor
@@ -40,24 +42,20 @@ Causes = Sequence[Tensor] | Tensor
 class _Reruns:
     """A window's ensemble as a function of its causes: the first members, and each step's model noise."""
 
-    def __init__(self, window: Window[Ensemble], members: Sequence[Tensor]) -> None:
-        self.window, causes = window, [members[0]]
+    def __init__(
+        self, window: Window[Ensemble], states: Sequence[Tensor], start: Anamorphosis | None
+    ) -> None:
+        """`states` are the ensembles at its times, and `start` is the first of them transformed, if it is."""
+        self.window, self.obs = window, joined(window.observations)
+        self._inverse = None if start is None else start.inverse
+        self.causes = [states[0] if start is None else start.members]
         if window.systems and window.systems[0].model_noise is not None:
-            causes += model_errors(window.systems, members)
-        self.causes, self.obs = causes, joined(window.observations)
-        self._whole = None if causes[1:] else steady(window)
+            self.causes += infer_model_errors(window.systems, states, members=True)
 
     def path(self, causes: Causes) -> list[Tensor]:
-        members, *noise = causes
-        path, whole = [members], self._whole
-        # One kernel call for the window. It takes members as the model does: on the first axis.
-        fused = None if whole is None else fused_path(whole, members.movedim(-2, 0), len(self.window.systems))
-        if fused is not None:
-            return [members, *fused.movedim(1, -2).unbind()]
-        for time, system in enumerate(self.window.systems):
-            moved = on_rows(system.advance, path[-1])
-            path.append(moved + noise[time] if noise else moved)
-        return path
+        members, *errors = causes
+        start = members if self._inverse is None else self._inverse(members)
+        return forecast_path(self.window.systems, start, errors, members=True)
 
     def predicted(self, causes: Causes) -> Tensor:
         pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
@@ -108,7 +106,8 @@ class IEnKS(WindowMethod[Ensemble]):
             )
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        reruns = _Reruns(window, [old.members for old in window.beliefs])
+        states = [old.members for old in window.beliefs]
+        reruns = _Reruns(window, states, space_of(self.system).transform_members(states[0]))
         obs, causes = reruns.obs, end_to_end(reruns.causes)
         mean, factor = causes.mean(-2, keepdim=True), causes.new_ones(())
         for part in self.inflation:
@@ -139,12 +138,14 @@ class IEnKS(WindowMethod[Ensemble]):
                 if iteration == self.iterations - 1 or not active.any():
                     break
         assert mix is not None
+        memory = dict(belief.memory)
         if self.rotate:
             weights, noise = _weights(mix), draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
             mix = weights + transform.rotate(mix - weights, noise)
+            report_rotation(memory, noise, obs)
         factor = factor if scale is None else factor * scale[..., 0, 0]
         diagnostics = {"inflation": where_observed(obs, factor, 1.0, 0), "iterations": count[..., 0, 0]}
-        return reruns.beliefs(mixed(mix), belief.replace(diagnostics=diagnostics))
+        return reruns.beliefs(mixed(mix), belief.replace(memory=memory, diagnostics=diagnostics))
 
 
 def _weights(mix: Tensor) -> Tensor:
@@ -200,8 +201,10 @@ class ESMDA(WindowMethod[Ensemble]):
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         filter = self.filter
-        prior = inflated_window(filter, window, belief, window.observations)
-        reruns = _Reruns(window, prior.members.unbind())
+        ensemble = WindowEnsemble(filter, window, belief, window.observations)
+        prior = ensemble.prior
+        start = Anamorphosis(prior.members[0], lambda members: ensemble.to_states(members.unsqueeze(0))[0])
+        reruns = _Reruns(window, ensemble.to_states(prior.members).unbind(), start)
         errors = reruns.obs.errors
         weakened = derived(
             reruns.obs, errors=ErrorModel(errors.std * self.iterations**0.5, errors.correlation)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchda.localization.transform import local_transform
+from torchda.localization.letkf import local_transform
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics.transform import transform_matrix
@@ -14,6 +14,8 @@ class LETKF(EnsembleFilter):
     Each variable gets its own `ETKF` analysis, in which an observation's inverse error variance is multiplied
     by the taper. Correlated errors are restricted to the observations within reach, at the price of a
     factorisation per variable. Without a `radius` it is the ETKF. The arguments are those of `EnsembleFilter`.
+
+    The equations stand beside `local_transform`, in `torchda/localization/letkf.py`.
     """
 
     drops_gaps = True

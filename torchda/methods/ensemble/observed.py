@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchda.localization.weights import Localization, Weights
 from torchda.methods.local_weights import is_adaptive, local_weights
-from torchda.numerics.lazy import lazy
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.random import Generators
-from torchda.observations.observation import Observation, on_rows
+from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity
+from torchda.runtime.cache import lazy
+from torchda.runtime.user_code import is_builtin
 
 _DERIVED = ("predicted", "whitened", "standardised")
 
@@ -70,7 +72,7 @@ class ObservedEnsemble:
 
     def _in_units(self, scale: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         obs = self.obs
-        if type(obs.source) is Identity and self.seen is None and self.mean.shape[-1] == obs.y.shape[-1]:
+        if is_builtin(obs.source, Identity) and self.seen is None and self.mean.shape[-1] == obs.y.shape[-1]:
             centre, anomalies = self.mean, self.anomalies
         else:
             centre = self.predicted.mean(-2, keepdim=True)
@@ -121,8 +123,6 @@ def renewed(
 
 
 def at_time(prior: ObservedEnsemble, time: int) -> ObservedEnsemble:
-    """One time of a smoother's, with the predictions of all."""
+    """One time of a smoother's ensemble, with the predictions of all its times."""
     own = {"mean": prior.mean[time], "anomalies": prior.anomalies[time], "members": prior.members[time]}
-    return copy_of(
-        prior, (), **own, **({"seen": None} if len(prior.mean) == 1 else {"predicted": prior.predicted})
-    )
+    return copy_of(prior, (), **own, predicted=prior.predicted)

@@ -12,16 +12,15 @@ from torchda.errors import InputError
 from torchda.methods.ensemble.base import EnsembleFilter, Transformed
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.serial import EnSRF, reach_of
-from torchda.numerics.linalg import concatenated
+from torchda.numerics.linalg import concatenated, on_rows
 from torchda.numerics.probit import LogDensity, Measured, normal_update, rank_update
 from torchda.numerics.rank_histogram import RankHistogram
 from torchda.observations.likelihoods import TruncatedNormal, per_observation
-from torchda.observations.observation import Observation, masked, on_rows, present
-from torchda.observations.operators import Identity, Interpolate, Pointwise, Subsample
+from torchda.observations.observation import Observation, masked, present
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import chosen
+from torchda.state_space import space_of
 from torchda.system import System
-
-_OPEN = Bounds()
 
 
 class BNRHF(EnsembleFilter):
@@ -75,7 +74,7 @@ class BNRHF(EnsembleFilter):
     def transformed(self, members: Tensor) -> Transformed | None:
         if self.distribution == "normal":
             return super().transformed(members)
-        ranks = RankHistogram(members, *(self.system.bounds or _OPEN).ends(members))
+        ranks = RankHistogram(members, *space_of(self.system).ends(members))
         return ranks.scores, ranks.values
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
@@ -101,13 +100,12 @@ class BNRHF(EnsembleFilter):
 
         lower, upper = cut = _truncation(obs) if isinstance(likelihood, TruncatedNormal) else unbounded
         known = [] if self.obs_bounds is None else [self.obs_bounds.ends(obs.y)]
-        if self.system.bounds is not None and _picks(obs.source):
-            low, high = (obs.predict(end).detach() for end in self.system.bounds.ends(prior.mean))
-            known.append((low.where(low.isfinite(), -math.inf), high.where(high.isfinite(), math.inf)))
+        if obs.find_range is not None:
+            known.append(obs.find_range(prior.mean))
         for low, high in known:
             lower, upper = lower.maximum(low), upper.minimum(high)
         predicted = RankHistogram(on_rows(lambda y: masked(obs, y), prior.predicted), lower, upper)
-        if likelihood is None or type(likelihood) is TruncatedNormal:
+        if likelihood is None or is_builtin(likelihood, TruncatedNormal):
             return predicted, Measured(obs.y.clamp(*cut), obs.errors.std, *cut)
         return predicted, partial(_log_density, obs)
 
@@ -124,12 +122,3 @@ def _truncation(obs: Observation) -> tuple[Tensor, Tensor]:
         per_observation(obs.likelihood, name, obs.y) + torch.zeros_like(obs.y) for name in ("lower", "upper")
     )
     return lower.where(~lower.isnan(), -math.inf), upper.where(~upper.isnan(), math.inf)
-
-
-def _picks(operator: object) -> bool:
-    """Whether it picks or interpolates variables, and so maps their bounds to those of its values."""
-    if isinstance(operator, Identity | Subsample | Interpolate):
-        return True
-    wraps = type(operator).__module__.startswith("torchda.") and not isinstance(operator, Pointwise)
-    unbiased = getattr(operator, "predictors", None) is None
-    return wraps and unbiased and _picks(getattr(operator, "operator", None))

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchda.localization.geometry import stand_ins
-from torchda.localization.weights import sparse_weights
+from torchda.localization.weights import Weights, sparse_weights
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.gain_inflation import moved_root, widened
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.local_weights import Tailored, adapted
 from torchda.numerics.linalg import concatenated
 from torchda.numerics.serial import Reach, serial_update
-from torchda.settings import cache_of, tracked
+from torchda.runtime.cache import cached
 
 
 class EnSRF(EnsembleFilter):
@@ -72,24 +72,21 @@ def _in_turn(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
 
 
 def reach_of(filter: EnsembleFilter, prior: ObservedEnsemble) -> Reach | None:
-    if filter.localization is None:
+    """The variables and later observations that each observation updates, with their weights; None for all."""
+    localization = filter.localization
+    if localization is None:
         return None
-    geometry, where, x = filter.localization.geometry, prior.obs.locations, prior.mean
-    cache = cache_of(filter)
-    known = cache.get("rows")
-    if known is None or known[0] is not where:
-        known = cache["rows"] = where, torch.cat([stand_ins(geometry).squeeze(-1), where])
-    own = filter.localization
-    pairs = partial(own.pairs, geometry, len(where), serial=True) if isinstance(own, Tailored) else None
-    weights = sparse_weights(own, where, known[1], x, width=1, pairs=pairs)
-    if isinstance(own, Tailored) and own.taper.adaptive:
+    geometry, where, x = localization.geometry, prior.obs.locations, prior.mean
+
+    def weigh() -> Weights:
+        rows = torch.cat([stand_ins(geometry).squeeze(-1), where])
+        pairs = None
+        if isinstance(localization, Tailored):
+            pairs = partial(localization.pairs, geometry, len(where), serial=True)
+        return sparse_weights(localization, where, rows, x, width=1, pairs=pairs)
+
+    if isinstance(localization, Tailored) and localization.taper.adaptive:
         rows = concatenated([prior.members, prior.predicted], -1)
-        return Reach.of(
-            adapted(weights, own.taper, rows, prior.predicted, flipped=True).groups, weights.slots
-        )
-    if cache.get("reach", (None,))[0] is not weights:
-        reach = Reach.of(weights.groups, weights.slots)
-        if tracked(reach.weights):
-            return reach
-        cache["reach"] = weights, reach
-    return cache["reach"][1]
+        return Reach.of(adapted(weigh(), localization.taper, rows, prior.predicted, flipped=True))
+    key = "serial", x.dtype, x.device
+    return cached(localization, key, lambda: Reach.of(weigh()), depends_on=[localization, where])

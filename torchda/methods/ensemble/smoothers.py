@@ -9,7 +9,7 @@ from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.ensemble.base import EnsembleFilter, require_suited
 from torchda.methods.ensemble.letkf import LETKF
-from torchda.methods.ensemble.windowed import inflated_window, updated_window
+from torchda.methods.ensemble.windowed import WindowEnsemble
 from torchda.methods.window import Window, WindowMethod
 from torchda.settings import whole
 from torchda.system import System
@@ -51,8 +51,8 @@ class _EnsembleSmoother(WindowMethod[Ensemble]):
     filter: EnsembleFilter
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        prior = inflated_window(self.filter, window, belief, window.observations, window.used)
-        return updated_window(self.filter, window, belief, prior)
+        ensemble = WindowEnsemble(self.filter, window, belief, window.observations, window.used)
+        return ensemble.update(ensemble.prior)
 
 
 class EnKS(_EnsembleSmoother):

@@ -1,11 +1,12 @@
 """A filter's steps over all the times of a window at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
+from torchda.forecast import run_forecast
 from torchda.methods.ensemble.base import (
     EnsembleFilter,
     analysed_members,
@@ -15,74 +16,128 @@ from torchda.methods.ensemble.base import (
     rotated,
     updated_by_place,
 )
+from torchda.methods.ensemble.inflation import Inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble, at_time, copy_of, renewed
 from torchda.methods.window import Window
-from torchda.observations.observation import Observation, joined, on_rows, where_observed
+from torchda.observations.observation import Observation, joined, where_observed
+from torchda.state_space import space_of
 from torchda.system import System
 
 
-def inflated_window(
-    filter: EnsembleFilter,
-    window: Window[Ensemble],
-    belief: Ensemble,
-    observations: Sequence[Observation],
-    first: int = 0,
-) -> ObservedEnsemble:
-    """The window's ensembles `(T, ..., N, n)`, inflated once, from time `first` on.
+class WindowEnsemble:
+    """A window's ensembles as its `filter` is to see them: transformed if the bounds ask for it, and inflated.
 
-    A factor scales the anomalies of all those times. Any other inflation acts at the first of them, and the
-    model carries its change to the rest: the times must stay one ensemble of trajectories.
+    Args:
+        filter: It inflates and updates them.
+        window: Holds them.
+        belief: Of the window's last time, which has the memory and the generator.
+        observations: Of the window's last times.
+        first: The first time to inflate. A factor scales the anomalies of all times from there. Any other inflation
+            acts at that time, and the model carries its change to the rest: they must stay one set of trajectories.
+
+    Attributes:
+        prior: The result, with members `(T, ..., N, n)`.
     """
-    members, obs = [old.members for old in window.beliefs], joined(observations)
-    last = ObservedEnsemble(members[-1], obs, belief.generator, dict(belief.memory), filter.localization)
 
-    def seen(members: Tensor) -> Tensor:
-        return end_to_end(members[-len(observations) :].unbind())
-
-    if first == len(members) - 1:
-        last = inflated(filter, last)
-        if not first:
-            return copy_of(
-                last,
-                mean=last.mean[None],
-                anomalies=last.anomalies[None],
-                members=last.members[None],
-                seen=seen,
+    def __init__(
+        self,
+        filter: EnsembleFilter,
+        window: Window[Ensemble],
+        belief: Ensemble,
+        observations: Sequence[Observation],
+        first: int = 0,
+    ) -> None:
+        self.filter, self.window, self.belief, self._observed_times = (
+            filter,
+            window,
+            belief,
+            len(observations),
+        )
+        # For each time, the way from its members to states. There are none without a transform.
+        self._inverses: list[Callable[[Tensor], Tensor]] = []
+        members = self._transform([old.members for old in window.beliefs])
+        last = ObservedEnsemble(
+            members[-1], joined(observations), belief.generator, dict(belief.memory), filter.localization
+        )
+        if first < len(members) - 1:
+            prior = self._inflate(
+                renewed(last, torch.stack(members[first:]), seen=self._observed_states), first
             )
-        return renewed(last, torch.stack([*members[:-1], last.members]), seen=seen)
+            self.prior = (
+                renewed(prior, torch.cat([torch.stack(members[:first]), prior.members])) if first else prior
+            )
+            return
+        last = inflated(filter, renewed(last, seen=self._inverses[-1] if self._inverses else None))
+        if first:
+            self.prior = renewed(last, torch.stack([*members[:-1], last.members]), seen=self._observed_states)
+        else:
+            own = {"mean": last.mean[None], "anomalies": last.anomalies[None], "members": last.members[None]}
+            self.prior = copy_of(last, (), seen=self._observed_states, **own)
 
-    prior, systems = renewed(last, torch.stack(members[first:]), seen=seen), window.systems[first:]
-    for part in filter.inflation:
-        if part.only_scales:
-            prior = part.before(prior)
-            continue
-        path = prior.members
-        start = renewed(prior, path[0], seen=lambda start, path=path: seen(_carried(systems, path, start)))  # type: ignore[misc]
-        if (changed := part.before(start)) is not start:
-            prior = renewed(prior, _carried(systems, path, changed.members))
-    return renewed(prior, torch.cat([torch.stack(members[:first]), prior.members])) if first else prior
+    def to_states(self, members: Tensor, first: int = 0) -> Tensor:
+        """Transformed members `(times, ..., N, n)`, of the times from `first` on, as states."""
+        if not self._inverses:
+            return members
+        return torch.stack(
+            [inverse(own) for inverse, own in zip(self._inverses[first:], members, strict=False)]
+        )
 
+    def untransform_prior(self) -> ObservedEnsemble:
+        """The `prior` with states for its members."""
+        if not self._inverses:
+            return self.prior
+        states = self.to_states(self.prior.members)
+        return renewed(self.prior, states, seen=lambda own: end_to_end(own[-self._observed_times :].unbind()))
 
-def updated_window(
-    filter: EnsembleFilter,
-    window: Window[Ensemble],
-    belief: Ensemble,
-    prior: ObservedEnsemble,
-    local: bool = True,
-) -> list[Ensemble]:
-    """The beliefs at all times, after the update of an inflated window, by the same steps if it is not `local`."""
-    if len(window.beliefs) == 1:
-        prior = at_time(prior, 0)
-        return [concluded(filter, belief, prior, analysed_members(filter, prior, local))]
-    updated = updated_by_place(filter, prior, local)
-    if filter.inflation:
-        updated = torch.cat([updated[:-1], relaxed(filter, updated[-1], at_time(prior, -1)).unsqueeze(0)])
-    updated = rotated(filter, updated, prior) if filter.rotate else updated
-    earlier = [
-        old.replace(members=where_observed(prior.obs, new, old.members, 2))
-        for old, new in zip(window.beliefs[:-1], updated[:-1], strict=True)
-    ]
-    return [*earlier, concluded(filter, belief, prior, updated[-1])]
+    def update(self, prior: ObservedEnsemble, local: bool = True) -> list[Ensemble]:
+        """The beliefs at all times after the filter's update of the `prior`, by the same steps if it is not `local`."""
+        filter, earlier = self.filter, self.window.beliefs[:-1]
+        if not earlier:
+            own = {"mean": prior.mean[0], "anomalies": prior.anomalies[0], "members": prior.members[0]}
+            prior = copy_of(prior, (), seen=self._inverses[0] if self._inverses else None, **own)
+            members = self.to_states(analysed_members(filter, prior, local).unsqueeze(0))[0]
+            return [concluded(filter, self.belief, prior, members)]
+        updated = updated_by_place(filter, prior, local)
+        if filter.inflation:
+            updated = torch.cat([updated[:-1], relaxed(filter, updated[-1], at_time(prior, -1)).unsqueeze(0)])
+        updated = self.to_states(rotated(filter, updated, prior) if filter.rotate else updated)
+        smoothed = [
+            old.replace(members=where_observed(prior.obs, new, old.members, 2))
+            for old, new in zip(earlier, updated[:-1], strict=True)
+        ]
+        return [*smoothed, concluded(filter, self.belief, prior, updated[-1])]
+
+    def _transform(self, states: Sequence[Tensor], first: int = 0) -> list[Tensor]:
+        """The `states` of the times from `first` on as the filter transforms them. It keeps the ways back."""
+        found = [own for own in map(self.filter.transformed, states) if own is not None]
+        self._inverses[first:] = [inverse for _, inverse in found]
+        return [members for members, _ in found] or list(states)
+
+    def _observed_states(self, members: Tensor) -> Tensor:
+        """From members that end at the window's last time to the states that its observations take."""
+        count = self._observed_times
+        return end_to_end(self.to_states(members[-count:], -count).unbind())
+
+    def _inflate(self, prior: ObservedEnsemble, first: int) -> ObservedEnsemble:
+        for part in self.filter.inflation:
+            prior = part.before(prior) if part.only_scales else self._inflate_start(part, prior, first)
+        return prior
+
+    def _inflate_start(self, part: Inflation, prior: ObservedEnsemble, first: int) -> ObservedEnsemble:
+        """Apply an inflation at time `first`, where the `prior` starts, and carry its change through the window."""
+        path = self.to_states(prior.members, first)
+
+        def carry(start: Tensor) -> Tensor:
+            return _carry_change(
+                self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
+            )
+
+        start = renewed(
+            prior, prior.members[0], seen=lambda own: end_to_end(carry(own)[-self._observed_times :].unbind())
+        )
+        if (changed := part.before(start)) is start:
+            return prior
+        return renewed(prior, torch.stack(self._transform(carry(changed.members).unbind(), first)))
 
 
 def end_to_end(states: Sequence[Tensor]) -> Tensor:
@@ -90,20 +145,14 @@ def end_to_end(states: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(states), dim=-1) if states[1:] else states[0]
 
 
-def model_errors(systems: Sequence[System], members: Sequence[Tensor] | Tensor) -> list[Tensor]:
-    """What each step of a path of ensembles `(..., N, n)` added to the model's."""
-    steps = zip(systems, members, members[1:], strict=False)
-    return [after - on_rows(system.advance, before) for system, before, after in steps]
-
-
-def _carried(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
+def _carry_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
     """A `path` of ensembles with another `start`. It keeps its model errors, and its mean follows the model."""
     moved = [start]
     for system, before, after in zip(systems, path, path[1:], strict=False):
         pair = torch.cat(
             [moved[-1], moved[-1].mean(-2, keepdim=True), before, before.mean(-2, keepdim=True)], -2
         )
-        new, old = on_rows(system.advance, pair).chunk(2, dim=-2)
-        change, shift = (new - old).split([start.shape[-2], 1], dim=-2)
+        new, old = run_forecast(system, pair, members=True).chunk(2, dim=-2)
+        change, shift = space_of(system).subtract(new, old).split([start.shape[-2], 1], dim=-2)
         moved.append(after + change - change.mean(-2, keepdim=True) + shift)
     return torch.stack(moved)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.numerics.derivatives import variable
 from torchda.numerics.linalg import dot
 from torchda.numerics.linearize import traced
-from torchda.settings import tracked, transformed
+from torchda.torch_internals import tracked, transformed
 
 Function = Callable[[Tensor], Tensor]
 

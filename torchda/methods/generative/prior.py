@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.system import held
+from torchda.state_space import StateSpace
 
 _QUIETEST, _TYPICAL, _LOUDEST = 0.003, 0.15, 50.0  # Noise levels, in standard deviations of the data.
 _LEAST_VARIANCE = 1e-6
@@ -152,7 +152,7 @@ class TrajectoryPrior(nn.Module):
         return self._masked(self.denoiser(alpha * self._masked(z), t).mean.to(z))
 
     def _masked(self, x: Tensor) -> Tensor:
-        return held(self.geometry, x, x.new_zeros(()))
+        return StateSpace(None, self.geometry).keep_masked(x, 0)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         size, count = x.shape[-1], len(self.mean)

@@ -9,10 +9,12 @@ from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.generative.guidance import guided, needs_graph
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.random import draw, quick_normal
-from torchda.observations.observation import Observation, is_empty, on_rows, where_observed
+from torchda.observations.observation import Observation, is_empty, where_observed
 from torchda.settings import Setting, at_cycle, constant, whole
-from torchda.system import System, held
+from torchda.state_space import space_of
+from torchda.system import System
 
 
 class EnsembleScoreFilter(Method[Ensemble]):
@@ -70,7 +72,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
         scale = scale.unsqueeze(-2)
 
         def state(z: Tensor) -> Tensor:
-            return held(self.system.geometry, centre + scale * z, members)
+            return space_of(self.system).keep_masked(centre + scale * z, members)
 
         def departure(z: Tensor) -> Tensor:
             return on_rows(obs.departure, state(z))

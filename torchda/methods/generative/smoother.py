@@ -21,7 +21,8 @@ from torchda.networks.denoising import denoising_network
 from torchda.networks.periodic import seeded
 from torchda.numerics.random import draw, quick_normal
 from torchda.settings import whole
-from torchda.system import System, held
+from torchda.state_space import space_of
+from torchda.system import System
 
 _SHIPPED = Path(__file__).with_name("lorenz63.pt")
 _MOST_CHANNELS = 4096
@@ -119,7 +120,7 @@ class ScoreSmoother(WindowMethod[Ensemble]):
 
         def states(z: Tensor) -> Tensor:
             x = self.prior.states(z.unflatten(-1, shape)[..., :times, :])
-            return held(self.system.geometry, x, like.unsqueeze(-2))
+            return space_of(self.system).keep_masked(x, like.unsqueeze(-2))
 
         def departure(z: Tensor) -> Tensor:
             x = states(z)[..., unseen:, :].movedim((-3, -2), (0, 1))

@@ -8,11 +8,8 @@ from torchda.covariance.convolution import at_own_resolution
 from torchda.covariance.entries import Entries, entries_of
 from torchda.localization.geometry import Geometry, coordinates_of
 from torchda.methods.variational.cost import Static
-from torchda.numerics.linalg import safe_sqrt
-from torchda.observations.observation import on_rows
-
-# Up to here a matrix product is faster than many short FFTs.
-_DENSE_SITES = 128
+from torchda.numerics.linalg import on_rows, safe_sqrt
+from torchda.runtime import dispatch
 
 
 class Alpha:
@@ -45,7 +42,7 @@ class Alpha:
             located, sites = len(coordinates_of(geometry)), len(geometry.sites)
             self.fields, self.X = self.X[..., :located].unflatten(-1, (-1, sites)), self.X[..., located:]
             self.sizes[1] *= taper.control_size(sites)
-            if sites <= _DENSE_SITES:
+            if dispatch.choose_taper_product(sites) == "matrix":
                 self.root = root_rows(taper, anomalies.new_empty(sites))
             if geometry.unlocated:
                 # Their α is the field's mean, at unit variance: a covariance still, and P as the radius grows.

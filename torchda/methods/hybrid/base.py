@@ -12,22 +12,24 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.convolution import Taper
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
+from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.tapering import Tapers, require_radius
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.observed import copy_of, renewed
 from torchda.methods.ensemble.smoothers import Filters, as_filter
-from torchda.methods.ensemble.windowed import inflated_window, updated_window
-from torchda.methods.expected import as_normal
+from torchda.methods.ensemble.windowed import WindowEnsemble
 from torchda.methods.hybrid.alpha import Alpha
 from torchda.methods.places import by_place
+from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
 from torchda.methods.survivors import surviving_mean
 from torchda.methods.variational.base import Variational, minimise
 from torchda.methods.variational.cost import Cost, Static
 from torchda.methods.variational.equivalent import equivalent, is_gaussian
 from torchda.methods.window import Window
-from torchda.observations.observation import Observation, joined, on_rows
+from torchda.observations.observation import Observation, joined
 from torchda.settings import Setting
-from torchda.system import System, advance_members
+from torchda.state_space import space_of
+from torchda.system import System
 
 
 class Hybrid(Variational[Ensemble]):
@@ -97,9 +99,10 @@ class Hybrid(Variational[Ensemble]):
         return blend.concluded(*blend.minimised(blend.prior.anomalies))
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
-        members = advance_members(system, belief.members, belief.generator)
+        members = forecast_with_noise(system, belief.members, belief.generator, members=True)
         if self.control_forecast:
-            members = members + (on_rows(system.advance, belief.mean.unsqueeze(-2)) - surviving_mean(members))
+            control = run_forecast(system, belief.mean.unsqueeze(-2), members=True)
+            members = space_of(system).recentre(members, surviving_mean(members), control)
         return belief.replace(members=members)
 
 
@@ -113,13 +116,14 @@ class Blend:
 
     Attributes:
         backgrounds: The means at its times.
-        prior: Its ensembles, inflated.
+        prior: Its ensembles, inflated, as states.
     """
 
     def __init__(self, method: Hybrid, window: Window[Ensemble], belief: Ensemble) -> None:
         self.method, self.window, self.belief = method, window, belief
         self.backgrounds = [old.mean for old in window.beliefs]
-        self.prior = inflated_window(method.filter, window, belief, self._gaussian(self.backgrounds))
+        self._ensemble = WindowEnsemble(method.filter, window, belief, self._gaussian(self.backgrounds))
+        self.prior = self._ensemble.untransform_prior()
 
     def minimised(
         self,
@@ -151,10 +155,10 @@ class Blend:
 
     def filtered(self, means: Tensor, local: bool = True) -> list[Ensemble]:
         """The filter's beliefs, with the observation term taken about `means` `(..., T, n)`."""
-        prior = copy_of(self.prior, diagnostics=dict(self.prior.diagnostics))
+        prior = copy_of(self._ensemble.prior, diagnostics=dict(self.prior.diagnostics))
         if not is_gaussian(self.method.observation_term):
             prior = renewed(prior, obs=joined(self._gaussian(means.unbind(-2))))
-        return updated_window(self.method.filter, self.window, self.belief, prior, local)
+        return self._ensemble.update(prior, local)
 
     def concluded(
         self, means: Tensor, diagnostics: dict[str, Tensor], updated: list[Ensemble] | None = None
@@ -166,9 +170,15 @@ class Blend:
             means.unbind(-2),
             strict=True,
         )
-        return [new.replace(members=new.members + (mean - new.mean).unsqueeze(-2)) for new, mean in pairs]
+        recentre = space_of(self.method.system).recentre
+        return [
+            new.replace(members=recentre(new.members, new.mean.unsqueeze(-2), mean.unsqueeze(-2)))
+            for new, mean in pairs
+        ]
 
     def _gaussian(self, states: Sequence[Tensor]) -> list[Observation]:
-        used, term = self.window.used, self.method.observation_term
-        rows = zip(self.window.observations, states[used:], self.window.beliefs[used:], strict=True)
-        return [equivalent(term, as_normal(obs, belief), x) for obs, x, belief in rows]
+        """The window's observations as the filter can take them, with the observation term about these `states`."""
+        method, window = self.method, self.window
+        normal = approximate_as_gaussian(method, window.observations, window.beliefs[window.used :])
+        pairs = zip(normal, states[window.used :], strict=True)
+        return [equivalent(method.observation_term, obs, x) for obs, x in pairs]

@@ -13,6 +13,7 @@ from torchda.methods.ensemble.observed import at_time
 from torchda.methods.hybrid.base import Blend, Hybrid
 from torchda.methods.window import Window
 from torchda.observations.observation import Observation, coloured, where_observed
+from torchda.state_space import space_of
 from torchda.system import System
 
 
@@ -37,7 +38,7 @@ class EDA(Hybrid):
         own: Window[Any] = Window(self, [State(starts, cycle=old.cycle) for old in window.beliefs], y)
         states, found = blend.minimised(prior.anomalies, window=own)
 
-        members, obs = list(states.movedim(0, -2).unbind(-3)), prior.obs
+        members, obs = list(space_of(self.system).unwrap_members(states.movedim(0, -2)).unbind(-3)), prior.obs
         members[-1] = relaxed(self.filter, members[-1], at_time(prior, -1))
         diagnostics = {name: value.mean(0) for name, value in found.items()} | {
             "converged": found["converged"].amin(0)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
+from torchda.forecast import forecast_path, infer_model_errors
 from torchda.localization.tapering import Tapers
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.smoothers import Filters
-from torchda.methods.ensemble.windowed import model_errors
 from torchda.methods.hybrid.alpha import Alpha
 from torchda.methods.hybrid.base import Blend, Hybrid
 from torchda.methods.places import by_place
@@ -19,6 +19,7 @@ from torchda.methods.variational.cost import Cost, Static
 from torchda.methods.variational.equivalent import is_gaussian
 from torchda.methods.window import Window
 from torchda.settings import Setting, replaced
+from torchda.state_space import space_of
 from torchda.system import System
 
 
@@ -99,7 +100,7 @@ class EnVar4D(Hybrid):
             start = cost.start(v).unsqueeze(-2)
             if not noisy:
                 return start
-            errors = torch.stack(model_errors(window.systems, prior.members))
+            errors = torch.stack(infer_model_errors(window.systems, prior.members, members=True))
             alpha = Alpha(
                 None,
                 errors - errors.mean(-2, keepdim=True),
@@ -107,14 +108,12 @@ class EnVar4D(Hybrid):
                 taper,
                 self.system.geometry,
             )
-            own = model_errors(window.systems, [x.unsqueeze(-2) for x in backgrounds])
-            return torch.cat([start, torch.cat(own, dim=-2) + alpha(v[..., -alpha.size :])], dim=-2)
+            own = infer_model_errors(window.systems, backgrounds)
+            return torch.cat([start, torch.stack(own, dim=-2) + alpha(v[..., -alpha.size :])], dim=-2)
 
         found, diagnostics = blend.minimised(prior.anomalies, causes)
-        states = [found[..., 0, :]]
-        for time, system in enumerate(window.systems, 1):
-            moved = system.advance(states[-1])
-            states.append(moved + found[..., time, :] if noisy else moved)
+        start, *errors = found.unbind(-2)
+        states = forecast_path(window.systems, start, errors)
         return blend.concluded(torch.stack(states, dim=-2), diagnostics)
 
 
@@ -154,7 +153,9 @@ class HybridGain(Hybrid):
             backgrounds = filtered if self.sequential else blend.backgrounds
             cost, v, own = minimise(self, window, Static(self.background, guess), backgrounds)
             diagnostics.update(own, converged=own["converged"] * diagnostics["converged"])
-            return cost.states(v).lerp(torch.stack(filtered, dim=-2), self.read_setting("weight", guess, 2))
+            means = torch.stack(filtered, dim=-2)
+            static = space_of(self.system).unwrap(cost.states(v), means)
+            return static.lerp(means, self.read_setting("weight", guess, 2))
 
         places = self.filter.localization if self.sequential else None
         means = analyse(True) if places is None else by_place(places.geometry, analyse, belief.generator)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchda.localization.transform import local_transform
+from torchda.localization.letkf import local_transform
 from torchda.localization.weights import Localization, Weights
 from torchda.methods.local_weights import local_weights
 from torchda.numerics import linalg

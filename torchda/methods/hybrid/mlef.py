@@ -9,26 +9,29 @@ from torch import Tensor
 from torchda.beliefs import ControlEnsemble
 from torchda.covariance.base import draw_like
 from torchda.errors import InputError
+from torchda.forecast import model_noise_of, run_forecast
 from torchda.localization.tapering import Tapers
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method
 from torchda.methods.ensemble.inflation import Inflation, Inflations, inflations
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of
-from torchda.methods.expected import as_normal
 from torchda.methods.hybrid.local_mlef import LocalSteps
 from torchda.methods.local_weights import localization_for
 from torchda.methods.places import localized
+from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
 from torchda.methods.variational.equivalent import equivalent, reweights, transformed
 from torchda.methods.variational.terms import GaussianTerm, term_for
 from torchda.numerics import linalg
 from torchda.numerics.implicit import differentiable_minimum
 from torchda.numerics.krylov import STIFF
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.linearize import tangent
 from torchda.numerics.minimizers import GaussNewton, Minimizers, as_minimizer, diagnostics_of
 from torchda.numerics.transform import ensemble_transform
-from torchda.observations.observation import Observation, on_rows, where_observed
+from torchda.observations.observation import Observation, where_observed
 from torchda.settings import Setting, constant, like, whole
-from torchda.system import System, model_noise_of
+from torchda.state_space import space_of
+from torchda.system import System
 
 _HALVINGS = 8
 Function = Callable[[Tensor], Tensor]
@@ -110,9 +113,10 @@ class MLEF(Method[ControlEnsemble]):
             )
 
     def forecast_step(self, belief: ControlEnsemble, system: System) -> ControlEnsemble:
-        control, columns = system.advance(belief.control), columns_of(belief)
+        control, columns = run_forecast(system, belief.control), columns_of(belief)
         if not self.hold_covariance:
-            columns = on_rows(system.advance, belief.control.unsqueeze(-2) + columns) - control.unsqueeze(-2)
+            perturbed = run_forecast(system, belief.control.unsqueeze(-2) + columns, members=True)
+            columns = space_of(system).subtract(perturbed, control.unsqueeze(-2))
             if system.model_noise is not None:
                 noise = draw_like(model_noise_of(system, control), columns, belief.generator, members=True)
                 columns = columns + noise * columns.shape[-2] ** -0.5
@@ -138,7 +142,8 @@ class MLEF(Method[ControlEnsemble]):
                 else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
             )
             return columns_of(belief) * like(factor, factor, 2), factor, belief.memory
-        gaussian = equivalent(self.observation_term, as_normal(obs, belief), belief.control)
+        (normal,) = approximate_as_gaussian(self, [obs], [belief])
+        gaussian = equivalent(self.observation_term, normal, belief.control)
         prior = ObservedEnsemble(
             belief.members, gaussian, belief.generator, dict(belief.memory), self.localization
         )

@@ -12,8 +12,9 @@ from torchda.covariance.root import Root
 from torchda.errors import InputError
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.transform import first_order_if_stiff
-from torchda.observations.observation import Observation, masked, on_rows, present
+from torchda.observations.observation import Observation, masked, present
 
 
 class Update(NamedTuple):

@@ -12,6 +12,7 @@ from torchda.covariance.base import matrix_of, variances_of
 from torchda.covariance.explicit import Dense, exact_root, unchecked
 from torchda.covariance.root import Root
 from torchda.errors import InputError
+from torchda.forecast import linearize_forecast, model_noise_of
 from torchda.methods.kalman.base import (
     MATRIX_LIMIT,
     GaussianFilter,
@@ -21,10 +22,10 @@ from torchda.methods.kalman.base import (
     kalman_update,
 )
 from torchda.numerics import linalg
-from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation
-from torchda.settings import tracked
-from torchda.system import System, linear_source, model_noise_of, moving, observing, predict
+from torchda.state_space import StateSpace, space_of
+from torchda.system import System, moving, observing, predict
+from torchda.torch_internals import tracked
 
 
 class EKF(GaussianFilter):
@@ -49,9 +50,7 @@ class EKF(GaussianFilter):
         return remembering(kalman_update(belief, belief.covariance, factor, obs, diagnostics).belief)
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        return remembering(
-            moved(belief, system, *tangent(system.advance, belief.mean, None, linear_source(system)))
-        )
+        return remembering(moved(belief, system, *linearize_forecast(system, belief.mean)))
 
 
 def moved(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:
@@ -111,7 +110,7 @@ class KalmanFilter(EKF):
         if forecasts:
             functions["dynamics"] = moving(self.system, belief.cycle).advance
         for name, function in functions.items():
-            if _bends(function, belief):
+            if _bends(function, belief, space_of(self.system)):
                 raise InputError(
                     f"{name} is not linear, as the Kalman filter needs: use EKF or UKF (method=ekf)"
                 )
@@ -119,10 +118,12 @@ class KalmanFilter(EKF):
 
 
 @torch.no_grad()
-def _bends(function: Callable[[Tensor], Tensor], belief: Gaussian) -> bool:
-    x, std = belief.mean, variances_of(belief.covariance, belief.mean).sqrt()
+def _bends(function: Callable[[Tensor], Tensor], belief: Gaussian, space: StateSpace) -> bool:
+    """Whether a function is seen to curve along a line that runs from the belief's mean, within the bounds."""
+    x, std = space.project(belief.mean), variances_of(belief.covariance, belief.mean).sqrt()
     step = (std + x.abs()) * torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).square().sin()
-    values = function(torch.stack([x, x + step, x + 2 * step]))
+    end = space.project(x + 2 * step)
+    values = function(torch.stack([x, (x + end) / 2, end]))
     # Against the largest output, since one output may be the rounding error of a cancellation.
     bend, scale = (values[0] - 2 * values[1] + values[2]).abs(), values.abs().amax((0, -1))
     return bool((bend.amax(-1) > torch.finfo(x.dtype).eps ** 0.5 * scale).any())

@@ -6,26 +6,23 @@ from typing import Any
 from torch import Tensor
 
 from torchda.beliefs import Gaussian
+from torchda.forecast import fuse_forecast
 from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
 from torchda.methods.kalman.base import inflation_of, matrix_update
 from torchda.methods.kalman.filters import EKF, moved, remembering
-from torchda.numerics.integrators import RK4, fused_cycle
-from torchda.numerics.kernels.choice import usable
 from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation, whiten_rows
+from torchda.runtime import dispatch
 
 
 @resolved_steps.register(EKF)
 def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
     ordinary, system, x = steps_of(filter), filter.system, prior.mean
-    if (
-        usable(x, y, *filter.parameters(), *filter.buffers()) is None
-        or type(filter) is not EKF
-        or not is_plain_method(filter)
-    ):
+    tensors = x.unsqueeze(-2), y, *filter.parameters(), *filter.buffers()
+    if dispatch.choose_kernel("cycle", *tensors, applies=is_plain_method(filter, EKF)) is None:
         return ordinary
     dynamics, count = system.dynamics, y.shape[-1]
-    model = fused_cycle(dynamics, x.unsqueeze(-2)) if isinstance(dynamics, RK4) else None
+    model = fuse_forecast(system, x.unsqueeze(-2))
 
     @cache
     def plan() -> tuple[Observation, Tensor, Tensor | None, dict[str, Any]] | None:

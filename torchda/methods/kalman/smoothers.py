@@ -10,13 +10,13 @@ from torchda.beliefs import Gaussian, bare
 from torchda.covariance.base import matrix_of
 from torchda.covariance.explicit import Dense, unchecked
 from torchda.covariance.root import Root
+from torchda.forecast import linearize_forecast, model_noise_of
 from torchda.methods.kalman.base import MATRIX_LIMIT, has_factor, inflation_of, kalman_update
 from torchda.methods.kalman.conditioning import Regression, given_whitened, rounding_of_images
 from torchda.methods.kalman.filters import EKF, factor_of, moved, remembering, with_factor
 from torchda.numerics import linalg
-from torchda.numerics.linearize import tangent
 from torchda.observations.observation import Observation
-from torchda.system import System, linear_source, model_noise_of, moving
+from torchda.system import System, moving
 
 Step = dict[str, Any]
 Pass = Iterator[
@@ -57,7 +57,7 @@ class RTSSmoother(EKF):
         return remembering(after.replace(memory={"steps": (*memory.get("steps", ()), step)}))
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        mean, Mt = tangent(system.advance, belief.mean, None, linear_source(system))
+        mean, Mt = linearize_forecast(system, belief.mean)
         memory = belief.memory | {"Mt": Mt}
         if "Mt" in belief.memory:  # The last time had no analysis, so two steps make one.
             memory["Mt"] = belief.memory["Mt"] @ Mt

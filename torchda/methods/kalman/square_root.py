@@ -1,6 +1,7 @@
 """Filters that hold a factor of the covariance, which so cannot become indefinite."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,15 +10,19 @@ from torch import Tensor
 from torchda.beliefs import Gaussian
 from torchda.covariance.root import Root
 from torchda.errors import InputError
+from torchda.forecast import linearize_forecast, model_noise_of, run_forecast
 from torchda.methods.kalman.base import GaussianFilter, inflation_of
 from torchda.methods.kalman.conditioning import Update, given_exact, given_whitened
 from torchda.numerics import linalg
 from torchda.numerics.derivatives import first_order_only
+from torchda.numerics.linalg import on_rows
 from torchda.numerics.linearize import tangent
-from torchda.numerics.transform import ensemble_transform, log_density, well_scaled
-from torchda.observations.observation import Observation, log_constant, on_rows, whiten_rows
+from torchda.numerics.transform import ensemble_transform, log_density
+from torchda.observations.observation import Observation, log_constant, whiten_rows
+from torchda.runtime import dispatch
 from torchda.settings import Setting, constant, whole
-from torchda.system import System, linear_source, model_noise_of
+from torchda.state_space import StateSpace, space_of
+from torchda.system import System
 
 
 class SquareRootKalmanFilter(GaussianFilter):
@@ -45,7 +50,7 @@ class SquareRootKalmanFilter(GaussianFilter):
             S, d = whiten_rows(obs, images), obs.whiten(obs.y - predicted)
             if prior.slack is not None:
                 update = given_whitened(prior, S, d, whiten_rows(obs, images_of(linalg.eye(F.shape[-1], F))))
-            elif well_scaled(S):
+            elif dispatch.is_well_conditioned(S):
                 transform, weights = ensemble_transform(S, d)
                 update = Update(
                     (weights.unsqueeze(-2) @ F).squeeze(-2), Root(transform @ F), log_density(S, d)
@@ -61,7 +66,12 @@ class SquareRootKalmanFilter(GaussianFilter):
         F, slack = self._root(belief)
         mean, F = self._moved(system, belief.mean, F)
         if slack is not None:
-            Mt = self._images(system.advance, linear_source(system), belief.mean, linalg.eye(F.shape[-1], F))
+            Mt = self._images(
+                lambda x: space_of(system).unwrap(run_forecast(system, x), mean),
+                None,
+                belief.mean,
+                linalg.eye(F.shape[-1], F),
+            )
             slack = Mt.mT @ slack @ Mt
         root = Root(F, slack)
         if system.model_noise is not None:
@@ -77,7 +87,7 @@ class SquareRootKalmanFilter(GaussianFilter):
         return predicted, F, images
 
     def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        return tangent(system.advance, mean, F, linear_source(system))
+        return linearize_forecast(system, mean, F)
 
     def _images(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
@@ -159,20 +169,31 @@ class UKF(SquareRootKalmanFilter):
             )
 
     def _unscented(
-        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor
+        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor, space: StateSpace | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean of the image, and matching factors of the joint covariance of input and image."""
+        """The mean of the image, and matching factors of the joint covariance of input and image.
+
+        `function` takes the sigma points `(..., 2 k + 1, n)`, the first of which is the `mean`. If its images
+        are states, `space` is theirs.
+        """
         reach = self.alpha * (F.shape[-1] + self.kappa) ** 0.5
         offsets = torch.cat([torch.zeros_like(F[..., :1, :]), F, -F], dim=-2)
-        images = on_rows(function, mean.unsqueeze(-2) + reach * offsets)
+        points = mean.unsqueeze(-2) + reach * offsets
+        images = function(points)
         # Taken about the central point, the covariance has no negative weight.
         spokes = (images[..., 1:, :] - images[..., :1, :]) / reach
         shift = spokes.sum(-2, keepdim=True) / (2 * reach)
+        if space is not None and space.bounds is not None:
+            # Close sigma points take the kink at a bound for a huge curvature. With `alpha` of 1 this never binds.
+            std = linalg.safe_sqrt(spokes.square().sum(-2, keepdim=True) / 2)
+            (lower, upper), both = space.ends(mean), linalg.concatenated([points, images], -2)
+            meets_bound = ((both <= lower) | (both >= upper)).any((-2, -1), keepdim=True)
+            shift = shift.clamp(-std, std).where(meets_bound, shift)
         factor = torch.cat([(self.beta - self.alpha**2) ** 0.5 * shift, spokes * 0.5**0.5], dim=-2)
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
     def _observed(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._unscented(obs.predict, mean, F)
+        return self._unscented(partial(on_rows, obs.predict), mean, F)
 
     def _images(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
@@ -186,4 +207,15 @@ class UKF(SquareRootKalmanFilter):
         return (ahead - behind) / (2 * step)
 
     def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        return self._unscented(system.advance, mean, F)[::2]
+        space = space_of(system)
+
+        def advance(points: Tensor) -> Tensor:
+            images = run_forecast(system, points, members=True)
+            # Sigma points may lie over half a period apart, so each is expected at its own offset from the centre.
+            return (
+                space.unwrap(images, images[..., :1, :] + points - points[..., :1, :])
+                if space.has_angles
+                else images
+            )
+
+        return self._unscented(advance, mean, F, space)[::2]

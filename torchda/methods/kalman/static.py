@@ -5,6 +5,7 @@ from torch import Tensor
 from torchda.beliefs import Gaussian, State
 from torchda.covariance.base import Covariance, require_covariance, require_size
 from torchda.errors import InputError
+from torchda.forecast import run_forecast
 from torchda.methods.base import Method
 from torchda.methods.kalman.base import kalman_update
 from torchda.observations.observation import Observation
@@ -44,7 +45,7 @@ class OptimalInterpolation(Method[Gaussian]):
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
         x = belief.mean
         if self.mean is None:
-            return belief.replace(mean=system.advance(x), covariance=self.background)
+            return belief.replace(mean=run_forecast(system, x), covariance=self.background)
         mean = self.read_setting("mean", x)
         if mean.shape[-1:] not in ((), (1,), x.shape[-1:]):
             raise InputError(

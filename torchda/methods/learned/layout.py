@@ -11,7 +11,7 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
 from torchda.networks.periodic import as_fields
-from torchda.numerics.foreign import call
+from torchda.runtime.user_code import call
 from torchda.settings import constant, constant_tensor, whole
 from torchda.system import System, moving
 

@@ -7,7 +7,8 @@ from torchda.localization.tapering import OPTIONS
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.observations.observation import on_rows
+from torchda.numerics.linalg import on_rows
+from torchda.state_space import space_of
 
 
 class LocalParticleFilter(EnsembleFilter):
@@ -33,6 +34,9 @@ class LocalParticleFilter(EnsembleFilter):
         if self.localization is not None:
             logs = prior.local_weights().sum(terms)
         weights = logs.softmax(-1).expand_as(X)
+        space = space_of(self.system)
+        if space.has_angles:  # The cut must lie opposite the particles that have weight.
+            X = (space.unwrap_members(prior.members, weights.mT) - prior.mean).mT
         prior.diagnostics["effective_size"] = (1 / logs.softmax(-1).square().sum(-1)).mean(-1)
 
         mean = linalg.dot(weights, X)

@@ -15,10 +15,11 @@ from torchda.methods.variational.cost import Carrier, Cost, Integration, Persist
 from torchda.methods.variational.terms import FunctionTerm, GaussianTerm, Term, Trajectory, term_for
 from torchda.methods.variational.uncertainty import posterior_std
 from torchda.methods.window import Window, WindowMethod, until
-from torchda.numerics.foreign import holds_foreign
 from torchda.numerics.implicit import differentiable_minimum
 from torchda.numerics.minimizers import Minimizers, as_minimizer, diagnostics_of
+from torchda.runtime.user_code import holds_foreign
 from torchda.settings import whole
+from torchda.state_space import space_of
 from torchda.system import System
 
 
@@ -122,7 +123,7 @@ def _repeatable(cost: Cost, v: Tensor) -> Tensor:
 
 def _carrier(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Carrier:
     if method.carrier == "persistence":
-        return Persistence(torch.stack(list(backgrounds), dim=-2), method.system.bounds)
+        return Persistence(torch.stack(list(backgrounds), dim=-2), space_of(method.system))
     inner = getattr(method, "inner_dynamics", None)
     return Integration(
         backgrounds[0], window, weak=method.carrier == "weak", checkpoints=method.checkpoint, inner=inner

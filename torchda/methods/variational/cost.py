@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchda.bounds import Bounds, moved
 from torchda.covariance.base import Covariance, require_size
 from torchda.covariance.entries import Entries, entries_of
+from torchda.forecast import fuse_path, model_noise_of, run_forecast
 from torchda.methods.variational.observation_space import ObservationSpace
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
-from torchda.methods.window import Window, stacked, steady
+from torchda.methods.window import Window, stacked
 from torchda.numerics.derivatives import require_untransformed
-from torchda.numerics.foreign import call
-from torchda.numerics.integrators import fused_path
 from torchda.numerics.linearize import traced
-from torchda.system import model_noise_of
-
-_SMALL = 512  # On smaller states an iteration is all overhead, and a preconditioner saves nothing.
+from torchda.runtime import dispatch
+from torchda.runtime.user_code import call
+from torchda.settings import replaced
+from torchda.state_space import StateSpace, space_of
+from torchda.system import System
 
 
 class Transform(Protocol):
@@ -63,11 +63,11 @@ class Persistence:
 
     size = 0
 
-    def __init__(self, backgrounds: Tensor, bounds: Bounds | None = None) -> None:
-        self.backgrounds, self.first, self.bounds = backgrounds, backgrounds[..., 0, :], bounds
+    def __init__(self, backgrounds: Tensor, space: StateSpace) -> None:
+        self.backgrounds, self.first, self.space = backgrounds, backgrounds[..., 0, :], space
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
-        return moved(self.bounds, self.backgrounds, increments)[..., :times, :]
+        return self.space.add(self.backgrounds, increments)[..., :times, :]
 
 
 class Integration:
@@ -88,31 +88,41 @@ class Integration:
         self.errors = [model_noise_of(system, first) for system in self.systems] if weak else []
         self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
-        self.whole, self.bounds = None if weak else steady(window), window.method.system.bounds
+        self.space = space_of(window.method.system)
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
-        x = moved(self.bounds, self.first, increments[..., 0, :])
+        x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
         inner = inner and self.inner is not None
-        if self.whole is not None and times > 1 and not inner:
-            if (path := fused_path(self.whole, x, times - 1)) is not None:
-                return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
-        states, errors = [x], v.split(self.sizes, dim=-1) if self.errors else ()
-        for time, system in enumerate(self.systems[: times - 1]):
-            if inner:  # The full model's value, with the inner model's derivative.
-                cheap = self._step(functools.partial(call, "inner_dynamics", self.inner), x)  # type: ignore[arg-type]
-                x = system.advance(x.detach()).detach() + (cheap - cheap.detach())
-            else:
-                x = self._step(system.advance, x)
-            x = moved(self.bounds, x, self.errors[time].sqrt(errors[time])) if errors else x
-            states.append(x)
+        if not (inner or self.errors) and (path := fuse_path(systems, x)) is not None:
+            return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
+        states, controls = [x], v.split(self.sizes, dim=-1) if self.errors else ()
+        for time, system in enumerate(systems):
+            add_error = None
+            if controls:
+                add_error = functools.partial(
+                    self.space.add, increments=self.errors[time].sqrt(controls[time])
+                )
+            model = functools.partial(self._run_both if inner else self._run, system)
+            states.append(run_forecast(system, states[-1], add_error, model=model))
         return torch.stack(states, dim=-2)
 
-    def _step(self, advance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    def _run_both(self, system: System, x: Tensor) -> Tensor:
+        """The full model's value, with the inner model's derivative."""
+        assert self.inner is not None
+        cheap = self._run(
+            replaced(system, {"advance": functools.partial(call, "inner_dynamics", self.inner)}), x
+        )
+        return system.advance(x.detach()).detach() + (cheap - cheap.detach())
+
+    def _run(self, system: System, x: Tensor) -> Tensor:
+        """The system's model, which must have a gradient if one is wanted."""
         if not (x.requires_grad and torch.is_grad_enabled()):
-            return advance(x)
+            return system.advance(x)
         if self.checkpoints:
-            return traced(lambda x: checkpoint(advance, x, use_reentrant=False, preserve_rng_state=False), x)
-        return traced(advance, x)
+            return traced(
+                lambda x: checkpoint(system.advance, x, use_reentrant=False, preserve_rng_state=False), x
+            )
+        return traced(system.advance, x)
 
 
 class Cost:
@@ -132,28 +142,31 @@ class Cost:
         self.terms = terms
         self.window, self.batch = window, carrier.first.shape[:-1]
         self.observations = list(stacked(window, self.batch))
+        self.space = space_of(window.method.system)
         self.memory: dict[Any, Any] = {}
 
     @property
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
         """Offered where no model is run, so that an observation may depend on only a few increments."""
         still = isinstance(self.carrier, Persistence) or len(self.window.beliefs) == 1
-        suits = still and not self.terms and self.carrier.first.shape[-1] >= _SMALL
+        choice = dispatch.choose_preconditioner(self.carrier.first.shape[-1], still and not self.terms)
         parts = self.transform, self.transform.entries, self._residuals_of, self.window.method.system.geometry
-        return functools.partial(ObservationSpace, *parts) if suits else None
+        return functools.partial(ObservationSpace, *parts) if choice == "observation_space" else None
 
     def zero(self) -> Tensor:
         return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
 
     def start(self, v: Tensor) -> Tensor:
-        increments = self._wet(self.transform(v[..., : self.transform.size]))[..., 0, :]
-        return moved(self.window.method.system.bounds, self.carrier.first, increments)
+        increments = self.space.keep_masked(self.transform(v[..., : self.transform.size]), 0)[..., 0, :]
+        return self.space.add(self.carrier.first, increments)
 
     def states(self, v: Tensor, inner: bool = False) -> Tensor:
         own, rest = (
             (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)
         )
-        return self.carrier(self._wet(self.transform(own)), rest, len(self.window.beliefs), inner)
+        return self.carrier(
+            self.space.keep_masked(self.transform(own), 0), rest, len(self.window.beliefs), inner
+        )
 
     def __call__(self, v: Tensor) -> Tensor:
         states = self.states(v)
@@ -173,16 +186,10 @@ class Cost:
 
     def _residuals_of(self, increments: Tensor) -> Tensor:
         """Those of the observations, for a carrier without control variables."""
-        states = self.carrier(self._wet(increments), increments, len(self.window.beliefs), False)
-        return torch.cat(self._departures(states), dim=-1)
-
-    def _wet(self, increments: Tensor) -> Tensor:
-        geometry = self.window.method.system.geometry
-        return (
-            increments
-            if geometry is None or geometry.wet is None
-            else increments * geometry.wet.to(increments)
+        states = self.carrier(
+            self.space.keep_masked(increments, 0), increments, len(self.window.beliefs), False
         )
+        return torch.cat(self._departures(states), dim=-1)
 
     def _departures(self, states: Tensor) -> list[Tensor]:
         axis, parts = -2 - len(self.batch), []  # Time goes just before the experiments.
@@ -196,5 +203,9 @@ class Cost:
     def _trajectory(self, states: Tensor) -> Trajectory:
         window = self.window
         return Trajectory(
-            states, self.carrier.first, window.method.system, window.beliefs[0].cycle, self.memory
+            self.space.project(states),
+            self.carrier.first,
+            window.method.system,
+            window.beliefs[0].cycle,
+            self.memory,
         )

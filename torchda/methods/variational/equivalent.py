@@ -7,16 +7,17 @@ from torchda.methods.variational.terms import GaussianTerm
 from torchda.numerics import linalg
 from torchda.numerics.linearize import tangent
 from torchda.observations.observation import ErrorModel, Observation, derived
+from torchda.runtime.user_code import is_builtin
 
 
 def _transforms(term: GaussianTerm) -> bool:
     """Whether it has a misfit of its own, as the lognormal term has."""
-    return type(term).misfit is not GaussianTerm.misfit
+    return getattr(term.misfit, "__func__", None) is not GaussianTerm.misfit
 
 
 def reweights(term: GaussianTerm) -> bool:
     """Whether it is not quadratic in its misfit, as Huber's is not."""
-    return type(term).forward is not GaussianTerm.forward
+    return type(term).forward is not GaussianTerm.forward or not is_builtin(term, method="forward")
 
 
 def transformed(term: GaussianTerm, obs: Observation) -> Observation:

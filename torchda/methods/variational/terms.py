@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.integrators import high_pass, low_pass, steps_in, summed_run
+from torchda.forecast import filter_in_time, split_forecast
+from torchda.numerics.integrators import high_pass, low_pass
 from torchda.observations.likelihoods import is_normal
-from torchda.observations.observation import Observation, present
+from torchda.observations.observation import Observation, compute_innovation, present
 from torchda.settings import Part, Setting, constant, whole
+from torchda.state_space import space_of
 from torchda.system import System, moving
 
 
@@ -66,7 +69,8 @@ class DigitalFilter(Term):
     low-pass filter with a Lanczos window. The term runs those steps itself, so it also serves 3D-Var.
 
     Args:
-        steps: N, an even number of steps of the integrator, or of cycles if the dynamics is a plain callable.
+        steps: N, an even number of steps of the integrator, or of cycles if the dynamics is a plain callable or has
+            a hook.
         weight: :math:`\gamma`.
         std: :math:`s`, the scale of each variable, a number or `(n,)`.
         cutoff: The period, in steps, below which waves count as noise; `steps` by default.
@@ -83,10 +87,11 @@ class DigitalFilter(Term):
         self._high_pass = high_pass(low_pass(self.steps, self.cutoff))
 
     def residuals(self, trajectory: Trajectory) -> Tensor:
-        steps = steps_in(moving(trajectory.system, trajectory.cycle).dynamics)
+        system, background = moving(trajectory.system, trajectory.cycle), trajectory.background
+        high_pass_of = partial(filter_in_time, space_of(system), split_forecast(system, background))
         if self not in trajectory.memory:
-            trajectory.memory[self] = summed_run(steps, trajectory.background, self._high_pass)
-        noise = summed_run(steps, trajectory.states[..., 0, :], self._high_pass) - trajectory.memory[self]
+            trajectory.memory[self] = high_pass_of(background, self._high_pass)
+        noise = high_pass_of(trajectory.states[..., 0, :], self._high_pass) - trajectory.memory[self]
         return noise * self.read_setting("weight", noise, 1).sqrt() / self.read_setting("std", noise)
 
 
@@ -95,7 +100,7 @@ class GaussianTerm(Part):
 
     def misfit(self, obs: Observation, x: Tensor) -> Tensor:
         """What has the covariance R, `(..., p)`."""
-        return obs.y - obs.predict(x)
+        return compute_innovation(obs, x)
 
     def forward(self, obs: Observation, x: Tensor) -> Tensor:
         """`r` `(..., p)`, for the term `|r|² / 2`."""

@@ -6,10 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from torchda.beliefs import State
-from torchda.covariance.base import Covariance
+from torchda.covariance.base import Covariance, require_size
 from torchda.errors import InputError
+from torchda.forecast import run_forecast
 from torchda.methods.variational.base import Variational
-from torchda.numerics.minimizers import GaussNewton
+from torchda.methods.variational.equivalent import is_gaussian
+from torchda.methods.window import Window
+from torchda.numerics.implicit import differentiable_minimum
+from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, diagnostics_of
+from torchda.runtime import dispatch
+from torchda.runtime.user_code import is_builtin
+from torchda.state_space import space_of
 from torchda.system import System
 
 
@@ -29,6 +36,54 @@ class Var4D(Variational[State]):
     The analysis is the end of the best trajectory, and `smoothed` is all of it. The arguments are those of
     `Variational`.
     """
+
+    def solve_window(self, window: Window[State], belief: State) -> list[State]:
+        if dispatch.prefer("variational_cost") or not self._is_textbook():
+            return super().solve_window(window, belief)
+        require_size(self.background, "background", belief.mean.shape[-1])
+        states, minimum = solve_textbook_4dvar(window, self.background, self.minimizer)
+        beliefs = [*window.beliefs[:-1], belief.replace(diagnostics=diagnostics_of(minimum))]
+        return [old.replace(mean=x, std=None) for old, x in zip(beliefs, states, strict=True)]
+
+    def _is_textbook(self) -> bool:
+        """Whether it has none of the options that `solve_textbook_4dvar` leaves out."""
+        options = self.terms, self.lengthen, self.checkpoint, self.samples, self.carrier != "model"
+        return is_builtin(self.minimizer, LBFGS) and is_gaussian(self.observation_term) and not any(options)
+
+
+def solve_textbook_4dvar(
+    window: Window[State], B: Covariance, minimizer: Minimizer
+) -> tuple[list[Tensor], Minimum]:
+    r"""Strong-constraint 4D-Var for one window: the best trajectory, and where the minimisation ended.
+
+    .. math:: J(v) = \tfrac{1}{2} |v|^2 + \tfrac{1}{2} \sum_k |R_k^{-1/2} (y_k - H_k(x_k))|^2, \quad
+        x_0 = x^b + B^{1/2} v, \quad x_{k+1} = M_k(x_k)
+
+    Autograd is the adjoint model. This is the reference for `Cost`, which observes all times at once, runs a built-in
+    model's kernel through the whole window, and has the other variational methods' options.
+
+    Args:
+        window: Gives the background at its start, a system for each interval, and the observations of its last times.
+        B: The background's error covariance.
+        minimizer: Of the cost.
+    """
+    background, space = window.beliefs[0].mean, space_of(window.method.system)
+
+    def run_model(v: Tensor) -> list[Tensor]:
+        states = [space.add(background, space.keep_masked(B.sqrt(v), 0))]
+        for system in window.systems:
+            states.append(run_forecast(system, states[-1]))
+        return states
+
+    def compute_cost(v: Tensor) -> Tensor:
+        cost = v.square().sum(-1) / 2
+        for obs, x in zip(window.observations, run_model(v)[window.used :], strict=True):
+            cost = cost + obs.departure(x).square().sum(-1) / 2
+        return cost
+
+    first_guess = background.new_zeros(*background.shape[:-1], B.control_size(background.shape[-1]))
+    minimum = minimizer(compute_cost, first_guess)
+    return run_model(differentiable_minimum(compute_cost, minimum.control)), minimum
 
 
 class IncrementalVar4D(Var4D):

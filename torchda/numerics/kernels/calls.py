@@ -1,11 +1,9 @@
 """Tensors in and out of the kernels. A function here returns None where the torch path must do the work."""
 
-import contextlib
-import contextvars
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,17 +12,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.numerics.by_hand import by_autograd, is_ordinary
+from torchda.numerics.by_hand import by_autograd, is_first_order, is_ordinary
 from torchda.numerics.chebyshev import BOUNDS, coefficients
-from torchda.numerics.kernels.choice import usable
-from torchda.numerics.rational import LIMIT, is_cheaper, poles
+from torchda.numerics.rational import LIMIT, poles
+from torchda.runtime import dispatch
 
 # Arithmetic operations that pay for waking another thread.
 _THREAD_WORK = 1e7
-# Past this bound, or this many members, one eigendecomposition is cheaper than the global series.
+# Past this bound on the eigenvalues, one eigendecomposition is cheaper than the global series.
 _GLOBAL_BOUND = 16
-_GLOBAL_MEMBERS = 128
-_SMALL_VALUES = 2**15
 Array = NDArray[Any]
 
 
@@ -81,7 +77,7 @@ def lorenz96(
     reference: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor | None:
     """The states after each cycle of RK4 steps, `(cycles, ..., n)`. `reference` serves second derivatives."""
-    compiled = usable(x, differentiable=True)
+    compiled = dispatch.choose_kernel("model", x, differentiable=True)
     if compiled is None:
         return None
     x = _broadcast(x, forcing)
@@ -94,7 +90,7 @@ def lorenz96_cycle(
     members: Tensor, forcing: Tensor, dt: float, steps: int
 ) -> Callable[[Tensor], Tensor] | None:
     """One cycle of any members like these `(..., N, n)`, which need no gradient."""
-    compiled = usable(members, forcing)
+    compiled = dispatch.choose_kernel("model", members, forcing)
     if compiled is None:
         return None
     rows, *settings = _lorenz96_arguments(
@@ -133,7 +129,7 @@ class _Lorenz96(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, forcing, path), reference = ctx.saved_tensors, ctx.options[-1]
         wanted = ctx.needs_input_grad
-        if _first_order.get() and torch.is_grad_enabled() and not wanted[1]:
+        if is_first_order() and torch.is_grad_enabled() and not wanted[1]:
             return _Adjoint.apply(grad, (x.detach(), forcing, path, ctx.options)), None, None
         if not is_ordinary(grad):
             return by_autograd(reference, (x, forcing), wanted, grad)
@@ -161,19 +157,6 @@ def _adjoint(
     return torch.from_numpy(grad_x.reshape(x.shape)), torch.from_numpy(grad_forcing.reshape(x.shape[:-1]))
 
 
-_first_order = contextvars.ContextVar("first_order", default=False)
-
-
-@contextlib.contextmanager
-def first_order() -> Iterator[None]:
-    """Promise that a graph of the backward pass will be differentiated by its cotangent alone."""
-    token = _first_order.set(True)
-    try:
-        yield
-    finally:
-        _first_order.reset(token)
-
-
 class _Adjoint(torch.autograd.Function):
     """The adjoint as a linear function, whose own adjoint is the tangent kernel."""
 
@@ -193,7 +176,7 @@ class _Adjoint(torch.autograd.Function):
 
 def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: int) -> Tensor | None:
     """The perturbations `v` `(K, ..., n)` of `x` `(..., n)` after one cycle."""
-    compiled = usable(x, v, forcing)
+    compiled = dispatch.choose_kernel("model", x, v, forcing)
     if compiled is None:
         return None
     x = _broadcast(x, forcing)
@@ -222,14 +205,14 @@ def _series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
 def _cheap_series(dtype: torch.dtype, *sizes: int) -> tuple[NDArray[Any], ...]:
     """Those that cost less than a reduction."""
     bounds, table, lengths = _series(dtype, math.inf)
-    return bounds[: sum(not is_cheaper(terms, *sizes) for terms in lengths)], table, lengths
+    return bounds[: sum(not dispatch.reduction_pays(terms, *sizes) for terms in lengths)], table, lengths
 
 
 def local_transform(
     X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]], sites: int
 ) -> tuple[Tensor, Tensor | None] | None:
     """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too stiff to get them."""
-    compiled = usable(X, S, d, groups[0][2])
+    compiled = dispatch.choose_kernel("tile_solver", X, S, d, groups[0][2])
     if compiled is None:
         return None
     batch = X.shape[:-2]
@@ -263,8 +246,8 @@ def local_arrays(
 
 def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
     """The matrix `(..., N, N)` that takes the ETKF's anomalies to its increments."""
-    compiled, size = usable(S, d), S.shape[-2]
-    if compiled is None or size > _GLOBAL_MEMBERS:
+    compiled, size = dispatch.choose_kernel("ensemble_transform", S, d), S.shape[-2]
+    if compiled is None:
         return None
     out = global_arrays(compiled, _array(S @ S.mT, -1, size, size), _array(S @ d.unsqueeze(-1), -1, size))
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-1], size))
@@ -280,8 +263,8 @@ def global_arrays(compiled: Any, gram: Array, pull: Array) -> Array | None:
 
 def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
     """`gain_weights` of numerics/transform.py, for a small problem whose Gram matrix is within `limit`."""
-    compiled, (size, count) = usable(S, innovations), S.shape[-2:]
-    if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES:
+    compiled, (size, count) = dispatch.choose_kernel("ensemble_gain", S, innovations), S.shape[-2:]
+    if compiled is None:
         return None
     out = gain_arrays(compiled, _array(S, -1, size, count), over(innovations, S.shape[:-2], 2), limit)
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
@@ -296,9 +279,10 @@ def gain_arrays(compiled: Any, S: Array, innovations: Array, limit: float) -> An
 
 def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
     """`log_density` of numerics/transform.py, under the conditions of `gain_weights`."""
-    compiled, (size, count) = usable(S, d), S.shape[-2:]
-    if compiled is None or size > _GLOBAL_MEMBERS or size * count > _SMALL_VALUES or d.ndim >= S.ndim:
+    compiled = dispatch.choose_kernel("log_likelihood", S, d, applies=d.ndim < S.ndim)
+    if compiled is None:
         return None
+    size, count = S.shape[-2:]
     rows = _array(S, -1, size, count)
     out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
     arguments = stiff, out, rows, over(d, S.shape[:-2], 1), limit
@@ -308,11 +292,7 @@ def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
 
 def moments(members: Tensor) -> tuple[Tensor, Tensor] | None:
     """The mean and std of some ensembles, by NumPy: torch's idle threads would spin on the kernels' cores."""
-    if (
-        usable(members) is None
-        or members.shape[-2] * members.shape[-1] > 8 * _SMALL_VALUES
-        or members.numel() > 2**22
-    ):
+    if dispatch.choose_kernel("moments", members) is None:
         return None
     values, size = _array(members, -1, *members.shape[-2:]), members.shape[-2]
     with np.errstate(all="ignore"):
@@ -326,14 +306,10 @@ def moments(members: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
     """`rotate` of numerics/transform.py, for a small ensemble."""
-    compiled, (size, count) = usable(anomalies, noise), anomalies.shape[-2:]
-    if (
-        compiled is None
-        or size > _GLOBAL_MEMBERS
-        or size * count > _SMALL_VALUES
-        or noise.ndim > anomalies.ndim
-    ):
+    compiled = dispatch.choose_kernel("rotation", anomalies, noise, applies=noise.ndim <= anomalies.ndim)
+    if compiled is None:
         return None
+    size, count = anomalies.shape[-2:]
     out = _array(anomalies, -1, size, count).copy()
     rotate_arrays(compiled, out, over(noise, anomalies.shape[:-2], 2))
     return torch.from_numpy(out.reshape(anomalies.shape))
@@ -352,7 +328,7 @@ def rotate_arrays(compiled: Any, members: Array, noise: Array) -> None:
 
 def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | None:
     """`serial_update`, in place on contiguous `rows`."""
-    compiled = usable(rows, *(reach or ()))
+    compiled = dispatch.choose_kernel("serial_update", rows, *(reach or ()))
     if compiled is None:
         return None
     serial_arrays(
@@ -376,7 +352,7 @@ def rank_serial(
     rows: Tensor, members: Tensor, tails: Tensor, facts: Tensor, reach: Sequence[Tensor] | None
 ) -> Tensor | None:
     """`rank_update`, in place on contiguous `rows`."""
-    compiled = usable(rows, members, tails, facts, *(reach or ()))
+    compiled = dispatch.choose_kernel("serial_update", rows, members, tails, facts, *(reach or ()))
     if compiled is None:
         return None
     array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, members.shape[-2], reach)

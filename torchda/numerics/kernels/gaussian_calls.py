@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.numerics.kernels import calls
-from torchda.numerics.kernels.choice import usable
-
-_MOST_WORK = 2**18  # Past so many multiplications in one matrix product, torch's blocked routines are faster.
+from torchda.runtime import dispatch
 
 
 @functools.cache
@@ -21,7 +19,7 @@ def _kernels() -> ModuleType:
 
 def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...] | None:
     """The increment, the covariance and the log-density without its constant, given observations of unit error."""
-    if usable(P, Ht, d) is None or P.shape[-1] ** 2 * d.shape[-1] > _MOST_WORK:
+    if dispatch.choose_kernel("kalman_update", Ht, P, d) is None:
         return None
     batch = P.shape[:-2]
     after = calls.over(P, batch, 2).copy()
@@ -34,9 +32,9 @@ def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...]
 
 def gauss_newton(predicted: Tensor, y: Tensor, scale: Tensor, mix: Tensor | None) -> Tensor | None:
     """The IEnKS's next `mix` `(..., N, N)`. `scale` is one over the errors' std, and zero at the gaps."""
-    compiled = usable(predicted, y, scale, *(() if mix is None else (mix,)))
-    *batch, size, count = predicted.shape
-    if compiled is None or size * size * (size + count) > _MOST_WORK:
+    compiled = dispatch.choose_kernel("gauss_newton", predicted, y, scale, *(() if mix is None else (mix,)))
+    *batch, size, _ = predicted.shape
+    if compiled is None:
         return None
     shape = torch.Size(batch)
     values = calls.over(predicted, shape, 2)

@@ -1,7 +1,9 @@
-"""Calling a function that a user wrote."""
+"""Telling the library's own parts from code that a user wrote, and calling the latter safely."""
 
 import contextlib
 import contextvars
+import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,11 +12,39 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError
 from torchda.settings import as_float
+from torchda.torch_internals import has_hooks
+
+
+def is_builtin(part: Any, *kinds: type, method: str | None = None) -> bool:
+    """Whether `part` is exactly the library's own, so that nothing is lost if a faster path takes its place.
+
+    A subclass is not, nor is an object with a method replaced on the instance, nor a module with a hook.
+
+    Args:
+        part: Any object.
+        kinds: The classes that count. By default all those of this package do.
+        method: Ask about this method alone, which a subclass may have left as it is. Hooks belong to `forward`.
+    """
+    kind: type = type(part)
+    attributes = getattr(part, "__dict__", ())
+    if method is None:
+        ours = kind in kinds if kinds else kind.__module__.startswith("torchda.")
+        if not ours or not _list_methods(kind).isdisjoint(attributes):
+            return False
+    elif method in attributes or not getattr(kind, method).__module__.startswith("torchda."):
+        return False
+    return method not in (None, "forward") or not (isinstance(part, nn.Module) and has_hooks(part))
+
+
+@functools.cache
+def _list_methods(kind: type) -> frozenset[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return frozenset(name for name, member in members if inspect.isfunction(member))
 
 
 def call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     """`function(x)`, which may write to its argument, reuse its output, or answer with a NumPy array."""
-    if _is_ours(function):
+    if is_builtin(function):
         return function(x)
     try:
         with _cast_again(function):
@@ -36,13 +66,21 @@ def call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
 
 
 def holds_foreign(module: nn.Module) -> bool:
-    """Whether a module of ours holds a user's module or function."""
-    parts = (part for part in module.modules() if not isinstance(part, nn.ModuleList | nn.ParameterList))
-    return any(not _is_ours(own) for part in parts for own in (part, *filter(callable, vars(part).values())))
+    """Whether `module` is, or holds at any depth, a user's module, function or hook."""
+    return is_user_code(module) or any(map(is_user_code, parts_within(module)))
 
 
-def _is_ours(function: Any) -> bool:
-    return type(function).__module__.startswith("torchda.")
+def parts_within(module: nn.Module) -> Iterator[Any]:
+    """The modules within `module`, and the functions that it or they hold as attributes."""
+    for part in module.modules():
+        if part is not module:
+            yield part
+        yield from filter(callable, vars(part).values())
+
+
+def is_user_code(part: Any) -> bool:
+    """Whether `part` is a module or a function that is neither built in nor one of torch's lists."""
+    return callable(part) and not isinstance(part, nn.ModuleList | nn.ParameterList) and not is_builtin(part)
 
 
 _suspended: contextvars.ContextVar[dict[str, torch.dtype] | None] = contextvars.ContextVar(

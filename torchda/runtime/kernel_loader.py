@@ -11,7 +11,7 @@ import pickle
 import platform
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.numerics.derivatives import is_plain
 from torchda.settings import chosen
+from torchda.torch_internals import is_plain
 
 MODES = ("auto", "numba", "torch")
-_SOURCE = Path(__file__).with_name("compiled.py")
+_SOURCE = Path(__file__).parents[1] / "numerics" / "kernels" / "compiled.py"
 _ON_DEMAND = (
     "fluids",
     "gaussian",
@@ -84,14 +84,9 @@ def exact() -> Iterator[None]:
         _exact.reset(token)
 
 
-def fluid_kernels(x: Tensor, settings: Iterable[Tensor]) -> ModuleType | None:
-    """Those of the fluid models, if they can take `x`. They need settings that are single, untrained numbers."""
-    if usable(x, differentiable=True) is None or _exact.get() or not x.numel():
-        return None
-    trained = torch.is_grad_enabled()
-    if any(setting.ndim or (trained and setting.requires_grad) for setting in settings):
-        return None
-    return importlib.import_module("torchda.numerics.kernels.fluids")
+def must_round_exactly() -> bool:
+    """Whether the caller is within `exact`, which leaves out the kernels of the fluid models."""
+    return _exact.get()
 
 
 def _module() -> ModuleType | None:
@@ -112,7 +107,7 @@ def _load() -> None:
     _drop_damaged_cache()
     _loaded = importlib.import_module("torchda.numerics.kernels.compiled")
     for name in () if stamp().exists() else _ON_DEMAND:
-        importlib.import_module(f"{__package__}.{name}")
+        importlib.import_module(f"torchda.numerics.kernels.{name}")
     with contextlib.suppress(OSError):
         stamp().parent.mkdir(parents=True, exist_ok=True)
         stamp().touch()

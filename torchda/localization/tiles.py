@@ -1,4 +1,4 @@
-"""An ensemble transform for each variable, from the observations that its taper reaches."""
+"""The fast form of the LETKF's analysis: it cuts the problem into tiles, and gives those to a solver."""
 
 import math
 
@@ -7,40 +7,29 @@ import torch
 from torch import Tensor
 
 from torchda.localization.weights import Tiles, Weights
-from torchda.numerics.derivatives import is_plain
-from torchda.numerics.host import on_host, peek
 from torchda.numerics.kernels import calls
 from torchda.numerics.rational import LIMIT
 from torchda.numerics.series import decomposed_increments, local_increments
+from torchda.runtime import dispatch
+from torchda.runtime.devices import on_host
+from torchda.torch_internals import is_plain
 
-_MANY = 1024  # Observations.
 # Weights per chunk. On a CPU the series is fastest when a chunk stays in the cache.
 _CPU_PAIRS = 2**16
 _ACCELERATOR_PAIRS = 2**23
 
 
-def local_transform(
-    X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None = None
+def transform_by_tiles(
+    X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
 ) -> Tensor:
-    """The LETKF's analysis members less the forecast mean, `(..., N, n)`.
-
-    Args:
-        X: The forecast's anomalies, `(..., N, n)`.
-        S: As in `ObservedEnsemble.standardised`, like `d`.
-        d: See `S`.
-        weights: From `Localization.sparse`, between the variables and the observations. Taken from the
-            geometry's `per_site` instead, it lets the variables at a site share their work.
-        correlation: Of the observation errors, `(..., p, p)`, if they have any.
-    """
-    if correlation is None and (parts := _by_experiment(X, S, d, weights)) is not None:
-        return parts
+    """`local_transform` for a tile of neighbouring variables at a time, which share their observations."""
+    if dispatch.choose_gaps(d, correlation is None and is_plain(d), by_experiment=True) == "dropped":
+        return _by_experiment(X, S, d, weights)
     return _transformed(X, S, d, weights, correlation)
 
 
-def _by_experiment(X: Tensor, S: Tensor, d: Tensor, weights: Weights) -> Tensor | None:
-    """Where most of many observations are gaps, each experiment is analysed with only those that it has."""
-    if d.shape[-1] < _MANY or not (on_host(d) and is_plain(d)) or np.count_nonzero(peek(d)) > d.numel() / 3:
-        return None
+def _by_experiment(X: Tensor, S: Tensor, d: Tensor, weights: Weights) -> Tensor:
+    """`local_transform` for one experiment at a time, each with only the observations that it has."""
     batch, parts = X.shape[:-2], []
     S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
     for index in np.ndindex(*batch):
@@ -71,15 +60,14 @@ def _transformed(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation:
     return increments
 
 
-def _began_stiff(S: Tensor, weights: Weights) -> bool:
-    """Whether these weights first met observations so precise that an accelerator must wait and choose."""
-    if "stiff" not in weights.notes:
-        weights.notes["stiff"] = bool((weights.sum(S.detach().square().sum(-2).unsqueeze(-1)) > LIMIT).any())
-    return weights.notes["stiff"]
+def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
+    """Whether every site's matrix is conditioned well enough for the tridiagonal reduction, as a boolean tensor."""
+    return ~(weights.sum(S.detach().square().sum(-2).unsqueeze(-1)) > LIMIT).any()
 
 
 def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
-    batch, choose = X.shape[:-2], on_host(X) or _began_stiff(S, weights)
+    batch = X.shape[:-2]
+    read_values = on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
     count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
     X, S = X.unflatten(-1, (-1, len(weights.slots))).transpose(-1, -3).contiguous(), S.mT.contiguous()
     variables, size = X.shape[-2:]
@@ -96,7 +84,7 @@ def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: T
         else:
             step = max(1, 2 * budget // (tiles.weights.shape[-2] * max(tiles.weights.shape[-1], size)))
             pieces = list(zip(*(part.split(step) for part in parts), strict=True))
-            result = torch.cat([local_increments(a, b, c, w, choose) for a, b, c, w in pieces])
+            result = torch.cat([local_increments(a, b, c, w, read_values) for a, b, c, w in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
     rows = weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // count)])

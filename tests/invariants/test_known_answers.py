@@ -1,0 +1,402 @@
+"""Small problems with known answers, on which methods have disagreed about bounds, angles, masks and likelihoods."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchda as da
+from tests.support import NAN, close, exact_members, eye, lorenz96, normal, seeded, tensor, twin
+from torchda.runtime import devices
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+
+
+def still(std=1.0, observe=None, dynamics=None, **parts):
+    return da.System(dynamics or da.Identity(), observe or da.Identity(), da.Diagonal(std=std), **parts)
+
+
+def start(method, members):
+    """The prior that a method takes, with the moments of these members."""
+    if issubclass(method.belief_type, da.Ensemble):
+        return da.Ensemble(members)
+    if issubclass(method.belief_type, da.Gaussian):
+        return da.Gaussian(members.mean(0), da.Dense(torch.atleast_2d(members.T.cov())))
+    return members.mean(0)
+
+
+def posterior_moments(log_likelihood, mean=0.0, std=1.0, lowest=-np.inf):
+    """The mean, the std and the log evidence of a scalar with a normal prior, on a fine grid."""
+    x = np.linspace(max(lowest, mean - 12 * std), mean + 12 * std, 48001)[1:]
+    logs = stats.norm.logpdf(x, mean, std) + log_likelihood(x)
+    weights = np.exp(logs - logs.max())
+    centre = np.average(x, weights=weights)
+    evidence = logs.max() + np.log(weights.sum() * (x[1] - x[0]))
+    return centre, np.average((x - centre) ** 2, weights=weights) ** 0.5, evidence
+
+
+# Bounds
+
+RERUNNING = {
+    "Var4D": lambda system, B: da.Var4D(system, B, window=6),
+    "IncrementalVar4D": lambda system, B: da.IncrementalVar4D(system, B, window=6),
+    "IEnKS": lambda system, B: da.IEnKS(system, lag=5, shift=6),
+    "ESMDA": lambda system, B: da.ESMDA(system),
+    "HybridVar4D": lambda system, B: da.HybridVar4D(system, B, window=6),
+    "EnVar4D": lambda system, B: da.EnVar4D(system, B, window=6),
+    "EDA": lambda system, B: da.EDA(system, B, window=6),
+    "HybridGain": lambda system, B: da.HybridGain(system, B, window=6),
+    "LETKF4D": lambda system, B: da.LETKF4D(system, window=6),
+    "RTSSmoother": lambda system, B: da.RTSSmoother(system),
+    "UKF": lambda system, B: da.UKF(system),
+    "MLEF": lambda system, B: da.MLEF(system),
+}
+
+
+@pytest.mark.parametrize("name", RERUNNING)
+def test_a_rerun_keeps_the_bounds(name):
+    def drain(x):
+        return torch.stack([x[..., 0] - 1, x[..., 0] + x[..., 1]], -1)
+
+    system = still(0.01, da.Subsample([1]), drain, bounds=da.Bounds([0.0, None]))
+    method, y = RERUNNING[name](system, da.Diagonal(std=0.1)), tensor([[0.0]] + [[0.5]] * 5)
+    result = method(start(method, exact_members(tensor([0.5, 0]), 0.01 * eye(2), 20)), y, generator=seeded())
+    close(result.analysis.mean[-1], [0, 0.5], 2e-3)
+
+
+def test_inflation_does_not_take_a_square_root_below_zero():
+    prior, y = da.Ensemble(tensor([[0.01], [0.5], [1], [2]])), tensor([1.0])
+    bounded, mirrored = (
+        still(0.1, torch.sqrt, bounds=da.Bounds(0.0)),
+        still(0.1, lambda x: x.sign() * x.abs().sqrt()),
+    )
+    close(*(da.ETKF(system, inflation=2.0).analyse(prior, y).members for system in (bounded, mirrored)))
+
+
+def test_a_linear_operator_is_continued_exactly_beyond_the_bounds():
+    system = still(observe=lambda x: 2 * x[..., :1] - x[..., 1:], bounds=da.Bounds(0.0, [1.0, None]))
+    x = 30 * normal(50, 2)
+    close(system.observation(tensor([0.0])).predict(x), 2 * x[:, :1] - x[:, 1:])
+
+
+def test_close_sigma_points_do_not_magnify_a_bound():
+    method = da.UKF(still(bounds=da.Bounds(0.0)), alpha=1e-3)
+    after = method.forecast(da.Gaussian(tensor([0.0]), da.Diagonal(std=1.0)))
+    assert 0 <= after.mean < 1 and 0.3 < after.std < 1.5
+
+
+def test_a_member_on_the_bound_does_not_explode_the_logarithm():
+    members = exact_members(tensor([1.0]), 0.09 * eye(1), 20)
+    members[0] = 0
+    method = da.ETKF(still(0.1, bounds=da.Bounds(0.0, transform="log")))
+    assert abs(method.analyse(da.Ensemble(members), tensor([1.5])).mean - 1.5) < 0.1
+    vague = da.ETKF(still(1e9, bounds=da.Bounds(0.0, transform="log")))
+    close(vague.analyse(da.Ensemble(members), tensor([1.5])).members, members, 1e-8)
+
+
+# Angles
+
+WRAPPED = {
+    "UKF": da.UKF,
+    "IEnKS": lambda system: da.IEnKS(system, lag=3),
+    "ESMDA": lambda system: da.ESMDA(system, window=4),
+    "HybridVar3D": lambda system: da.HybridVar3D(system, da.Diagonal(std=4.0)),
+    "EDA": lambda system: da.EDA(system, da.Diagonal(std=4.0), window=4),
+    "EnVar4D": lambda system: da.EnVar4D(system, da.Diagonal(std=4.0), window=4),
+    "DigitalFilter": lambda system: da.Var3D(system, da.Diagonal(std=4.0), terms=[da.DigitalFilter(4)]),
+    "DigitalFilterInitialization": lambda system: da.DigitalFilterInitialization(da.ETKF(system)),
+    "IncrementalUpdate": lambda system: da.IncrementalUpdate(da.ETKF(system)),
+}
+ANGLES = {"bounds": da.Bounds(period=360.0), "likelihood": da.Likelihood(period=360.0)}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_a_model_that_wraps_its_angle_changes_nothing(name):
+    members, y = exact_members(tensor([-3.0]), 16 * eye(1), 10), tensor([[358.0], [357], [1], [0], [2], [3]])
+    methods = [
+        WRAPPED[name](still(2.0, dynamics=f, **ANGLES)) for f in (lambda x: (x + 1) % 360, lambda x: x + 1)
+    ]
+    wrapped, plain = (method(start(method, members), y, generator=seeded()).analysis for method in methods)
+    close((wrapped.mean - plain.mean + 180) % 360, 180, 1e-7)
+    if plain.std is not None:
+        close(wrapped.std, plain.std, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [da.ParticleFilter, da.LocalParticleFilter])
+@pytest.mark.parametrize("y", [232.0, 0.0, 120.0, 180.0])
+def test_particles_that_are_uniform_on_the_circle(kind, y):
+    members = 360 * torch.rand(4000, 1, generator=seeded(), dtype=torch.float64)
+    method = kind(still(10.0, **ANGLES), **({} if kind is da.ParticleFilter else {"likelihood": False}))
+    result = method(da.Ensemble(members), tensor([[y]]))
+    assert abs(math.remainder(result.analysis.mean.item() - y, 360)) < 1.5
+    assert result.analysis.std.item() == pytest.approx(10, abs=1)
+    if kind is da.ParticleFilter:
+        assert result.log_likelihood.item() == pytest.approx(-math.log(360), abs=0.15)
+
+
+@pytest.mark.parametrize("kind", [da.ETKF, da.EKF, lambda system: da.Var3D(system, da.Diagonal(std=1.0))])
+@pytest.mark.parametrize("nested", [False, True])
+def test_angles_are_interpolated_the_short_way_round(kind, nested):
+    grid = da.Grid((2,))
+    observe = da.Interpolate(grid, [0.5])
+    observe = da.Located(observe, [0.5]) if nested else observe
+    method = kind(still(1.0, observe, geometry=grid, **ANGLES))
+    after = method.analyse(start(method, exact_members(tensor([-2.0, 2.0]), eye(2), 8)), tensor([0.0]))
+    close(after.mean, [358, 2], 1e-7)
+
+
+def test_a_running_mean_of_angles_takes_the_short_way_round():
+    grid, x = da.Ring(12), 20 * normal(5, 12) + tensor([0, 90, 180, 270, 45])[:, None]
+    system = still(observe=da.RunningMean(grid, 3), geometry=grid, bounds=da.Bounds(period=360.0))
+    means = system.observation(torch.zeros(12).double()).predict(x % 360)
+    close((means - da.RunningMean(grid, 3)(x) + 180) % 360, 180)
+
+
+# Caches and choices
+
+
+@pytest.mark.parametrize("update", ["fused", "vector"])
+def test_a_radius_is_followed_however_it_is_moved(update):
+    system, radius = lorenz96(80), da.Positive(2.0)
+    _, y, members = twin(system, 1, 10)
+    method = da.LETKF(system, radius=radius)
+    method(da.Ensemble(members), y)
+    if update == "fused":
+        radius.log_value.grad = -torch.ones_like(radius.log_value)
+        torch.optim.Adam(method.parameters(), lr=math.log(10), fused=True).step()
+    else:
+        torch.nn.utils.vector_to_parameters(tensor([math.log(20)]), method.parameters())
+    fresh = da.LETKF(system, radius=radius().item())
+    assert radius().item() == pytest.approx(20)
+    close(*(own(da.Ensemble(members), y).analysis.mean for own in (method, fresh)))
+
+
+@pytest.mark.parametrize("stds", [[1.0, 1e-6], [1e-6, 1.0]])
+@pytest.mark.parametrize("rotate", [False, True])
+def test_an_accelerator_takes_errors_that_change_by_orders_of_magnitude(stds, rotate, monkeypatch):
+    _, y, members = twin(lorenz96(12), 2, 8)
+
+    def run():
+        system = lorenz96(12, obs_noise=da.Diagonal(std=da.PerCycle(stds)))
+        with da.kernels("torch"):
+            return da.LETKF(system, radius=2.0, rotate=rotate)(da.Ensemble(members), y, generator=seeded())
+
+    expected = run()
+    monkeypatch.setattr(devices, "HOSTS", ())
+    close(run().analysis.mean, expected.analysis.mean, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: (x - 2.5).relu(),
+        lambda x: (x[..., :3] - 1e9).relu(),
+        lambda x: x.mean(-1, keepdim=True) + (x[..., :1] - 500).relu(),
+        lambda x: x.mean(-1, keepdim=True) + 1e-3 * x[..., :1],
+        lambda x: x.mean(-1, keepdim=True) + x[..., :1] * ((x[..., :1] - 3333).abs() < 5),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchda.SetupWarning")
+def test_a_local_operator_without_locations_is_refused(observe):
+    members = 3333 + normal(8, 10)
+    with pytest.raises(da.InputError, match="Located"):
+        da.LETKF(still(observe=observe, geometry=da.Ring(10)), radius=2.0).analyse(
+            da.Ensemble(members), observe(members[0])
+        )
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    "reduce", [torch.mean, torch.amax, torch.std, lambda x, *axis, **keep: x.abs().sqrt().mean(*axis, **keep)]
+)
+def test_a_domain_mean_without_locations_runs_with_a_warning(reduce, dtype):
+    system = still(observe=lambda x: reduce(x, -1, keepdim=True), geometry=da.Ring(1000))
+    members = normal(8, 1000).to(dtype)
+    prior, y = da.Ensemble(members - members.mean(-1, keepdim=True)), torch.ones(1, dtype=dtype)
+    with pytest.warns(da.SetupWarning, match="Located"):
+        after = da.LETKF(system, radius=2.0).analyse(prior, y)
+    close(after.members, da.ETKF(system).analyse(prior, y).members, 1e-5)
+
+
+@pytest.mark.parametrize("size", [512, 513, 2000])
+@pytest.mark.parametrize("count", [200, 400])
+def test_the_background_check_has_the_variance_of_differences_at_any_size(size, count):
+    system = still(0.1, lambda x: x[..., 1 : count + 1] - x[..., :count])
+    y = system.simulate(normal(size), 1, generator=seeded(1))[1]
+    y[0, :40] = 4 * 2.01**0.5 * torch.linspace(0.9, 1.1, 40)
+    result = da.BackgroundCheck(da.Var3D(system, da.Diagonal(std=1.0)))(torch.zeros(size).double(), y)
+    assert result.rejected[0].nonzero()[:, 0].tolist() == list(range(20, 40))
+
+
+# Initialization
+
+
+@pytest.mark.parametrize("wrapper", [da.IncrementalUpdate, da.DigitalFilterInitialization])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        da.ETKF,
+        da.IEnKS,
+        lambda system, **options: da.EnKS(system, lag=1, **options),
+        lambda system, **options: da.ESMDA(system, window=2, **options),
+        lambda system, **options: da.HybridVar3D(system, da.Diagonal(std=1.0), **options),
+    ],
+)
+def test_a_rotation_is_no_increment(wrapper, kind):
+    turn = tensor([[math.cos(0.8), -math.sin(0.8)], [math.sin(0.8), math.cos(0.8)]])
+    system = still(1e6, dynamics=da.Repeat(da.Linear(turn), 4))
+    inner = da.IEnKS(system, shift=2, rotate=True) if kind is da.IEnKS else kind(system, rotate=True)
+    y = torch.zeros(2, 30, 2).double()
+    y[1, ::2] = NAN
+    result = wrapper(inner)(da.Ensemble(exact_members(tensor([0.0, 0]), eye(2), 6)), y, generator=seeded())
+    close(result.analysis.std[:, -1], 1, 1e-4)
+    assert "rotation" not in result.final.memory
+
+
+# Likelihoods
+
+GAUSSIAN = {
+    "ETKF": da.ETKF,
+    "EAKF": da.EAKF,
+    "EKF": da.EKF,
+    "UKF": da.UKF,
+    "OI": lambda system: da.OptimalInterpolation(system, da.Diagonal(std=1.0)),
+    "LETKF": lambda system: da.LETKF(system, radius=1.0),
+    "GETKF": lambda system: da.GETKF(system, radius=1.0),
+}
+
+
+@pytest.mark.parametrize("count", [20, 100])
+@pytest.mark.parametrize("name", GAUSSIAN)
+def test_many_heavy_tailed_observations_of_one_variable(name, count):
+    system = still(observe=da.Subsample([0] * count), geometry=da.Ring(1), likelihood=da.StudentT(4))
+    method = GAUSSIAN[name](system)
+    result = method(
+        start(method, exact_members(tensor([0.0]), eye(1), 9)), torch.full((1, count), 4.0).double()
+    )
+    mean, std, evidence = posterior_moments(lambda x: count * stats.t.logpdf(4 - x, 4))
+    close(torch.cat([result.analysis.mean[0], result.analysis.std[0]]), [mean, std], 3e-3)
+    assert result.log_likelihood.item() == pytest.approx(evidence, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "kind", [lambda system: da.LETKF4D(system, window=20), lambda system: da.IEnKS(system, lag=19, shift=20)]
+)
+def test_the_same_at_the_times_of_one_window(kind):
+    prior = da.Ensemble(exact_members(tensor([0.0]), eye(1), 9))
+    result = kind(still(likelihood=da.StudentT(4)))(prior, torch.full((20, 1), 4.0).double())
+    close(result.analysis.mean[-1], posterior_moments(lambda x: 20 * stats.t.logpdf(4 - x, 4))[0], 3e-3)
+
+
+class Poisson(da.Likelihood):
+    def log_density(self, y, predicted, std):
+        return y * predicted.log() - predicted - (y + 1).lgamma()
+
+
+class ValidatedPoisson(da.Likelihood):
+    def log_density(self, y, predicted, std):
+        return torch.distributions.Poisson(predicted).log_prob(y)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "observe"), [(Poisson(), None), (Poisson(), torch.clone), (ValidatedPoisson(), None)]
+)
+@pytest.mark.parametrize(
+    "kind", [da.ETKF, da.EKF, lambda system: da.HybridVar3D(system, da.Diagonal(std=1.5))]
+)
+def test_a_likelihood_that_is_undefined_below_zero(kind, likelihood, observe):
+    method = kind(still(observe=observe, bounds=da.Bounds(0.0), likelihood=likelihood))
+    members = exact_members(tensor([10.0, 10.0]), 2.25 * eye(2), 9).requires_grad_()
+    after = method.analyse(start(method, members), tensor([14.0, NAN]))
+    mean, std, _ = posterior_moments(lambda x: stats.poisson.logpmf(14, x), 10, 1.5, 0)
+    mode = (7.75 + (7.75**2 + 4 * 31.5) ** 0.5) / 2  # A variational analysis finds this, and not the mean.
+    close(after.mean, [mode if isinstance(method, da.Hybrid) else mean, 10], 1e-4)
+    close(after.std, [std, 1.5], 1e-3)
+    assert torch.autograd.grad(after.mean.sum() + after.std.sum(), members)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("kind", [da.BNRHF, da.LocalParticleFilter, da.ETKF])
+@pytest.mark.parametrize("form", [True, "marginal"])
+def test_the_log_likelihood_is_that_of_the_systems_errors(kind, form):
+    method = kind(still(0.5, likelihood=da.StudentT(3)), likelihood=form)
+    result = method(da.Ensemble(exact_members(tensor([0.0]), eye(1), 40)), tensor([[8.0]]))
+    close(result.log_likelihood, posterior_moments(lambda x: stats.t.logpdf(8, 3, x, 0.5))[2], 1e-4)
+
+
+# Added variables, masks and gaps
+
+
+@pytest.mark.parametrize("kind", [da.LETKF, da.EAKF])
+def test_a_bias_inherits_the_tapers_options(kind):
+    grid = da.Ring(4, variables=["wind", "tracer"])
+    plain = still(observe=da.Subsample([4]), geometry=grid)
+    system = da.AugmentedSystem(plain, forecast_bias=da.Diagonal(std=1.0))
+    prior = system.ensemble(normal(6, 8), generator=seeded(1))
+    method = kind(
+        system, radius=1.0, taper=da.Tapering(off=[("tracer", "wind")], by_variable={"tracer": 0.4})
+    )
+    change = (
+        method.forecast(method.analyse(prior, tensor([3.0]))).members - method.forecast(prior).members
+    ).abs()
+    assert change.amax(0).gt(1e-12).nonzero()[:, 0].tolist() == [4, 12]
+
+
+def test_an_earlier_time_inherits_bounds_periods_and_the_tapers_options():
+    model = da.OnGrid(lambda fields: fields[:, 2:], da.Ring(4, variables=["phase", "rain"]), history=2)
+    bounds = da.Bounds({"rain": 0.0}, period={"phase": 360.0})
+    system = still(observe=da.Subsample([4]), dynamics=model, geometry=model.geometry, bounds=bounds)
+    members = 5 + normal(6, 16)
+    method = da.LETKF(system, radius=9.0, taper=da.Tapering(off=[("rain", "phase")]))
+    _, _, phase, rain = method.analyse(
+        da.Ensemble(members + tensor([0] * 8 + [360] * 4 + [0] * 4)), tensor([-900.0])
+    ).members.chunk(4, -1)
+    close(phase, members[:, 8:12])
+    assert rain.min() == 0
+
+
+SEA = torch.tensor([True, True, False, True])
+
+
+@pytest.mark.parametrize("transform", [None, "log", "quantiles"])
+@pytest.mark.parametrize(
+    "kind", [da.ETKF, da.BNRHF, da.EKF, lambda system: da.Var3D(system, da.Diagonal(std=1.0))]
+)
+def test_land_has_no_bounds(kind, transform):
+    system = still(geometry=da.Grid((4,), mask=SEA), bounds=da.Bounds(271.0, transform=transform))
+    method, members = kind(system), (290 + normal(8, 4)) * SEA
+    result = method(start(method, members), torch.full((2, 4), 290.0).double())
+    assert result.diagnostics["projected"].sum() == 0 and result.analysis.mean[:, 2].abs().max() == 0
+
+
+def test_land_is_no_failure():
+    method = da.ReplaceFailed(da.ETKF(still(geometry=da.Grid((4,), mask=SEA))), limit=500)
+    result = method(da.Ensemble(normal(8, 4).where(SEA, -999)), torch.zeros(3, 4).double())
+    assert not result.diverged and result.diagnostics["failed"].sum() == 0
+
+
+@pytest.mark.parametrize("likelihood", [None, da.StudentT()])
+@pytest.mark.parametrize("name", ["Var3D", "Var4D", "EKF", "ETKF", "MLEF", "adaptive taper"])
+def test_a_predictor_may_be_nan_where_nothing_is_observed(name, likelihood):
+    y, members = normal(3, 3), normal(8, 3, seed=1)
+    y[0, 1] = y[1, 2] = NAN
+
+    def run(filler):
+        predictors = da.PerCycle(normal(3, 3, 1, seed=2).where(~y.isnan()[..., None], filler))
+        plain = still(geometry=da.Ring(3), likelihood=likelihood)
+        system = da.AugmentedSystem(plain, std={"bias": 1.0}, bias=predictors)
+        if name.startswith("Var"):
+            method = getattr(da, name)(system, system.covariance(da.Diagonal(std=1.0)), window=2)
+        elif name == "adaptive taper":
+            method = da.LETKF(system, radius=1.0, taper=da.Tapering(adaptive="correlation"))
+        else:
+            method = getattr(da, name)(system)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return method(
+                start(method, system.ensemble(members, generator=seeded()).members), y
+            ).analysis.mean
+
+    close(run(NAN), run(7.0), 1e-7)

@@ -1,0 +1,183 @@
+"""The one forecast step. Whatever in the library runs a model does so through `run_forecast`.
+
+The systems here are at one cycle, with no `PerCycle` left in their dynamics.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
+from torchda.numerics.integrators import RK4, fused_cycle, fused_path, steps_in
+from torchda.numerics.linalg import on_rows
+from torchda.numerics.linearize import tangent
+from torchda.numerics.random import Generators
+from torchda.runtime.user_code import is_builtin
+from torchda.state_space import StateSpace, space_of
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Dynamical(Protocol):
+    """What a forecast needs of a `System`."""
+
+    dynamics: Any
+    model_noise: Any
+
+    def advance(self, x: Tensor) -> Tensor: ...
+
+
+class ModelStep(Protocol):
+    """A part of a cycle. `add_error` changes the model's result before the bounds are imposed on it."""
+
+    def __call__(self, x: Tensor, add_error: Map | None = None) -> Tensor: ...
+
+
+def run_forecast(
+    system: Dynamical,
+    x: Tensor,
+    add_error: Map | None = None,
+    *,
+    members: bool = False,
+    model: Map | None = None,
+) -> Tensor:
+    """The states one cycle after `x` `(..., n)`.
+
+    The model is the system's `advance`, so hooks and subclasses take effect. It starts within the bounds, and its
+    result is brought within them, with the masked cells as they were.
+
+    Args:
+        system: At the cycle that the states leave.
+        x: The states.
+        add_error: Adds the model's error to its result, before the bounds are imposed.
+        members: Whether `x` is an ensemble `(..., N, n)`. Its angles then come back on one side of their cut, so
+            that means and anomalies can be taken of them.
+        model: What to call in the place of `advance`: the same, with another way of taking its derivative.
+    """
+    space = space_of(system)
+    moved = _run_model(space, model or system.advance, x, members)
+    moved = space.constrain(moved if add_error is None else add_error(moved), x)
+    return space.unwrap_members(moved) if members else moved
+
+
+def _run_model(space: StateSpace, model: Map, x: Tensor, members: bool) -> Tensor:
+    return on_rows(model, space.project(x)) if members else model(space.project(x))
+
+
+def forecast_with_noise(
+    system: Dynamical, x: Tensor, generator: Generators, *, members: bool = False
+) -> Tensor:
+    """`run_forecast`, with a draw of the system's model noise for each state, if it has any."""
+
+    def add_noise(moved: Tensor) -> Tensor:
+        return moved + draw_like(model_noise_of(system, moved), moved, generator, members=members)
+
+    return run_forecast(system, x, None if system.model_noise is None else add_noise, members=members)
+
+
+def model_noise_of(system: Dynamical, x: Tensor) -> Covariance:
+    """The system's Q, checked against states like `x`."""
+    require_size(require_covariance("model_noise", system.model_noise), "model_noise", x.shape[-1])
+    return system.model_noise
+
+
+def forecast_path(
+    systems: Sequence[Dynamical], x: Tensor, errors: Sequence[Tensor] = (), *, members: bool = False
+) -> list[Tensor]:
+    """The states `x`, followed by those after each of the `systems`' cycles, with the model's `errors` if given."""
+    if not errors and (fused := fuse_path(systems, x.movedim(-2, 0) if members else x)) is not None:
+        return [x, *(fused.movedim(1, -2) if members else fused).unbind()]
+    path = [x]
+    for time, system in enumerate(systems):
+        path.append(run_forecast(system, path[-1], errors[time].add if errors else None, members=members))
+    return path
+
+
+def infer_model_errors(
+    systems: Sequence[Dynamical], path: Sequence[Tensor] | Tensor, *, members: bool = False
+) -> list[Tensor]:
+    """The smallest errors with which `forecast_path` gives this `path` again, one for each of its steps."""
+    errors = []
+    for system, before, after in zip(systems, path, path[1:], strict=False):
+        space = space_of(system)
+        moved = _run_model(space, system.advance, before, members)
+        error = space.keep_masked(space.subtract(after, moved), 0)
+        if space.bounds is not None:  # What the bound alone did to the forecast is no error of the model.
+            projected = space.project(moved)
+            error = error.where((projected == moved) | (projected != after), 0)
+        errors.append(error)
+    return errors
+
+
+def linearize_forecast(
+    system: Dynamical, x: Tensor, directions: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian."""
+    return tangent(partial(run_forecast, system), x, directions, _bare_model(system))
+
+
+def split_model(system: Dynamical) -> list[Map]:
+    """The steps that `system.advance` takes one after the other. It is a single step if a user's code is around it."""
+    if hasattr(system.advance, "in_steps"):
+        return system.advance.in_steps()
+    steps = steps_in(system.dynamics) if is_builtin(system, method="advance") else []
+    return steps if len(steps) > 1 else [system.advance]
+
+
+def split_forecast(system: Dynamical, start: Tensor) -> list[ModelStep]:
+    """The steps that make up the forecast of states like `start`, for filtering in time.
+
+    As in that forecast, the masks and the bounds are imposed at the cycle's end. The bounds are also imposed after
+    any error that is added on the way.
+    """
+    *inner, last = split_model(system)
+    if not inner:
+        return [partial(run_forecast, system)]
+    space = space_of(system)
+
+    def take_inner(model: Map, x: Tensor, add_error: Map | None = None) -> Tensor:
+        return model(x) if add_error is None else space.project(add_error(model(x)))
+
+    def take_last(x: Tensor, add_error: Map | None = None) -> Tensor:
+        return space.constrain(take_inner(last, x, add_error), start)
+
+    return [*(partial(take_inner, model) for model in inner), take_last]
+
+
+def filter_in_time(
+    space: StateSpace, steps: Sequence[ModelStep], x: Tensor, weights: Sequence[float]
+) -> Tensor:
+    """The weighted sum of `x` and the states after each step. The `steps` are repeated as often as it takes."""
+    x = space.project(x)
+    total, continuous = weights[0] * x, x
+    for count, weight in enumerate(weights[1:]):
+        x = steps[count % len(steps)](x)
+        continuous = space.unwrap(x, continuous)
+        total = total.add(continuous, alpha=weight)
+    return total
+
+
+# Kernels that take the place of `run_forecast`, where that is nothing more than a built-in model.
+
+
+def _bare_model(system: Dynamical) -> Any:
+    """The dynamics, if they are built in and `run_forecast` adds nothing to them; otherwise None."""
+    bare = (
+        space_of(system).is_euclidean and is_builtin(system, method="advance") and is_builtin(system.dynamics)
+    )
+    return system.dynamics if bare else None
+
+
+def fuse_path(systems: Sequence[Dynamical], x: Tensor) -> Tensor | None:
+    """The states after each of the `systems`' cycles, `(cycles, ..., n)`, if one call of a kernel can give them."""
+    same = systems and all(system is systems[0] for system in systems)
+    model = _bare_model(systems[0]) if same else None
+    return fused_path(model, x, len(systems)) if isinstance(model, RK4) else None
+
+
+def fuse_forecast(system: Dynamical, members: Tensor) -> Map | None:
+    """A kernel that forecasts any members like these `(..., N, n)` with no further check, if there is one."""
+    model = _bare_model(system)
+    return fused_cycle(model, members) if isinstance(model, RK4) else None

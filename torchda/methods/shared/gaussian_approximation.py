@@ -1,0 +1,295 @@
+"""Normal observations in the place of others, for the methods that know only normal errors.
+
+This is expectation propagation (Minka 2001). Each observation is replaced by the normal one that gives the observed
+quantity the mean and variance of its true posterior. The prior for that, called its cavity, is the forecast after all
+the other replacements, so they are found in turns until none changes.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Belief, Ensemble, example
+from torchda.localization.letkf import local_transform
+from torchda.localization.weights import Localization
+from torchda.methods.places import nowhere_in
+from torchda.methods.shared.modulation import modulate
+from torchda.methods.shared.observation_moments import (
+    factor_observed_covariance,
+    factor_observed_ensemble,
+    find_covariance,
+)
+from torchda.numerics import linalg
+from torchda.numerics.linalg import on_rows
+from torchda.observations.likelihoods import has_unknown_support
+from torchda.observations.observation import ErrorModel, Observation, derived, present
+from torchda.torch_internals import tracked
+
+_NODES, _HALF_WIDTH = 49, 6.0  # Of each set of a quadrature's nodes; the width is in standard deviations.
+_MIN_GAIN = 1e-6
+_TOLERANCE = 1e-2  # The change of a cavity, in its own standard deviations, at which the turns end.
+_MAX_TURNS = 50
+
+
+class _Normal(NamedTuple):
+    """A normal distribution for each observation, `(..., p)`: a cavity, or a replacement's value and error."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def where(self, condition: Tensor, other: "_Normal") -> "_Normal":
+        return _Normal(self.mean.where(condition, other.mean), self.variance.where(condition, other.variance))
+
+
+# From the replacements' standard deviations and innovations to their leverages and their residuals over the former.
+_Fit = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def approximate_as_gaussian(
+    method: Any, observations: Sequence[Observation], beliefs: Sequence[Belief]
+) -> list[Observation]:
+    """The `observations` of one time or of a window, with normal errors, given the forecast `beliefs` of those times.
+
+    The covariance between the observed quantities is localized as the `method` localizes its own.
+    """
+    if observations[0].likelihood is None:
+        return list(observations)
+    if len(beliefs) > 1 and not isinstance(beliefs[0], Ensemble):  # Only members tell how the times covary.
+        pairs = zip(observations, beliefs, strict=True)
+        return [approximate_as_gaussian(method, [obs], [belief])[0] for obs, belief in pairs]
+    filter = getattr(method, "filter", method)
+    means, factors = zip(*map(partial(_factor_forecast, filter), observations, beliefs), strict=True)
+    localization = getattr(filter, "localization", None) if getattr(filter, "needs_locations", True) else None
+    local = isinstance(beliefs[0], Ensemble) and isinstance(localization, Localization)
+    return match_moments(observations, means, factors, example(beliefs[0]), localization if local else None)
+
+
+def _factor_forecast(filter: Any, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
+    """The mean `(..., p)` of the observed quantities, and rows `F` `(..., k, p)` whose covariance is `FᵀF`."""
+    if isinstance(belief, Ensemble):
+        mean, rows = factor_observed_ensemble(obs.predict, belief)
+        if not getattr(filter, "needs_locations", True) and filter.localization is not None:
+            centre, share = belief.mean.unsqueeze(-2), getattr(filter, "share", 0.99)
+            observe = partial(on_rows, obs.predict)
+            rows = modulate(filter.localization, share, centre, belief.members - centre, observe)[1]
+        return mean, rows
+    if (covariance := find_covariance(belief, getattr(filter, "background", None))) is not None:
+        return factor_observed_covariance(obs.predict, belief.mean, covariance, obs.source)
+    mean = obs.predict(belief.mean)
+    return mean, torch.zeros_like(mean).unsqueeze(-2)
+
+
+def match_moments(
+    observations: Sequence[Observation],
+    means: Sequence[Tensor],
+    factors: Sequence[Tensor],
+    state: Tensor,
+    localization: Localization | None,
+) -> list[Observation]:
+    """Normal observations for those of some times, whose likelihood is not normal.
+
+    Args:
+        observations: One for each time.
+        means: Of the observed quantities, `(..., p)` for each time.
+        factors: Rows `F` `(..., k, p)` for each time. Laid side by side, their `FᵀF` is the covariance.
+        state: Any tensor like a state.
+        localization: Of that covariance. The rows must then be an ensemble's anomalies.
+    """
+    dtype, sizes = state.dtype, [obs.y.shape[-1] for obs in observations]
+    precise = dtype if state.is_mps else torch.float64
+
+    def join(parts: Sequence[Tensor]) -> Tensor:
+        return linalg.concatenated(parts).to(precise)
+
+    seen = join([present(obs) for obs in observations]) > 0
+    rows = join(factors).where(seen.unsqueeze(-2), 0)
+    variance, errors = rows.square().sum(-2), join([obs.errors.std for obs in observations]).square()
+    forecast = _Normal(*torch.broadcast_tensors(join(means), variance.where(variance > 0, errors)))
+    quadratures = [_Quadrature(obs, state) for obs in observations]
+
+    def replace(cavity: _Normal) -> tuple[_Normal, Tensor]:
+        parts = zip(quadratures, *(part.to(dtype).split(sizes, -1) for part in cavity), strict=True)
+        value, error, evidence = map(
+            join, zip(*(own.match(*moments) for own, *moments in parts), strict=True)
+        )
+        return _Normal(value, error), evidence
+
+    fit: _Fit = partial(_fit_globally, rows)
+    if localization is not None:
+        fit = _localize_fit(localization, rows, observations)
+    cavity, normal, evidence = _propagate(forecast, replace, fit, seen)
+
+    # What takes the log-likelihood of the replacements to that of the values given.
+    total = cavity.variance + normal.variance
+    offsets = evidence + ((normal.mean - cavity.mean).square() / total + (2 * math.pi * total).log()) / 2
+    results = []
+    parts = (
+        part.to(dtype).split(sizes, -1)
+        for part in (normal.mean, normal.variance.sqrt(), offsets.where(seen, 0))
+    )
+    for obs, value, std, offset in zip(observations, *parts, strict=True):
+        results.append(derived(obs, errors=ErrorModel(std, None), y=value))
+        results[-1].likelihood, results[-1].log_offset = None, offset.sum(-1)
+    return results
+
+
+def _propagate(
+    forecast: _Normal, replace: Callable[[_Normal], tuple[_Normal, Tensor]], fit: _Fit, seen: Tensor
+) -> tuple[_Normal, _Normal, Tensor]:
+    """Take turns until the cavities settle. Gives them, the replacements, and the log evidence of each value.
+
+    Each experiment stops by itself, and takes shorter steps once its cavities swing.
+    """
+    cavity, (normal, evidence) = forecast, replace(forecast)
+    step = torch.ones_like(evidence[..., :1])
+    active, last_shift = step > 0, torch.zeros_like(evidence)
+    for _ in range(_MAX_TURNS):
+        new = _leave_one_out(forecast, normal, fit)
+        with torch.no_grad():
+            shift = ((new.mean - cavity.mean) * new.variance.rsqrt()).where(seen, 0)
+            change = shift.abs().maximum((new.variance / cavity.variance).log().abs().where(seen, 0) / 2)
+            active = active & (change.amax(-1, keepdim=True) > _TOLERANCE * step)
+            if not active.any():
+                break
+            swings = linalg.dot(shift, last_shift) < -0.5 * linalg.dot(last_shift, last_shift)
+            step, last_shift = step.where(~swings, step / 2), shift
+        cavity = new.where(active, cavity)
+        goal, evidence = replace(cavity)
+        # A step is taken in the precision, and in the value times that, which are what observations add up.
+        kept, taken = (1 - step) / normal.variance, step / goal.variance
+        blend = _Normal(normal.mean.lerp(goal.mean, taken / (kept + taken)), 1 / (kept + taken))
+        normal = blend.where(active, normal)
+    return cavity, normal, evidence
+
+
+def _leave_one_out(forecast: _Normal, normal: _Normal, fit: _Fit) -> _Normal:
+    """Each observed quantity's distribution, given the `forecast` and all the `normal` observations but its own."""
+    std, innovation = normal.variance.sqrt(), normal.mean - forecast.mean
+    leverage, residual = fit(std, innovation / std)
+    # An observation that alone decides its quantity leaves the cavity to rounding, and hardly depends on it.
+    resolved = (leverage > 0) & (leverage < 1 - torch.finfo(std.dtype).eps ** 0.4)
+    leverage = leverage.where(resolved, 0.5)
+    cavity = _Normal(
+        normal.mean - std * residual / (1 - leverage), normal.variance * leverage / (1 - leverage)
+    )
+    return cavity.where(resolved, forecast)
+
+
+def _fit_globally(rows: Tensor, std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    """The leverages and residuals `(..., p)` of a Kalman analysis, by a QR factorisation in the smaller space."""
+    S = rows / std.unsqueeze(-2)
+    size, count = S.shape[-2:]
+    tall = S.mT if size <= count else S
+    identity = linalg.eye(tall.shape[-1], S).expand(*S.shape[:-2], -1, -1)
+    basis = torch.linalg.qr(torch.cat([tall, identity], dim=-2))[0]
+    # These rows are a root of the influence matrix, or else of the identity less that.
+    root = basis[..., :count, :] if size <= count else basis[..., size:, :]
+    diagonal, image = root.square().sum(-1), (root @ (root.mT @ d.unsqueeze(-1))).squeeze(-1)
+    return (diagonal, d - image) if size <= count else (1 - diagonal, image)
+
+
+def _localize_fit(localization: Localization, rows: Tensor, observations: Sequence[Observation]) -> _Fit:
+    """The same by a local analysis at each observation. Non-local observations are fitted among themselves."""
+    where = torch.cat([obs.locations for obs in observations])
+    non_local = nowhere_in(where)
+    if non_local.all():
+        return partial(_fit_globally, rows)
+    near, far = (chosen.nonzero()[:, 0].to(rows.device) for chosen in (~non_local, non_local))
+    weights = localization.sparse(where[~non_local], where[~non_local], like=rows)
+
+    def fit(std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+        S = (rows / std.unsqueeze(-2))[..., near]
+        centred = S - S.mean(
+            -2, keepdim=True
+        )  # The MLEF's columns lie about its control, not about their mean.
+        after = local_transform(centred * (S.shape[-2] - 1) ** 0.5, centred, d[..., near], weights)
+        found = after.var(-2), d[..., near] - after.mean(-2)
+        if not len(far):
+            return found
+        others, order = (
+            _fit_globally(rows[..., far], std[..., far], d[..., far]),
+            torch.cat([near, far]).argsort(),
+        )
+        leverage, residual = (torch.cat(pair, -1)[..., order] for pair in zip(found, others, strict=True))
+        return leverage, residual
+
+    return fit
+
+
+class _Quadrature:
+    """The posterior of each of one time's observed quantities, by Simpson's rule between nodes at every scale.
+
+    The likelihood's values are the costly part, so they are kept for as long as their nodes resolve the cavity.
+    """
+
+    def __init__(self, obs: Observation, state: Tensor) -> None:
+        assert obs.likelihood is not None
+        self.obs, self.likelihood = obs, obs.likelihood
+        self.range = obs.find_range(state) if obs.find_range and has_unknown_support(obs.likelihood) else None
+        self.placed_for: _Normal | None = None
+
+    def match(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The value and error variance of the normal observation that gives this cavity its true posterior.
+
+        An outlier can leave a posterior wider than the cavity, which no normal observation does. Its replacement then
+        gives the mean alone, from at most twice its own distance. The third result is the log evidence.
+        """
+        obs, spread = self.obs, variance.sqrt()
+        centre = self._place_nodes(_Normal(mean, variance))
+        nodes = self.nodes + (centre - mean)
+        logs = self.log_weights - (nodes / spread).square() / 2
+        weights = logs.softmax(0)
+        shift = (weights * nodes).sum(0)
+        remaining = (weights * (nodes - shift).square()).sum(0)
+
+        furthest = torch.maximum(2 * (obs.y - mean).abs(), 4 * (variance + obs.errors.std.square()).sqrt())
+        gain = torch.maximum(1 - remaining / variance, shift.abs() / furthest).clamp(min=_MIN_GAIN)
+        error = torch.minimum(remaining, variance * (1 - gain)).clamp(min=torch.finfo(gain.dtype).tiny) / gain
+        return mean + shift / gain, error, logs.logsumexp(0) - (math.sqrt(2 * math.pi) * spread).log()
+
+    def _place_nodes(self, cavity: _Normal) -> Tensor:
+        """Renew the `nodes` and their `log_weights` where they do not resolve a `cavity`. Gives their origin."""
+        if (old := self.placed_for) is not None:
+            resolved = (9 * cavity.variance > old.variance) & (cavity.variance < 1.2 * old.variance)
+            resolved &= (cavity.mean - old.mean).square() < 4 * old.variance
+            if resolved.all():
+                return old.mean
+            cavity = old.where(resolved, cavity)
+        self.placed_for = cavity
+
+        y, std, mean, spread = torch.broadcast_tensors(
+            self.obs.y, self.obs.errors.std, cavity.mean, cavity.variance.sqrt()
+        )
+        steps = torch.linspace(-1, 1, _NODES, dtype=y.dtype, device=y.device).view(-1, *(1,) * y.ndim)
+        gain = spread.square() / (spread.square() + std.square())
+        # Nodes for the cavity, for the likelihood with its tails, and for where a normal one would meet the cavity.
+        ends = [_HALF_WIDTH * steps * spread, y - mean + std * (_HALF_WIDTH * steps).sinh() / 2]
+        ends.append(gain * (y - mean) + _HALF_WIDTH * steps * std * gain.sqrt())
+        edges = torch.cat(ends)
+        if self.range is not None:
+            edges = edges.clamp(self.range[0] - mean, self.range[1] - mean)
+        edges = edges.detach().sort(0)[0]
+        self.nodes = torch.cat([edges, (edges[1:] + edges[:-1]) / 2])
+        widths = edges.diff(dim=0) / 6
+        pad = torch.zeros_like(widths[:1])
+        simpson = torch.cat([torch.cat([pad, widths]) + torch.cat([widths, pad]), 4 * widths])
+        self.log_weights = self._evaluate(y, mean + self.nodes, std) + simpson.log()
+        return mean
+
+    def _evaluate(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:
+        """The log densities. A prediction at which a user's density is undefined, as a negative rate, has none."""
+        if not has_unknown_support(self.likelihood):
+            return self.likelihood.log_density(y, predicted, std)
+        if self.range is not None:  # A density may be finite on a bound, and its derivative not.
+            inside = (predicted > self.range[0]) & (predicted < self.range[1])
+            predicted = predicted.where(inside, predicted.detach().clamp(*self.range))
+        logs = self.likelihood.log_density(y, predicted, std)
+        defined = logs.isfinite()
+        if tracked(logs):  # Even a zero gradient would come back from such a node as NaN.
+            best = predicted.detach().gather(0, logs.where(defined, -math.inf).argmax(0, keepdim=True))
+            logs = self.likelihood.log_density(y, predicted.where(defined, best), std)
+        return logs.where(defined, -math.inf)

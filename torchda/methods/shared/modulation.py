@@ -1,0 +1,52 @@
+"""A localized covariance as a larger ensemble: the products of each anomaly with each leading mode of the taper."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.modes import taper_modes
+from torchda.covariance.spatial import exact
+from torchda.localization.weights import Localization
+from torchda.numerics import linalg
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cached
+
+
+def modulate(
+    localization: Localization,
+    share: float,
+    mean: Tensor,
+    anomalies: Tensor,
+    observe: Callable[[Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Rows `Z` `(..., K N, n)` with `ZᵀZ ≈ C ∘ P`, and their images `(..., K N, p)`.
+
+    Args:
+        localization: Gives the taper C.
+        share: Of the taper's trace, that its K modes keep.
+        mean: Of the ensemble, `(..., 1, n)`.
+        anomalies: Of the ensemble, `(..., N, n)`, whose covariance is P.
+        observe: From members `(..., any, n)` to their predictions `(..., any, p)`.
+    """
+    algorithm = dispatch.choose_taper_root(len(localization.geometry.sites))
+    key = "modes", share, anomalies.dtype, anomalies.device, algorithm
+    shapes, sizes = cached(localization, key, lambda: _modulation(localization, share, anomalies))
+    # Each mode is observed at the members' own amplitude, at which a nonlinear operator is to be linearised.
+    Z = shapes.unsqueeze(-2) * anomalies.unsqueeze(-3)
+    predicted = observe(mean + Z.flatten(-3, -2)).unflatten(-2, Z.shape[-3:-1])
+    scale = sizes.unsqueeze(-1) / (anomalies.shape[-2] - 1) ** 0.5
+    return (Z * scale).flatten(-3, -2), ((predicted - predicted.mean(-2, keepdim=True)) * scale).flatten(
+        -3, -2
+    )
+
+
+def _modulation(localization: Localization, share: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The modes as shapes `(..., K, n)` with a mean square of one over the sites, and sizes `(..., K, 1)`."""
+    geometry = localization.geometry
+    modes = taper_modes(geometry, exact(localization.radius), localization.taper, share)
+    sizes = linalg.safe_sqrt(modes.square().mean(-1, keepdim=True))
+    # An operator may read variables without a place. Theirs is the field's mean, at unit variance.
+    pooled = torch.nn.functional.normalize(modes.sum(-1, keepdim=True), dim=-2)
+    modes = torch.cat([modes.tile(geometry.variables), pooled.tile(geometry.unlocated)], dim=-1)
+    return (modes / linalg.nonzero(sizes)).to(like), sizes.to(like)

@@ -1,0 +1,113 @@
+"""The one test that is made of a user's function to learn what it is: whether an operator treats all sites alike.
+
+Localization needs the locations of the observations. An operator without any is accepted, with a warning, if it is a
+domain mean or the like, because released programs rely on that.
+"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchda.errors import InputError, SetupWarning
+from torchda.localization.geometry import Geometry
+from torchda.runtime.user_code import call
+
+_SCALES = 4.0 ** np.arange(-12, 13, 2)
+_CURE = (
+    "wrap the observation operator in Located(operator, locations), with NaN for a non-local observation such as "
+    "a domain mean"
+)
+
+
+class SymmetryTest:
+    """Tests whether an `operator` gives the same values when the sites of its states are shuffled.
+
+    Args:
+        operator: It takes states of `size` entries: the first of those of the `geometry`.
+        ends: The lower and upper bounds of those entries, which no state that it is given will pass.
+    """
+
+    def __init__(
+        self, operator: Any, geometry: Geometry, size: int, ends: Sequence[Tensor] | None = None
+    ) -> None:
+        self.operator, self.geometry, self.size = operator, geometry, size
+        sites = len(geometry.sites)
+        located = min(size, geometry.size - geometry.unlocated)
+        # After one cycle through all the sites, no part of them is left where it was.
+        order = torch.randperm(sites, generator=torch.Generator().manual_seed(0), device="cpu")
+        entries = torch.arange(size, device="cpu")
+        fields = entries[:located].view(-1, sites)
+        self.shuffle = torch.cat(
+            [fields.index_copy(-1, order, fields[:, order.roll(1)]).flatten(), entries[located:]]
+        )
+        self.ends = None
+        if (
+            ends is not None
+        ):  # A value must be within the bounds at its own site, and at the one that it moves to.
+            lower, upper, destination = ends[0][:size], ends[1][:size], self.shuffle.argsort()
+            self.ends = lower.maximum(lower[destination]), upper.minimum(upper[destination])
+
+    @torch.no_grad()
+    def locate(self) -> Tensor:
+        """NaN for each observation, if all of them depend on the state and none on the order of its sites.
+
+        The trial states are whole multiples of powers of two, so that their sums do not round, and span fourteen
+        orders of magnitude with both signs.
+        """
+        generator, values = torch.Generator().manual_seed(0), []
+        weights = self.operator.parameters() if isinstance(self.operator, nn.Module) else ()
+        like = next(iter(weights), self.geometry.sites)
+        for scale in _SCALES:
+            pattern = torch.randint(1, 64, (self.size,), generator=generator, device="cpu").to(like) * (
+                scale / 32
+            )
+            for x in (pattern, -pattern, pattern - scale):
+                # An operator may refuse some of these states. If it refuses them all, nothing is known of it.
+                with contextlib.suppress(RuntimeError, ValueError, IndexError):
+                    values.append(self._observe_both(x))
+        if not values or values[0].ndim < 2:
+            raise InputError(f"localization needs to know where the observations are: {_CURE}")
+        plain, shuffled = torch.stack(values, dim=1)
+        known = plain.isfinite()
+        varies = plain.where(known, -math.inf).amax(0) > plain.where(known, math.inf).amin(0)
+        if not (varies.all() and _agree(plain, shuffled, plain.abs())):
+            raise InputError(f"localization needs to know where the observations are: {_CURE}")
+        warnings.warn(
+            f"the observation operator has no locations and treats all sites alike, so it is not localized: {_CURE}",
+            SetupWarning,
+            stacklevel=2,
+        )
+        sites = self.geometry.sites
+        return sites.new_full((plain.shape[-1], sites.shape[-1]), math.nan).squeeze(-1)
+
+    @torch.no_grad()
+    def require_symmetric(self, members: Tensor) -> None:
+        """Refuse the operator unless it also treats all sites alike in the `members` `(..., N, n)` of an analysis."""
+        states = members.detach()[..., : self.size].movedim(-2, 0)
+        plain, shuffled = self._observe_both(states)
+        # A mean of values that cancel is all rounding, so its size is also taken from states that do not cancel.
+        sizes = plain.abs().maximum(self._observe(states.abs()).abs().nan_to_num(0, 0, 0))
+        if not _agree(plain, shuffled, sizes.nan_to_num(0, 0, 0).amax(0)):
+            raise InputError(
+                f"the observations depend on where in the domain the members' values lie: {_CURE}"
+            )
+
+    def _observe_both(self, x: Tensor) -> Tensor:
+        """What is observed of the states `x`, stacked on the same after a shuffle of their sites."""
+        return torch.stack([self._observe(x), self._observe(x, shuffled=True)])
+
+    def _observe(self, x: Tensor, shuffled: bool = False) -> Tensor:
+        x = x if self.ends is None else x.clamp(*(end.to(x) for end in self.ends))
+        return call("observe", self.operator, x[..., self.shuffle.to(x.device)] if shuffled else x)
+
+
+def _agree(a: Tensor, b: Tensor, size: Tensor) -> bool:
+    """Whether two arrays differ by no more than the rounding of values of this `size`. NaN agrees with NaN."""
+    close = (a - b).abs() <= torch.finfo(a.dtype).eps ** 0.75 * size
+    return bool((close | (a == b) | (a.isnan() & b.isnan())).all())

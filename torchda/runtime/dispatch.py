@@ -1,0 +1,317 @@
+"""The one place that chooses between the algorithms for a job, and all the sizes at which a choice changes.
+
+Every job has a `reference` algorithm, which is written for clarity. A caller says which faster ones apply to its
+input, and a function here picks among those by their cost. `algorithms` reports the choices, and overrides them.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.runtime.devices import on_host, peek
+from torchda.runtime.kernel_loader import usable
+from torchda.settings import chosen
+
+T = TypeVar("T")
+
+# Each job's algorithms besides its reference, in the order of preference.
+FAST_ALGORITHMS = {
+    "cycle": ("kernel",),
+    "model": ("kernel", "custom_backward"),
+    "tangent": ("analytic",),
+    "gaps": ("dropped",),
+    "letkf": ("tiles",),
+    "tile_solver": ("kernel", "series", "tridiagonal"),
+    "ensemble_transform": ("kernel", "polar", "eigenvalues"),
+    "ensemble_gain": ("kernel", "normal_equations"),
+    "log_likelihood": ("kernel", "normal_equations"),
+    "tapered_gain": ("custom_backward", "sparse"),
+    "modulated_gain": ("observation_space",),
+    "serial_update": ("kernel",),
+    "rotation": ("kernel",),
+    "moments": ("kernel",),
+    "kalman_update": ("kernel",),
+    "gauss_newton": ("kernel",),
+    "variational_cost": ("batched",),
+    "preconditioner": ("observation_space",),
+    "background_check": ("screened",),
+    "taper_weights": ("table",),
+    "taper_product": ("matrix",),
+    "taper_root": ("approximate",),
+}
+
+# Forming S Sᵀ loses this factor of accuracy in its small eigenvalues. Past it, S itself is decomposed.
+GRAM_LIMIT = {torch.float64: 1e4, torch.float32: 1e2}
+
+# The sizes at which the cheapest algorithm changes.
+KERNEL_MEMBERS = 128  # Past this, one eigendecomposition is cheaper than the kernels' loops.
+KERNEL_VALUES = 2**15  # Of one experiment's ensemble, for the kernels that multiply small matrices.
+KERNEL_PRODUCTS = 2**18  # Past so many multiplications in one matrix product, torch's blocked routines win.
+CYCLE_VALUES = 2**18  # Of a belief. Past this, Python's overhead no longer matters.
+MOMENT_VALUES = 2**22  # Of all the ensembles that are summarised at once.
+GAP_OBSERVATIONS = 128  # Fewer cost less to carry along than to find the neighbours of again.
+EXPERIMENT_GAP_OBSERVATIONS = 1024  # From here it pays to analyse each experiment with its own observations.
+DENSE_TAPER_WEIGHTS = 2**15  # Up to here, leaving out a taper's zeros costs more than it saves.
+MODULATED_MEMBERS = 64  # Up to here the ensemble's space is cheap, however few the observations.
+PRECONDITIONED_VARIABLES = 512  # On smaller states an iteration is all overhead.
+EXACT_VARIANCES = 256  # Products with B. Past this, a background check spends them on doubtful values only.
+TAPER_MATRIX_SITES = 128  # Up to here a matrix product is faster than many short FFTs.
+# Past these, the exact root of a taper is too costly. They are the only sizes at which a result changes.
+EXACT_ROOT_SITES = 1024
+EXACT_ROOT_GRID = 4096
+
+
+@dataclass
+class _Selection:
+    """What a `with algorithms(...)` block asks for, and what has been chosen within it."""
+
+    default: str
+    requested: dict[str, str]
+    report: dict[str, set[str]] = field(default_factory=dict)
+
+
+_selections: contextvars.ContextVar[tuple[_Selection, ...]] = contextvars.ContextVar("algorithms", default=())
+
+
+@contextlib.contextmanager
+def algorithms(default: str = "auto", **requested: str) -> Iterator[dict[str, set[str]]]:
+    """Report which algorithms are chosen within a `with` block, or choose them yourself.
+
+    `with algorithms("reference"):` runs the textbook form of everything, to check a result against.
+    `with algorithms(tile_solver="series") as chosen:` asks for one algorithm, whatever the problem's size. If that
+    cannot take the input, as no kernel can on a GPU, the automatic choice stands. The manual's page on the
+    architecture lists the jobs.
+
+    Args:
+        default: For the jobs that are not named: `auto`, which leaves them as they are outside, or `reference`.
+        requested: An algorithm's name, or `auto`, for each of these jobs.
+
+    Yields:
+        A dictionary that fills with the names of the algorithms chosen, by job.
+    """
+    chosen("default", default, ("auto", "reference"))
+    for job, name in requested.items():
+        chosen(job, name, ("auto", "reference", *FAST_ALGORITHMS[chosen("job", job, FAST_ALGORITHMS)]))
+    selection = _Selection(default, requested)
+    token = _selections.set((selection, *_selections.get()))
+    try:
+        yield selection.report
+    finally:
+        _selections.reset(token)
+
+
+class _Option(NamedTuple):
+    """Whether an algorithm gives the right result for an input, and whether it is then the cheaper one."""
+
+    applies: bool = True
+    pays: bool = True
+
+
+def _choose(job: str, **options: _Option) -> str:
+    """The requested algorithm if it applies; or else the first that applies and pays; or else the reference."""
+    request = _read_request(job)
+    if request == "reference" or (request in options and options[request].applies):
+        return _report(job, request)
+    for name, option in options.items():
+        if option.applies and option.pays:
+            return _report(job, name)
+    return _report(job, "reference")
+
+
+def _read_request(job: str) -> str:
+    for selection in () if torch.compiler.is_compiling() else _selections.get():
+        if job in selection.requested or selection.default != "auto":
+            return selection.requested.get(job, selection.default)
+    return "auto"
+
+
+def _report(job: str, name: str) -> str:
+    for selection in () if torch.compiler.is_compiling() else _selections.get():
+        selection.report.setdefault(job, set()).add(name)
+    return name
+
+
+def choose_kernel(
+    job: str, *tensors: Tensor, applies: bool = True, differentiable: bool = False
+) -> ModuleType | None:
+    """The compiled kernels if they are to do a `job` on these tensors, and None if torch is.
+
+    Only a `differentiable` kernel takes tensors that need gradients. A kernel hands ill-conditioned input back to
+    torch, and both are then reported.
+    """
+    request = _read_request(job)
+    if job == "cycle" and request == "auto" and not torch.compiler.is_compiling():
+        # A fused cycle does the other jobs itself, and would ignore what is asked of them.
+        applies = applies and not any(selection.requested for selection in _selections.get())
+    wanted = request == "kernel" or (request == "auto" and _kernel_pays(job, tensors[0]))
+    compiled = usable(*tensors, differentiable=differentiable) if applies and wanted else None
+    if compiled is not None or len(FAST_ALGORITHMS[job]) == 1:  # Otherwise another function chooses next.
+        _report(job, "reference" if compiled is None else "kernel")
+    return compiled
+
+
+def _kernel_pays(job: str, x: Tensor) -> bool:
+    """Whether a job's kernel beats torch on its first argument `x`, which is `(..., rows, columns)`."""
+    if job in ("model", "tile_solver", "serial_update"):
+        return True
+    rows, columns = x.shape[-2:]
+    match job:
+        case "cycle":
+            return rows <= KERNEL_MEMBERS and x.numel() <= CYCLE_VALUES
+        case "ensemble_transform":
+            return rows <= KERNEL_MEMBERS
+        case "moments":
+            return rows * columns <= 8 * KERNEL_VALUES and x.numel() <= MOMENT_VALUES
+        case "kalman_update":
+            return rows * rows * columns <= KERNEL_PRODUCTS
+        case "gauss_newton":
+            return rows * rows * (rows + columns) <= KERNEL_PRODUCTS
+    return rows <= KERNEL_MEMBERS and rows * columns <= KERNEL_VALUES
+
+
+def prefer(job: str, applies: bool = True) -> bool:
+    """Whether to take the last of a job's fast algorithms, for those that pay at every size."""
+    return _choose(job, **{FAST_ALGORITHMS[job][-1]: _Option(applies)}) != "reference"
+
+
+def is_well_conditioned(S: Tensor) -> bool:
+    """Whether `S Sᵀ` is known to be safe to form. On an accelerator, nothing is known without waiting."""
+    norms = torch.linalg.vector_norm(S.detach(), dim=(-2, -1)) if on_host(S) else None
+    return norms is not None and bool(peek(norms).max() < GRAM_LIMIT[S.dtype] ** 0.5)
+
+
+def choose_transform(S: Tensor) -> str:
+    """For the ensemble transform of observed anomalies `(..., N, p)`. The reference is their SVD."""
+    members, count = S.shape[-2:]
+    eigenvalues = _Option(is_well_conditioned(S), 2 * count >= members)
+    return _choose("ensemble_transform", polar=_Option(pays=not on_host(S)), eigenvalues=eigenvalues)
+
+
+def choose_least_squares(job: str, S: Tensor) -> str:
+    """For a job that solves with `I + S Sᵀ`. The reference is a QR factorisation, which is right for any `S`."""
+    return _choose(job, normal_equations=_Option(is_well_conditioned(S)))
+
+
+def choose_tile_solver(terms: float, variables: int, members: int, count: int, plain: bool) -> str:
+    """For the local analyses of tiles with `count` observations, and `variables` at each site.
+
+    Args:
+        terms: Of the Chebyshev series that they need. Infinite if no series converges, or if that is not known.
+        plain: Whether no compiler or transform is at work, as the tridiagonal reduction needs.
+    """
+    # Without the kernels, a reduction's elementwise steps take about twice as long beside a series.
+    series = _Option(terms < np.inf, not plain or not reduction_pays(terms / 2, variables, members, count))
+    return _choose("tile_solver", series=series, tridiagonal=_Option(plain))
+
+
+def reduction_pays(terms: float, variables: int, members: int, count: int) -> bool:
+    """Whether one tridiagonal reduction costs less than a series of so many `terms` for each of a site's variables."""
+    series = terms * variables * (4 * count + 10)
+    return series > members * (count + 5 * members) + variables * (20 * members + 600)
+
+
+def choose_gaps(present: Tensor, applies: bool, by_experiment: bool = False) -> str:
+    """Whether observations that are not `present` `(..., p)` are `dropped`. The reference gives them no weight.
+
+    They are the columns that all experiments lack, or with `by_experiment` those that each lacks.
+    """
+    count = present.shape[-1]
+    applies = applies and on_host(present)
+    pays = applies and count >= (EXPERIMENT_GAP_OBSERVATIONS if by_experiment else GAP_OBSERVATIONS)
+    if pays:
+        seen = peek(present).reshape(-1, count) != 0
+        pays = seen.mean() <= 1 / 3 if by_experiment else seen.any(0).mean() <= 0.7
+    return _choose("gaps", dropped=_Option(applies, pays))
+
+
+def choose_tapered_gain(count: int, variables: int, has_custom_backward: bool) -> str:
+    """For the localized gain of `count` observations. The reference forms the tapers as matrices."""
+    small = count * (count + variables) <= DENSE_TAPER_WEIGHTS
+    return _choose(
+        "tapered_gain", custom_backward=_Option(has_custom_backward, small), sparse=_Option(pays=not small)
+    )
+
+
+def choose_modulated_gain(rows: int, count: int) -> str:
+    """For the GETKF's gain. The reference solves in the space of the modulated ensemble's `rows`."""
+    return _choose("modulated_gain", observation_space=_Option(pays=rows > max(count, MODULATED_MEMBERS)))
+
+
+def choose_preconditioner(variables: int, applies: bool) -> str:
+    """Whether a cost offers its minimiser a preconditioner, which that takes once it expects to gain by it."""
+    return _choose(
+        "preconditioner", observation_space=_Option(applies, variables >= PRECONDITIONED_VARIABLES)
+    )
+
+
+def choose_background_check(products: int) -> str:
+    """Whether to estimate H B Hᵀ first, where its exact diagonal takes so many `products` with B's root."""
+    return _choose("background_check", screened=_Option(pays=products > EXACT_VARIANCES))
+
+
+def choose_taper_weights(weights: int, offsets: int) -> str:
+    """Whether so many `weights` between a grid's nodes are looked up in a table of all its `offsets`."""
+    return _choose("taper_weights", table=_Option(pays=weights >= 2 * offsets))
+
+
+def choose_taper_product(sites: int) -> str:
+    """Whether a hybrid applies its taper's root as a `matrix`. The reference applies it as an operator."""
+    return _choose("taper_product", matrix=_Option(pays=sites <= TAPER_MATRIX_SITES))
+
+
+def choose_taper_root(sites: int, on_grid: bool = False) -> str:
+    """Whether a taper's root or modes are `approximate`. `on_grid` is for a root that an FFT applies exactly."""
+    return _choose(
+        "taper_root", approximate=_Option(pays=sites > (EXACT_ROOT_GRID if on_grid else EXACT_ROOT_SITES))
+    )
+
+
+# An accelerator runs ahead of the host, unless the host waits for a value to choose by. So a run there assumes that
+# its local analyses stay as well conditioned as the first, checks that once at its end, and starts again if not.
+
+
+class _Assumptions:
+    """For one run: whether its first check held, and each later check as a boolean that is not yet read."""
+
+    def __init__(self) -> None:
+        self.first_held: bool | None = None
+        self.unread: list[Tensor] = []
+
+
+_assumptions: contextvars.ContextVar[_Assumptions | None] = contextvars.ContextVar(
+    "assumptions", default=None
+)
+
+
+def run_ahead(run: Callable[[], T], rewind: Callable[[], None]) -> T:
+    """`run()`, within which `assume` does not wait. If an assumption fails, `rewind()` and run again with waiting."""
+    assumptions = _Assumptions()
+    token = _assumptions.set(assumptions)
+    try:
+        result = run()
+    finally:
+        _assumptions.reset(token)
+    if not assumptions.unread or torch.stack(assumptions.unread).all():
+        return result
+    del result
+    rewind()
+    return run()
+
+
+def assume(holds: Tensor) -> bool:
+    """Whether code may go on as though the boolean `holds` were true. Within `run_ahead` only the first is read."""
+    assumptions = None if torch.compiler.is_compiling() else _assumptions.get()
+    if assumptions is None:
+        return bool(holds)
+    if assumptions.first_held is None:
+        assumptions.first_held = bool(holds)
+    elif assumptions.first_held:
+        assumptions.unread.append(holds)
+    return assumptions.first_held

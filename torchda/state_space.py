@@ -1,0 +1,234 @@
+"""Sums, differences, means and transforms of states, given their bounds, their angles and their masked cells."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.bounds import Bounds
+from torchda.localization.geometry import Geometry, wet_on
+from torchda.numerics import linalg
+from torchda.numerics.angles import count_turns
+from torchda.numerics.rank_histogram import RankHistogram
+from torchda.runtime.devices import on_host, peek
+from torchda.torch_internals import is_plain
+
+_ON_BOUND = 1e-6  # Of the furthest member's distance from a bound. A member that is nearer counts as on it.
+_MAX_LOG_GROWTH = 50.0
+_RECENTRING_STEPS = 8
+Map = Callable[[Tensor], Tensor]
+
+
+class Anamorphosis(NamedTuple):
+    """An ensemble's `members` as an analysis is to see them, and the `inverse` that takes any such array to states."""
+
+    members: Tensor
+    inverse: Map
+
+
+class StateSpace(NamedTuple):
+    """The states of a system. Without bounds and a mask, each operation is the ordinary one and costs nothing."""
+
+    bounds: Bounds | None
+    geometry: Geometry | None
+
+    @property
+    def is_masked(self) -> bool:
+        return self.geometry is not None and self.geometry.wet is not None
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether there is no bound, angle or masked cell."""
+        return self.bounds is None and not self.is_masked
+
+    @property
+    def has_angles(self) -> bool:
+        return self.bounds is not None and self.bounds.periodic
+
+    @property
+    def has_log_transform(self) -> bool:
+        return self.bounds is not None and self.bounds.transform in ("log", "logit")
+
+    # Bounds and masks.
+
+    def ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and upper bounds `(n,)` of states like `x`: infinite where open, and at masked cells."""
+        if self.bounds is None:
+            return x.new_full(x.shape[-1:], -math.inf), x.new_full(x.shape[-1:], math.inf)
+        lower, upper = self.bounds.ends(x)
+        return self.keep_masked(lower, -math.inf), self.keep_masked(upper, math.inf)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest states within the bounds."""
+        return x if self.bounds is None else x.clamp(*self.ends(x))
+
+    def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
+        """The states `new` with the masked cells of `old`."""
+        if self.geometry is None or self.geometry.wet is None:
+            return new
+        return new.where(wet_on(self.geometry, new.device), old)
+
+    def constrain(self, new: Tensor, old: Tensor) -> Tensor:
+        """The states `new` within the bounds, and with the masked cells of `old`."""
+        return self.keep_masked(self.project(new), old)
+
+    def extend(self, function: Map, x: Tensor) -> Tensor:
+        """`function(x)`, continued beyond the bounds from its values within them, where alone it is called.
+
+        With p the projection of x, the value is `f(p) + (f(p) - f(2 p - x))`. That is exact for a linear function,
+        and leaves a cost smooth at the bound, where `f(p)` would give it a kink.
+        """
+        if self.bounds is None:
+            return function(x)
+        lower, upper = self.ends(x)
+        nearest = x.clamp(lower, upper)
+        excess = x - nearest
+        if on_host(x) and is_plain(x) and not peek(excess).any():
+            return function(x)
+        # A mirror image that would pass the opposite bound is brought nearer, and its difference scaled up.
+        stretch = (excess.abs() / (upper - lower)).amax(-1, keepdim=True).clamp(min=1)
+        at_bound, mirrored = function(nearest), function((nearest - excess / stretch).clamp(lower, upper))
+        return at_bound + (at_bound - mirrored) * stretch
+
+    # Angles.
+
+    def periods(self, x: Tensor) -> Tensor:
+        """The period `(n,)` of each variable of states like `x`: NaN for what is masked, or is no angle."""
+        assert self.bounds is not None
+        return self.keep_masked(self.bounds.period.to(x).expand(x.shape[-1]), math.nan)
+
+    def unwrap(self, x: Tensor, reference: Tensor) -> Tensor:
+        """The states `x` with each angle within half a period of the `reference`."""
+        return x - count_turns(x, self.periods(x), reference) if self.has_angles else x
+
+    def subtract(self, a: Tensor, b: Tensor) -> Tensor:
+        """`a - b`, the short way round for angles."""
+        return self.unwrap(a, b) - b
+
+    def unwrap_members(
+        self, members: Tensor, weights: Tensor | None = None, near: Tensor | None = None
+    ) -> Tensor:
+        """Members `(..., N, n)` with each angle within half a period of their circular mean.
+
+        Their ordinary mean and covariance are then those of the angles. Members that are not finite do not count.
+
+        Args:
+            members: See above.
+            weights: Of the members in that mean, `(..., N, 1)` or `(..., N, n)`. They are equal by default.
+            near: A state `(..., n)` within half a period of which that mean is to lie; by default the first member.
+        """
+        if not self.has_angles:
+            return members
+        radians = 2 * math.pi / self.periods(members)
+        phases = members.detach() * radians
+        sine, cosine = (
+            (part if weights is None else part * weights.detach()).nansum(-2)
+            for part in (phases.sin(), phases.cos())
+        )
+        centre = self.unwrap(
+            torch.atan2(sine, cosine) / radians, members[..., 0, :] if near is None else near
+        )
+        return self.unwrap(members, centre.unsqueeze(-2))
+
+    # Transforms.
+
+    def transform_members(self, members: Tensor) -> Anamorphosis | None:
+        """Members `(..., N, n)` under the bounds' `transform`; None if there is none."""
+        if self.bounds is None or self.bounds.transform is None:
+            return None
+        lower, upper = self.ends(members)
+        bounded = lower.isfinite() | upper.isfinite()
+        if self.bounds.transform == "quantiles":
+            ranks = RankHistogram(members, lower, upper)
+            return Anamorphosis(
+                ranks.scores.where(bounded, members), lambda z: ranks.values(z).where(bounded, z)
+            )
+        members = members.clamp(lower, upper)
+        lower = lower - _find_margin(members - _finite_part(lower), lower)
+        upper = upper + _find_margin(_finite_part(upper) - members, upper)
+        return Anamorphosis(
+            _to_logs(members, lower, upper).where(bounded, members),
+            lambda z: _from_logs(z.where(bounded, 0), lower, upper).where(bounded, z),
+        )
+
+    def add(self, x: Tensor, increments: Tensor) -> Tensor:
+        """`x + increments` to first order, and with a `log` transform never beyond a bound that `x` is not on."""
+        if not self.has_log_transform:
+            return x + increments
+        lower, upper = self.ends(x)
+        inside = _is_inside(x, lower, upper)
+        above_lower, below_upper = _measure_gaps(x, lower, upper, inside)
+        slope = lower.isfinite() / above_lower + upper.isfinite() / below_upper
+        z = (
+            above_lower.log()
+            - below_upper.log()
+            + (slope * increments).clamp(-_MAX_LOG_GROWTH, _MAX_LOG_GROWTH)
+        )
+        return _from_logs(z.where(inside, 0), lower, upper).where(inside, x + increments)
+
+    def recentre(self, members: Tensor, mean: Tensor, target: Tensor) -> Tensor:
+        """Members `(..., N, n)` shifted from their `mean` to a `target`, both `(..., 1, n)`.
+
+        With a `log` transform it is their logarithms that are shifted, which keeps them within the bounds.
+        """
+        if not self.has_log_transform:
+            return members + (target - mean)
+        lower, upper = self.ends(members)
+        inside = _is_inside(members, lower, upper).all(-2, keepdim=True) & _is_inside(target, lower, upper)
+        logs, goal = (_to_logs(x, lower, upper, inside) for x in (members, target))
+        for _ in range(_RECENTRING_STEPS):  # Beside a single bound the first step is exact.
+            logs = (
+                logs
+                + goal
+                - _to_logs(_from_logs(logs, lower, upper).mean(-2, keepdim=True), lower, upper, inside)
+            )
+        shifted = _from_logs(logs, lower, upper)
+        return (shifted + (target - shifted.mean(-2, keepdim=True))).where(inside, members + (target - mean))
+
+
+def space_of(system: Any) -> StateSpace:
+    """The space of a `System`'s states."""
+    return StateSpace(system.bounds, system.geometry)
+
+
+def _finite_part(end: Tensor) -> Tensor:
+    return end.nan_to_num(0, 0, 0)
+
+
+def _is_inside(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Which values have a bound, and lie strictly within."""
+    return (lower.isfinite() | upper.isfinite()) & (x > lower) & (x < upper)
+
+
+def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
+    """How far `(..., 1, n)` beyond a bound to put the logarithm's pole, given the members' `gaps` from that bound.
+
+    A member on the bound has no logarithm, and any stand-in for it would be an outlier that rules the regression.
+    So the pole of such a variable moves out by the members' mean gap. For the others it stays on the bound.
+    """
+    touches = gaps.amin(-2, keepdim=True) <= _ON_BOUND * gaps.amax(-2, keepdim=True)
+    return linalg.nonzero(gaps.mean(-2, keepdim=True)).where(touches & end.isfinite(), 0)
+
+
+def _measure_gaps(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:
+    """The distances of `x` from its lower and upper bounds; one where a bound is open, or they are not `wanted`."""
+    return (
+        (x - _finite_part(lower)).where(lower.isfinite() & wanted, 1),
+        (_finite_part(upper) - x).where(upper.isfinite() & wanted, 1),
+    )
+
+
+def _to_logs(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool = True) -> Tensor:
+    """The logarithm of the distance from one bound, or the logit between two. It is zero where it is not `wanted`."""
+    above_lower, below_upper = _measure_gaps(x, lower, upper, wanted)
+    return above_lower.log() - below_upper.log()
+
+
+def _from_logs(z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The inverse of `_to_logs`."""
+    low, high = _finite_part(lower), _finite_part(upper)
+    both, sign = lower.isfinite() & upper.isfinite(), 2 * lower.isfinite().to(z.dtype) - 1
+    one_sided = low + high + sign * (sign * z.where(~both, 0)).exp()
+    return (low + (high - low) * z.sigmoid()).where(both, one_sided)

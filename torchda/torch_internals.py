@@ -1,0 +1,172 @@
+"""Every use of a private name of torch, each with the reason that no public name serves.
+
+A new version of torch can break this file and no other. `.ci/private_names.py` holds that.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch as functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+from torch.nn.modules import module as global_hooks
+
+M = TypeVar("M", bound=nn.Module)
+T = TypeVar("T")
+P = ParamSpec("P")
+
+# Torch has no public way to ask which transform of `torch.func`, tracer or fake mode is at work. Kernels, custom
+# backward passes and the cache would each give wrong derivatives under one.
+
+
+def transformed() -> bool:
+    """Whether a transform of `torch.func`, or forward mode, is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def transforms() -> list[str]:
+    """The kinds of the transforms at work, outermost first: `Grad`, `Jvp`, `Vmap` or `Functionalize`."""
+    kinds = [level.key().name for level in functorch.get_interpreter_stack() or ()]
+    return [*kinds, "Jvp"] if forward_ad._current_level >= 0 and "Jvp" not in kinds else kinds
+
+
+def tracked(x: Tensor) -> bool:
+    """Whether a derivative of `x` may be wanted. Under a transform, `requires_grad` tells of the innermost only."""
+    if x.requires_grad or not transformed():
+        return x.requires_grad
+    return forward_ad._current_level >= 0 or (
+        functorch.is_functorch_wrapped_tensor(x) and tracked(functorch.get_unwrapped(x))
+    )
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether operations on `x` simply run, with float64 at hand: no compiler, tracer or transform sees them."""
+    return not (
+        torch.compiler.is_compiling()
+        or type(x) is not Tensor
+        or x.is_mps
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+    )
+
+
+def is_fake_mode() -> bool:
+    """Whether new tensors are fake: they have a shape and no values."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def has_storage(x: Tensor) -> bool:
+    """Whether `x` holds its own values, which a tensor that `vmap` or `grad` has wrapped does not."""
+    return torch._C._has_storage(x)
+
+
+def strip_grad_transforms(x: Tensor) -> Tensor:
+    """The tensor that `torch.func.grad` has wrapped as `x`. The wrapper itself has no values to read."""
+    while functorch.is_gradtrackingtensor(x):
+        x = functorch.get_unwrapped(x)
+    return x
+
+
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    """Leave all transforms and inference mode, to make ordinary tensors. None of a transform may be used within."""
+    with contextlib.ExitStack() as stack:
+        if transformed():
+            stack.enter_context(temporarily_clear_interpreter_stack())
+        stack.enter_context(torch.inference_mode(False))
+        yield
+
+
+def require_grad_in_transform(x: Tensor) -> Tensor:
+    """`x.requires_grad_()`, which `torch.func` forbids, though a minimiser within it needs gradients of its own."""
+    allowed = functorch.get_inplace_requires_grad_allowed()
+    functorch.set_inplace_requires_grad_allowed(True)
+    try:
+        return x.requires_grad_()
+    finally:
+        functorch.set_inplace_requires_grad_allowed(allowed)
+
+
+def disable_compiler(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.disable`, without the seconds that it takes to import the compiler."""
+    return torch._disable_dynamo(function)
+
+
+def count_writes(x: Tensor) -> int | None:
+    """Torch's count of the changes made to `x` in place, if it keeps one. Fused optimisers and `.data` bypass it."""
+    return None if x.is_inference() else x._version
+
+
+# A module's hooks cannot be listed in public. Its tensors and children can, but by generators that cost more than a
+# small analysis does, and they cannot be replaced in a copy alone.
+
+MODULE_ATTRIBUTES = frozenset(vars(nn.Module())) - {"training"}
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling `module` runs a hook: its own, or one registered for all modules."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or global_hooks._global_forward_hooks
+        or global_hooks._global_forward_pre_hooks
+        or global_hooks._global_backward_hooks
+        or global_hooks._global_backward_pre_hooks
+    )
+
+
+def children_of(module: nn.Module) -> Mapping[str, nn.Module | None]:
+    """The modules directly within `module`, by name."""
+    return module._modules
+
+
+def tensors_of(module: nn.Module) -> dict[str, Tensor | None]:
+    """The buffers and parameters directly within `module`, by name."""
+    return {**module._buffers, **module._parameters}
+
+
+def shallow_copy(module: M) -> M:
+    """A copy of `module` that shares its tensors, children and hooks, and whose attributes can be set apart."""
+    copy = object.__new__(type(module))
+    state = vars(copy)
+    state.update(vars(module))
+    for store in ("_parameters", "_buffers", "_modules"):
+        state[store] = dict(state[store])
+    return copy
+
+
+def set_unchecked(module: nn.Module, name: str, value: Any) -> None:
+    """Make `value` a child, a buffer or a plain attribute of `module`, whichever of those `name` was before."""
+    state = vars(module)
+    for entries in (state, module._parameters, module._buffers, module._modules):
+        entries.pop(name, None)
+    if isinstance(value, nn.Module):
+        module._modules[name] = value
+    elif isinstance(value, Tensor):
+        module._buffers[name] = value
+    else:
+        state[name] = value
+
+
+class PortableModule(nn.Module):
+    """A module whose float64 tensors become float32 on a device without float64, such as MPS.
+
+    A parent's `to` does not call its children's, so only `_apply` sees the move.
+    """
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        def convert(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:  # What torch raises for such a device.
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(convert, recurse)
