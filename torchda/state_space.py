@@ -64,6 +64,20 @@ class StateSpace(NamedTuple):
         """The nearest states within the bounds."""
         return x if self.bounds is None else x.clamp(*self.ends(x))
 
+    def project_smoothly(self, x: Tensor, width: Tensor) -> Tensor:
+        """`project`, with its corner rounded by a parabola within `width` `(..., n)` on each side of a bound."""
+        lower, upper = self.ends(x)
+        width = width.minimum((upper - lower) / 4)
+        near_lower, near_upper = (
+            (width - (x - _finite_part(end)).abs()).clamp(min=0).where(end.isfinite(), 0)
+            for end in (lower, upper)
+        )
+        # On the bound itself, the slope must be the mean of those on its two sides.
+        corner = (
+            x.clamp(lower, upper) + x.where((x > lower) & (x < upper), x.detach().clamp(lower, upper))
+        ) / 2
+        return corner + (near_lower.square() - near_upper.square()) / (4 * linalg.nonzero(width))
+
     def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
         """The states `new` with the masked cells of `old`."""
         if self.geometry is None or self.geometry.wet is None:
@@ -97,6 +111,7 @@ class StateSpace(NamedTuple):
     def periods(self, x: Tensor) -> Tensor:
         """The period `(n,)` of each variable of states like `x`: NaN for what is masked, or is no angle."""
         assert self.bounds is not None
+        self.bounds.ends(x)  # It checks the size.
         return self.keep_masked(self.bounds.period.to(x).expand(x.shape[-1]), math.nan)
 
     def unwrap(self, x: Tensor, reference: Tensor) -> Tensor:

@@ -191,8 +191,13 @@ def angles_of(system: System) -> Likelihood | None:
     return None if system.likelihood is None or system.likelihood.period is None else system.likelihood
 
 
-def require_errors(system: System, name: str, independent: bool = False) -> None:
-    """Refuse observation errors that the method `name` cannot take, unless they change per cycle."""
+def require_errors(system: System, name: str, independent: bool = False, exact: bool = False) -> None:
+    """Refuse observation errors that the method `name` cannot take, unless they change per cycle.
+
+    It may need `independent` errors, and it may take `exact` observations.
+    """
+    if exact and is_normal(system.likelihood):
+        return
     if any(isinstance(part, PerCycle) for part in system.obs_noise.modules()):
         return
     tensors = (*system.obs_noise.parameters(), *system.obs_noise.buffers())
@@ -204,7 +209,7 @@ def require_errors(system: System, name: str, independent: bool = False) -> None
         noise, missing = completed(system.obs_noise, y)
         errors = ErrorModel.given(noise, y)
         errors = errors if missing is None else errors.without(~missing)
-        if not errors.regular:
+        if not (exact or errors.regular):
             raise InputError(SINGULAR.format(name))
         if system.likelihood is not None and not is_normal(system.likelihood):
             _independent(errors, system.likelihood)

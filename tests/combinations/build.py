@@ -5,7 +5,15 @@ import torch
 
 import torchda as da
 from tests.combinations.methods import METHODS
-from tests.combinations.problems import PARAMETER_STD, SITES, SIZE, members, parameters
+from tests.combinations.problems import (
+    PARAMETER_STD,
+    SITES,
+    SIZE,
+    bias_std,
+    members,
+    parameters,
+    unbiased_problem,
+)
 from tests.combinations.reference import NOWHERE
 
 FACTOR, RTPS = 1.3, 0.6
@@ -28,6 +36,13 @@ class Function(torch.nn.Module):
         return x if self.push is None else x + convert(self.control) * convert(self.push)
 
 
+class Normal(da.Likelihood):
+    """Normal errors that no method can recognise as such."""
+
+    def log_density(self, y, predicted, std):
+        return super().log_density(y, predicted, std)
+
+
 def is_random(case):
     drawn = METHODS[case.method].random or case.filter == "EnKF" or case.inflation == "additive"
     return drawn or (case.noise and METHODS[case.method].prior in ("ensemble", "hybrid"))
@@ -39,7 +54,7 @@ def sizes(case):
         return (2000 if METHODS[case.method].takes("marginals") else 8000), 16
     if METHODS[case.method].definition.get("spread") == "members":  # Each costs a minimisation.
         return 40, 8
-    return (64, 12) if is_random(case) else (12, 1)
+    return (64, 12) if is_random(case) else (12 + SIZE * case.forecast_bias, 1)
 
 
 class Setup:
@@ -48,6 +63,7 @@ class Setup:
     def __init__(self, case, problem, nudge=0.0):
         self.case, self.problem, self.entry, self.nudge = case, problem, METHODS[case.method], nudge
         self.dtype, self.names = getattr(torch, case.dtype), parameters(case)
+        self.unbiased = unbiased_problem(case)
 
     def tensor(self, values):
         return torch.tensor(np.array(values), dtype=self.dtype)
@@ -57,7 +73,7 @@ class Setup:
         return da.Dense((rows.mT @ rows).to(self.dtype) * (1 + rate * self.nudge))
 
     def dynamics(self):
-        case, M = self.case, self.tensor(self.problem.M)
+        case, M = self.case, self.tensor(self.unbiased.M)
         matrix = M[:SIZE, :SIZE] * (1 + 0.2 * self.nudge)
         push = M[:SIZE, SIZE] if "control" in self.names else None
         if case.functions in ("write", "numpy dynamics"):
@@ -92,11 +108,33 @@ class Setup:
             da.PerCycle([self.observe(t) for t in range(len(problem.y))]) if case.moving else self.observe(0)
         )
         noise = self.covariance(problem.Q[:, :SIZE], -0.5) if case.noise else None
-        system = da.System(self.dynamics(), observe, self.obs_noise(), noise, da.Ring(SITES, variables=2))
-        if not self.names:
+        # The transform is asked for and finds no bound, so it must leave every variable as it is.
+        bounds = {"distant": da.Bounds(-1e12, 1e12), "transform": da.Bounds(transform="log")}.get(case.bounds)
+        parts = {"bounds": bounds, "likelihood": Normal() if case.likelihood else None}
+        system = da.System(
+            self.dynamics(), observe, self.obs_noise(), noise, da.Ring(SITES, variables=2), **parts
+        )
+        if not (self.names or case.forecast_bias):
             return system
-        bias = self.tensor(problem.H[0, :, -1:]) if "bias" in self.names else None
-        return da.AugmentedSystem(system, std=dict.fromkeys(self.names, PARAMETER_STD), bias=bias)
+        return da.AugmentedSystem(
+            system,
+            std=dict.fromkeys(self.names, PARAMETER_STD),
+            bias=self.tensor(problem.H[0, :, -1:]) if "bias" in self.names else None,
+            forecast_bias=da.Diagonal(std=self.tensor(bias_std(case))) if case.forecast_bias else None,
+        )
+
+    def localization(self):
+        """A radius and a taper. Each option undoes a radius four times too wide, or else must change nothing."""
+        case, radius = self.case, {None: None, "all": 1e12, "site": 0.45}[self.case.radius]
+        kinds = ["first"] * SITES + ["second"] * (len(self.problem.R) - SITES)
+        stretch, taper = {
+            None: (1, None),
+            "function": (4, da.Tapering(lambda z: da.gaspari_cohn(4 * z), reach=0.5)),
+            "by_variable": (4, da.Tapering(by_variable={0: 0.25, 1: 0.25}, kinds=[0] * len(kinds))),
+            "by_kind": (4, da.Tapering(by_kind={"first": 0.25, "second": 0.25}, kinds=kinds)),
+            "nearest": (1, da.Tapering(nearest=30)),
+        }[case.taper]
+        return {"radius": radius and stretch * radius, "taper": taper}
 
     def inflation(self):
         return {
@@ -111,13 +149,19 @@ class Setup:
         }[self.case.inflation]()
 
     def method(self):
+        method = self.inner_method()
+        if self.case.initialization == "digital":  # Its cutoff lets every wave pass.
+            return da.DigitalFilterInitialization(method, 2, cutoff=2)
+        return da.IncrementalUpdate(method) if self.case.initialization else method
+
+    def inner_method(self):
         case, entry, system = self.case, self.entry, self.system()
         options = {
             "filter": case.filter and getattr(da, case.filter),
             "window": case.window if entry.takes("window") else None,
             "lag": case.window - 1 if entry.takes("lag") else None,
             "shift": (case.shift or case.window) if entry.takes("shift") else None,
-            "radius": {None: None, "all": 1e12, "site": 0.45}[case.radius],
+            **self.localization(),
             "inflation": case.inflation and self.inflation(),
             "rotate": case.rotate or None,
             "observation_term": {"huber": da.HuberTerm(1e12), "lognormal": da.LognormalTerm()}.get(case.term),
@@ -128,8 +172,10 @@ class Setup:
         options = {name: value for name, value in options.items() if value is not None} | entry.fixed
         if entry.prior not in ("state", "hybrid"):
             return entry.build(system, **options)
-        B = self.covariance(self.problem.B[:, :SIZE], 0.4)
-        return entry.build(system, system.covariance(B) if self.names else B, **options)
+        B = self.covariance(self.unbiased.B[:, :SIZE], 0.4)
+        return entry.build(
+            system, system.covariance(B) if isinstance(system, da.AugmentedSystem) else B, **options
+        )
 
     def prior(self):
         case, problem, stretch = self.case, self.problem, 1 + 0.3 * self.nudge

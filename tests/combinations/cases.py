@@ -21,6 +21,14 @@ PROBLEM = {
     "functions": (None, "write", "numpy dynamics", "numpy observe"),
     "gradient": (False, True),
 }
+# These are plain three times in four, as they are refused or costly more often.
+EXTRAS = {
+    "bounds": (None, "distant", "transform"),
+    "likelihood": (False, True),
+    "taper": (None, "function", "by_variable", "by_kind", "nearest"),
+    "forecast_bias": (False, True),
+    "initialization": (None, "update", "digital"),
+}
 OPTIONS = {
     "filter": (None, *INNER),
     "window": (1, 2, 3, 4),
@@ -65,6 +73,11 @@ class Case:
     dtype: str = "float64"
     functions: str | None = None
     gradient: bool = False
+    bounds: str | None = None
+    likelihood: bool = False
+    taper: str | None = None
+    forecast_bias: bool = False
+    initialization: str | None = None
     filter: str | None = None
     window: int = 1
     shift: int | None = None
@@ -112,6 +125,19 @@ def posed(case):
         and case.parameters in ("model", "both")
     ):
         changes["functions"] = "write"  # NumPy would be called once for each of 128,000 particles.
+    if not case.radius:
+        changes["taper"] = None
+    if case.term or case.singular == "R":  # Each says what the errors are, as a likelihood does.
+        changes["likelihood"] = False
+    if case.scales == "precise" and case.inflation in ("additive", "gain"):
+        changes["likelihood"] = False  # It is matched to the members before they are widened 1e8 times.
+    if changes.get("shift", case.shift) and case.method != "LETKF4D":  # No forecast starts from the analysis.
+        changes["initialization"] = None
+    elif case.initialization == "update" and (
+        entry.prior not in ("state", "gaussian") or case.scales == "precise"
+    ):
+        # An ensemble's spread would depend on its square root, and a precise forecast would be 1e8 errors off.
+        changes["initialization"] = "digital"
     # Finite differences need digits to spare, and a result that is smooth.
     rough = case.scales in ("precise", "vague") or case.dtype == "float32" or entry.prior == "particles"
     changes["gradient"] = case.gradient and not rough and "numpy" not in (case.functions or "")
@@ -127,6 +153,10 @@ def cases(draw, method):
     random = Random(f"{method} {draw(st.randoms(use_true_random=True)).random()}")
     axes = {name: random.choice(random.choice([values[:1], values[1:]])) for name, values in PROBLEM.items()}
     axes |= {name: random.choice(values) for name, values in OPTIONS.items()}
+    axes |= {
+        name: random.choice(values[1:] if random.random() < 0.25 else values[:1])
+        for name, values in EXTRAS.items()
+    }
     axes["noise"] |= method == "WeakVar4D" and random.random() < 0.8
     return posed(Case(method, random.randrange(1000), **axes))
 

@@ -11,12 +11,15 @@ import torchda as da
 from tests.combinations import problems
 from tests.combinations.build import FACTOR, RTPS, Setup, is_random, sizes
 from tests.combinations.methods import METHODS, refusals
-from tests.combinations.problems import SIZE
 from tests.combinations.reference import Definition, solve
 
 # An error may be this share of the answer's own std, plus this share of the variable's unit. The second is a few
 # square roots of the precision: that is all that a covariance matrix or a minimiser's cost resolves.
 TOLERANCE = {"float64": (1e-5, 1e-7), "float32": (1e-2, 1e-3)}
+QUADRATURE = 1e-4  # The further share that is allowed where a likelihood is integrated numerically.
+# A standard error comes from the answer's std and the number of draws, never from a method's own scatter. Weighted
+# particles count as this fraction of their number.
+EFFECTIVE_FRACTION = 1 / 64
 # The arguments under which a user's function is given: to `System`, or to `Located`.
 ARGUMENTS = {"dynamics": "dynamics", "observe": "(observe|operator)"}
 
@@ -36,7 +39,11 @@ def check(case):
             result = setup.run(method)
         except da.InputError as error:
             part = (case.functions or "").removeprefix("numpy ")
-            named = part in setup.entry.differentiates and re.match(f"{ARGUMENTS[part]} .*NumPy", str(error))
+            # A likelihood is matched to a covariance through the operator's Jacobian.
+            matched = case.likelihood and setup.entry.prior == "gaussian"
+            named = part in (*setup.entry.differentiates, *["observe"] * matched) and re.match(
+                f"{ARGUMENTS[part]} .*NumPy", str(error)
+            )
             # A zero among errors that change with time is valid at a gap, so only the observations can tell.
             late = (
                 case.errors == "NaN at gaps" and "obs_noise" in refusals(case) and "obs_noise" in str(error)
@@ -67,6 +74,7 @@ def definition(case):
         "rtps": RTPS * (case.inflation == "rtps"),
         "keep_perturbations": case.inflation == "rtpp",
         "radius": None if case.filter == "ETKF" else case.radius,
+        "incremental": case.initialization == "update",
     }
     return Definition(**settings | inner | entry.definition)
 
@@ -99,14 +107,13 @@ def _compare(case, problem, result):
         assert "inflation" in result.diagnostics, "no inflation is reported"
         how.factors = result.diagnostics["inflation"].reshape(-1, len(problem.y)).mean(0).numpy()
         assert (how.factors[result.analysed.numpy()] < 10).all(), "the inflation runs away"
-    times, *wanted = solve(problem, how)
+    (times, *wanted), located = solve(problem, how), problems.variables(case)
     if case.radius == "site" and case.parameters:  # These take the analysis that is not localized.
         for ours, wide in zip(wanted, solve(problem, replace(how, radius="all"))[1:], strict=True):
-            ours[..., SIZE:] = wide[..., SIZE:]
+            ours[..., located:] = wide[..., located:]
         if how.inflated == "window" or case.unplaced or case.method == "GETKF":
-            variables = slice(
-                SIZE, None
-            )  # The state's depends on how the method runs the parameters through it.
+            # The state's depends on how the method runs the parameters through it.
+            variables = slice(located, None)
     assert result.analysed.nonzero()[:, 0].tolist() == times, "analysed at other times"
     assert (result.smoothed is not None) == (how.window > 1), "smoothed estimates are missing or unexpected"
 
@@ -130,10 +137,15 @@ def _compare(case, problem, result):
 def _excess(case, found, answer, std):
     """The errors of the repeats' average, over what is allowed."""
     relative, absolute = TOLERANCE[case.dtype]
+    relative += QUADRATURE * case.likelihood
     allowed = relative * std + absolute * problems.units(case)
     if is_random(case):  # Six standard errors, and the bias of order 1 / N that a sampled gain has.
         size, repeats = sizes(case)
-        allowed = allowed + 6 * found.std(0, ddof=1) / np.sqrt(repeats) + 10 / size * std
+        effective = size * (EFFECTIVE_FRACTION if METHODS[case.method].prior == "particles" else 1)
+        # A hybrid's mean is not as precise as its members' spread, so it scatters as the forecast does.
+        loose = METHODS[case.method].prior == "hybrid" and case.scales == "precise"
+        scale = np.maximum(std, problems.units(case)) if loose else std
+        allowed = allowed + (6 / np.sqrt(effective * repeats) + 10 / size) * scale
     return np.abs(found.mean(0) - answer) / allowed
 
 

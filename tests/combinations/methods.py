@@ -101,6 +101,11 @@ METHODS = {
 INNER = ("LETKF", "ETKF", "EnSRF", "EAKF", "EnKF", "DEnKF")
 
 
+_EVERY_OPTION = ("by_variable", "by_kind", "nearest")
+TAPER_OPTIONS = dict.fromkeys(("LETKF", "LocalParticleFilter", "MLEF"), _EVERY_OPTION)
+TAPER_OPTIONS |= dict.fromkeys(("EnSRF", "EAKF", "BNRHF-normal"), _EVERY_OPTION[:2])
+
+
 def refusals(case):
     """Patterns of the messages by which this case may be refused when its method is built."""
     entry, filter = METHODS[case.method], case.filter or case.method
@@ -116,6 +121,12 @@ def refusals(case):
         "without a place": filter in ("LocalParticleFilter", "BNRHF-normal")
         and case.radius
         and case.unplaced,
+        "Normal needs independent": case.likelihood and case.errors == "correlated",
+        "in the state's units": case.bounds == "transform" and case.inflation in ("additive", "gain"),
+        f"taper's {case.taper}": case.taper not in (None, "function", *TAPER_OPTIONS.get(filter, ()))
+        or (case.taper not in (None, "function") and entry.prior == "hybrid"),
+        "cannot start": case.initialization
+        and case.method in ("ParticleFilter", "RTSSmoother", "TwoFilterSmoother"),
         "model_noise": case.method == "WeakVar4D" and not case.noise,
         "Huber": entry.build is da.MLEF and case.radius and case.term == "huber",
     }

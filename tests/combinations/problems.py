@@ -1,5 +1,7 @@
 """The numbers of a case, in NumPy: a ring of three sites with two variables and two observations each."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -7,7 +9,7 @@ from tests.combinations.methods import METHODS
 from tests.combinations.reference import NOWHERE, Problem
 
 SITES, SIZE, TIMES = 3, 6, 5
-PARAMETER_STD = 0.8
+PARAMETER_STD, BIAS_STD = 0.8, 0.3
 
 
 def parameters(case):
@@ -15,13 +17,51 @@ def parameters(case):
     return {None: [], "model": ["control"], "bias": ["bias"], "both": ["control", "bias"]}[case.parameters]
 
 
+def variables(case):
+    """How many have a site: those of the model, and any forecast bias of each."""
+    return SIZE * (1 + case.forecast_bias)
+
+
 def units(case):
-    """Of the variables and the parameters."""
+    """Of the variables, their biases and the parameters."""
     orders = (4 if case.dtype == "float64" else 2) * (case.scales == "units")
-    return np.append(10.0 ** (orders * np.array([1, -1, 0, -0.5, 0.5, 0])), np.ones(len(parameters(case))))
+    own = 10.0 ** (orders * np.array([1, -1, 0, -0.5, 0.5, 0]))
+    return np.append(np.tile(own, 1 + case.forecast_bias), np.ones(len(parameters(case))))
+
+
+def bias_std(case):
+    return BIAS_STD * units(case)[:SIZE]
 
 
 def problem(case):
+    """With any forecast bias b between the variables and the parameters: x' = M x - b."""
+    plain = unbiased_problem(case)
+    if not case.forecast_bias:
+        return plain
+
+    def widened(array, axis=-1):
+        return np.insert(array, [SIZE] * SIZE, 0, axis)
+
+    field, own, bias = np.diag(bias_std(case)), slice(SIZE), slice(SIZE, 2 * SIZE)
+    M, rows = widened(widened(plain.M), 0), np.zeros((SIZE, len(plain.mean) + SIZE))
+    M[own, bias], M[bias, bias], rows[:, bias] = -np.eye(SIZE), np.eye(SIZE), field
+    coupled = rows.copy()
+    coupled[:, own] = -field  # An error in the bias is one of the background too.
+    return replace(
+        plain,
+        mean=widened(plain.mean),
+        M=M,
+        H=widened(plain.H),
+        Q=widened(plain.Q),
+        P=np.vstack([widened(plain.P), rows]),
+        B=np.vstack([widened(plain.B), coupled]),
+        additive=np.vstack([widened(plain.additive), rows]),
+        sites=np.insert(plain.sites, [SIZE] * SIZE, plain.sites[own]),
+    )
+
+
+def unbiased_problem(case):
+    case = replace(case, forecast_bias=False)
     rng, names, double = np.random.default_rng(case.seed), parameters(case), case.dtype == "float64"
     n, p, sites = SIZE + len(names), SIZE + case.unplaced, np.arange(SIZE) % SITES
     # With a real radius the sites are independent, so that localizing is exact.

@@ -47,6 +47,7 @@ class Definition:
         serial: Whether it takes the observations one at a time, which matters only if it is `widened`.
         relaxes_first: Whether RTPS and RTPP act on the window's first time, from which the model then runs.
         radius: None, `all`, or `site` if an observation reaches only its own site.
+        incremental: Whether each increment enters the next forecast by an incremental update over two cycles.
     """
 
     window: int = 1
@@ -65,6 +66,7 @@ class Definition:
     keep_perturbations: bool = False
     relaxes_first: bool = False
     radius: str | None = None
+    incremental: bool = False
 
 
 def solve(problem, definition):
@@ -117,14 +119,22 @@ class _Run:
         how, n, count = self.how, self.n, len(self.problem.y)
         analysis, smoothed = np.full((2, 2, count, n), np.nan)
         m, C, done, times = exact(self.problem.mean), self.P, 0, []
+        increment = _zeros(n)
         for now in range(count):
             if now:
                 m, C = self.extended(m, C, self.Q)
+                if (
+                    how.incremental
+                ):  # The increment is averaged over three times, with the weights 1/4, 1/2 and 1/4.
+                    moved = self.M @ increment
+                    m[-n:], increment = m[-n:] + (increment - 2 * moved + self.M @ moved) / 4, _zeros(n)
             if now + 1 - done < how.shift and now + 1 < count:
                 continue
             first = max(0, done - (how.window - how.shift))
             kept = slice(-(now + 1 - first) * n, None)
+            background = m[-n:]
             m, C = self.analysed(m[kept], C[kept, kept], first, done, now)
+            increment = m[-n:] - background
             smoothed[:, first : now + 1] = np.array([m, _std(C)], float).reshape(2, -1, n)
             analysis[:, now], done = smoothed[:, now], now + 1
             times.append(now)

@@ -14,12 +14,12 @@ from tests.combinations.test_combinations import sweep
 @pytest.fixture
 def wrapped(monkeypatch):
     """A member more, which has failed, and a digital filter whose cutoff lets every wave pass."""
-    plain_method, plain_prior = Setup.method, Setup.prior
+    plain_method, plain_prior = Setup.inner_method, Setup.prior
 
     def method(setup):
         built = plain_method(setup)
         try:
-            built = da.DigitalFilterInitialization(built, 2, cutoff=2)
+            built = built if setup.case.initialization else da.DigitalFilterInitialization(built, 2, cutoff=2)
         except da.InputError as error:
             assert f"cannot start {type(built).__name__}" in str(error)
         return da.ReplaceFailed(built) if issubclass(built.belief_type, da.Ensemble) else built
@@ -30,7 +30,7 @@ def wrapped(monkeypatch):
             return belief
         return da.Ensemble(torch.nn.functional.pad(belief.members, (0, 0, 1, 0), value=torch.nan))
 
-    monkeypatch.setattr(Setup, "method", method)
+    monkeypatch.setattr(Setup, "inner_method", method)
     monkeypatch.setattr(Setup, "prior", prior)
 
 

@@ -76,8 +76,8 @@ class Method(Part, Generic[B]):
             raise InputError(f"{type(self).__name__} got a {type(system).__name__}: give a System first")
         self.system = system
         # An `analyse` of the user's own need not weigh the observations at all.
-        if not self.exact_observations and is_builtin(self, method="analyse"):
-            require_errors(system, type(self).__name__)
+        if is_builtin(self, method="analyse"):
+            require_errors(system, type(self).__name__, exact=self.exact_observations)
 
     @full_precision()
     @transformable()
@@ -215,6 +215,10 @@ def prepared(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tu
         raise InputError(
             f"the prior has {x.shape[-1]} variables and the geometry {geometry.size}: make them agree"
         )
+    if isinstance(prior, Ensemble) and belief is not prior and space_of(method.system).has_angles:
+        # A conversion may take the members' mean, for which their angles must first be on one side of the cut.
+        unwrapped = constrained(method.system, prior, prior, recentre=False)
+        belief = converted(method.belief_type, unwrapped, type(method).__name__)
     shapes, dtype = {"the prior": belief.batch_shape, **batch_shapes(method)}, x.dtype
     if axes:
         y = _checked_observations(y, x, axes)

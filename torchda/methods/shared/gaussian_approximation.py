@@ -33,6 +33,8 @@ _NODES, _HALF_WIDTH = 49, 6.0  # Of each set of a quadrature's nodes; the width 
 _MIN_GAIN = 1e-6
 _TOLERANCE = 1e-2  # The change of a cavity, in its own standard deviations, at which the turns end.
 _MAX_TURNS = 50
+# Of an error's variance. Over a narrower cavity the likelihood curves by less than the quadrature resolves.
+_NARROWEST = 1e-3
 
 
 class _Normal(NamedTuple):
@@ -121,7 +123,10 @@ def match_moments(
     fit: _Fit = partial(_fit_globally, rows)
     if localization is not None:
         fit = _localize_fit(localization, rows, observations)
-    cavity, normal, evidence = _propagate(forecast, replace, fit, seen)
+    narrowest = forecast.variance.minimum(_NARROWEST * errors)
+    cavity, normal, evidence = _propagate(
+        forecast, replace, partial(_leave_one_out, forecast, fit, narrowest), seen
+    )
 
     # What takes the log-likelihood of the replacements to that of the values given.
     total = cavity.variance + normal.variance
@@ -138,7 +143,10 @@ def match_moments(
 
 
 def _propagate(
-    forecast: _Normal, replace: Callable[[_Normal], tuple[_Normal, Tensor]], fit: _Fit, seen: Tensor
+    forecast: _Normal,
+    replace: Callable[[_Normal], tuple[_Normal, Tensor]],
+    find_cavities: Callable[[_Normal], _Normal],
+    seen: Tensor,
 ) -> tuple[_Normal, _Normal, Tensor]:
     """Take turns until the cavities settle. Gives them, the replacements, and the log evidence of each value.
 
@@ -148,7 +156,7 @@ def _propagate(
     step = torch.ones_like(evidence[..., :1])
     active, last_shift = step > 0, torch.zeros_like(evidence)
     for _ in range(_MAX_TURNS):
-        new = _leave_one_out(forecast, normal, fit)
+        new = find_cavities(normal)
         with torch.no_grad():
             shift = ((new.mean - cavity.mean) * new.variance.rsqrt()).where(seen, 0)
             change = shift.abs().maximum((new.variance / cavity.variance).log().abs().where(seen, 0) / 2)
@@ -166,17 +174,18 @@ def _propagate(
     return cavity, normal, evidence
 
 
-def _leave_one_out(forecast: _Normal, normal: _Normal, fit: _Fit) -> _Normal:
+def _leave_one_out(forecast: _Normal, fit: _Fit, narrowest: Tensor, normal: _Normal) -> _Normal:
     """Each observed quantity's distribution, given the `forecast` and all the `normal` observations but its own."""
     std, innovation = normal.variance.sqrt(), normal.mean - forecast.mean
     leverage, residual = fit(std, innovation / std)
     # An observation that alone decides its quantity leaves the cavity to rounding, and hardly depends on it.
     resolved = (leverage > 0) & (leverage < 1 - torch.finfo(std.dtype).eps ** 0.4)
     leverage = leverage.where(resolved, 0.5)
-    cavity = _Normal(
-        normal.mean - std * residual / (1 - leverage), normal.variance * leverage / (1 - leverage)
+    mean, variance = (
+        normal.mean - std * residual / (1 - leverage),
+        normal.variance * leverage / (1 - leverage),
     )
-    return cavity.where(resolved, forecast)
+    return _Normal(mean, variance.maximum(narrowest)).where(resolved, forecast)
 
 
 def _fit_globally(rows: Tensor, std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
@@ -247,8 +256,10 @@ class _Quadrature:
         remaining = (weights * (nodes - shift).square()).sum(0)
 
         furthest = torch.maximum(2 * (obs.y - mean).abs(), 4 * (variance + obs.errors.std.square()).sqrt())
-        gain = torch.maximum(1 - remaining / variance, shift.abs() / furthest).clamp(min=_MIN_GAIN)
-        error = torch.minimum(remaining, variance * (1 - gain)).clamp(min=torch.finfo(gain.dtype).tiny) / gain
+        kept, least = remaining / variance, (shift.abs() / furthest).clamp(min=_MIN_GAIN)
+        gain = torch.maximum(1 - kept, least)
+        # The fraction kept is not taken as 1 - gain, which is all rounding beside a precise observation.
+        error = (variance * torch.minimum(kept, 1 - least)).clamp(min=torch.finfo(gain.dtype).tiny) / gain
         return mean + shift / gain, error, logs.logsumexp(0) - (math.sqrt(2 * math.pi) * spread).log()
 
     def _place_nodes(self, cavity: _Normal) -> Tensor:

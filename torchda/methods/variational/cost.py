@@ -15,12 +15,16 @@ from torchda.methods.variational.observation_space import ObservationSpace
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
 from torchda.methods.window import Window, stacked
 from torchda.numerics.derivatives import require_untransformed
-from torchda.numerics.linearize import traced
+from torchda.numerics.linearize import Function, traced
+from torchda.numerics.random import draw
 from torchda.runtime import dispatch
+from torchda.runtime.cache import lazy
 from torchda.runtime.user_code import call
 from torchda.settings import replaced
 from torchda.state_space import StateSpace, space_of
 from torchda.system import System
+
+_CORNER_WIDTH, _WIDTH_DRAWS = 1e-2, 8
 
 
 class Transform(Protocol):
@@ -50,12 +54,17 @@ class Static:
 
 
 class Carrier(Protocol):
-    """From increments, and `size` control variables of its own, to the first `times` states `(..., times, n)`."""
+    """From increments, and `size` control variables of its own, to the first `times` states `(..., times, n)`.
+
+    With `inner`, it takes any inner model's derivative. It applies `project` to what enters and leaves the model.
+    """
 
     size: int
     first: Tensor
 
-    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor: ...
+    def __call__(
+        self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function
+    ) -> Tensor: ...
 
 
 class Persistence:
@@ -66,7 +75,7 @@ class Persistence:
     def __init__(self, backgrounds: Tensor, space: StateSpace) -> None:
         self.backgrounds, self.first, self.space = backgrounds, backgrounds[..., 0, :], space
 
-    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
+    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function) -> Tensor:
         return self.space.add(self.backgrounds, increments)[..., :times, :]
 
 
@@ -90,20 +99,23 @@ class Integration:
         self.size = sum(self.sizes)
         self.space = space_of(window.method.system)
 
-    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool) -> Tensor:
+    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function) -> Tensor:
         x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
         inner = inner and self.inner is not None
         if not (inner or self.errors) and (path := fuse_path(systems, x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
-        states, controls = [x], v.split(self.sizes, dim=-1) if self.errors else ()
+        controls = v.split(self.sizes, dim=-1) if self.errors else ()
+
+        def add_error(time: int, moved: Tensor) -> Tensor:
+            return project(
+                self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
+            )
+
+        states, x = [x], project(x)
         for time, system in enumerate(systems):
-            add_error = None
-            if controls:
-                add_error = functools.partial(
-                    self.space.add, increments=self.errors[time].sqrt(controls[time])
-                )
             model = functools.partial(self._run_both if inner else self._run, system)
-            states.append(run_forecast(system, states[-1], add_error, model=model))
+            x = run_forecast(system, x, functools.partial(add_error, time), model=model)
+            states.append(x)
         return torch.stack(states, dim=-2)
 
     def _run_both(self, system: System, x: Tensor) -> Tensor:
@@ -160,23 +172,41 @@ class Cost:
         increments = self.space.keep_masked(self.transform(v[..., : self.transform.size]), 0)[..., 0, :]
         return self.space.add(self.carrier.first, increments)
 
-    def states(self, v: Tensor, inner: bool = False) -> Tensor:
+    def states(self, v: Tensor) -> Tensor:
+        """The trajectory `(..., T, n)` for a control `v`."""
+        return self._propagate(v, False, self.space.project)
+
+    def _propagate(self, v: Tensor, inner: bool, project: Function) -> Tensor:
         own, rest = (
             (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)
         )
-        return self.carrier(
-            self.space.keep_masked(self.transform(own), 0), rest, len(self.window.beliefs), inner
-        )
+        increments = self.space.keep_masked(self.transform(own), 0)
+        return self.carrier(increments, rest, len(self.window.beliefs), inner, project)
+
+    def _project_smoothly(self, x: Tensor) -> Tensor:
+        """The bounds as the cost imposes them. A minimum often lies on one, and no minimiser converges to a kink."""
+        if self.space.bounds is None or self.space.has_log_transform:
+            return self.space.project(x)
+        return self.space.project_smoothly(x, self._corner_width)
+
+    @lazy
+    @torch.no_grad()
+    def _corner_width(self) -> Tensor:
+        """A small fraction of each variable's background error, which a few fixed draws estimate, `(..., n)`."""
+        generator, like = torch.Generator().manual_seed(0), self.carrier.first
+        controls = (draw(generator, like, (), self.transform.size) for _ in range(_WIDTH_DRAWS))
+        increments = torch.stack([self.transform(v.expand(*self.batch, -1))[..., 0, :] for v in controls])
+        return _CORNER_WIDTH * increments.square().mean(0).sqrt()
 
     def __call__(self, v: Tensor) -> Tensor:
-        states = self.states(v)
+        states = self._propagate(v, False, self._project_smoothly)
         total = torch.cat([v, *self._departures(states)], dim=-1).square().sum(-1) / 2
         for term in self.terms:
             total = total + term(self._trajectory(states))
         return total
 
     def residuals(self, v: Tensor, inner: bool = True) -> Tensor:
-        states = self.states(v, inner)
+        states = self._propagate(v, inner, self._project_smoothly)
         others = [term.residuals(self._trajectory(states)) for term in self.terms]
         return torch.cat([*self._departures(states), *others], dim=-1)
 
@@ -187,7 +217,11 @@ class Cost:
     def _residuals_of(self, increments: Tensor) -> Tensor:
         """Those of the observations, for a carrier without control variables."""
         states = self.carrier(
-            self.space.keep_masked(increments, 0), increments, len(self.window.beliefs), False
+            self.space.keep_masked(increments, 0),
+            increments,
+            len(self.window.beliefs),
+            False,
+            self._project_smoothly,
         )
         return torch.cat(self._departures(states), dim=-1)
 
@@ -202,10 +236,10 @@ class Cost:
 
     def _trajectory(self, states: Tensor) -> Trajectory:
         window = self.window
+        if self.space.bounds is not None:  # Those that a model has given are within the bounds already.
+            count = len(window.beliefs) if isinstance(self.carrier, Persistence) else 1
+            first = self._project_smoothly(states[..., :count, :].movedim(-2, 0)).movedim(0, -2)
+            states = torch.cat([first, states[..., count:, :]], dim=-2)
         return Trajectory(
-            self.space.project(states),
-            self.carrier.first,
-            window.method.system,
-            window.beliefs[0].cycle,
-            self.memory,
+            states, self.carrier.first, window.method.system, window.beliefs[0].cycle, self.memory
         )

@@ -38,7 +38,7 @@ class Var4D(Variational[State]):
     """
 
     def solve_window(self, window: Window[State], belief: State) -> list[State]:
-        if dispatch.prefer("variational_cost") or not self._is_textbook():
+        if not self._is_textbook() or dispatch.prefer("variational_cost"):
             return super().solve_window(window, belief)
         require_size(self.background, "background", belief.mean.shape[-1])
         states, minimum = solve_textbook_4dvar(window, self.background, self.minimizer)
@@ -48,7 +48,8 @@ class Var4D(Variational[State]):
     def _is_textbook(self) -> bool:
         """Whether it has none of the options that `solve_textbook_4dvar` leaves out."""
         options = self.terms, self.lengthen, self.checkpoint, self.samples, self.carrier != "model"
-        return is_builtin(self.minimizer, LBFGS) and is_gaussian(self.observation_term) and not any(options)
+        plain = space_of(self.system).is_euclidean and is_gaussian(self.observation_term)
+        return plain and is_builtin(self.minimizer, LBFGS) and not any(options)
 
 
 def solve_textbook_4dvar(
@@ -60,17 +61,17 @@ def solve_textbook_4dvar(
         x_0 = x^b + B^{1/2} v, \quad x_{k+1} = M_k(x_k)
 
     Autograd is the adjoint model. This is the reference for `Cost`, which observes all times at once, runs a built-in
-    model's kernel through the whole window, and has the other variational methods' options.
+    model's kernel through the whole window, and has bounds, masks and the other options.
 
     Args:
         window: Gives the background at its start, a system for each interval, and the observations of its last times.
         B: The background's error covariance.
         minimizer: Of the cost.
     """
-    background, space = window.beliefs[0].mean, space_of(window.method.system)
+    background = window.beliefs[0].mean
 
     def run_model(v: Tensor) -> list[Tensor]:
-        states = [space.add(background, space.keep_masked(B.sqrt(v), 0))]
+        states = [background + B.sqrt(v)]
         for system in window.systems:
             states.append(run_forecast(system, states[-1]))
         return states
