@@ -129,8 +129,13 @@ def posed(case):
         changes["taper"] = None
     if case.term or case.singular == "R":  # Each says what the errors are, as a likelihood does.
         changes["likelihood"] = False
-    if case.scales == "precise" and case.inflation in ("additive", "gain"):
-        changes["likelihood"] = False  # It is matched to the members before they are widened 1e8 times.
+    if case.scales == "precise" and (case.inflation in ("additive", "gain") or case.window > 1):
+        changes["likelihood"] = False  # Either would magnify the error of its quadrature by up to 1e8.
+    sampled = entry.random or changes["filter"] == "EnKF" or changes["noise"] or case.inflation == "additive"
+    if entry.prior == "hybrid" and case.window > 1 and sampled and case.scales == "precise":
+        changes["scales"] = (
+            None  # Its mean would scatter by far more than the answer's std, which sets the tolerance.
+        )
     if changes.get("shift", case.shift) and case.method != "LETKF4D":  # No forecast starts from the analysis.
         changes["initialization"] = None
     elif case.initialization == "update" and (

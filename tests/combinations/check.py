@@ -142,10 +142,7 @@ def _excess(case, found, answer, std):
     if is_random(case):  # Six standard errors, and the bias of order 1 / N that a sampled gain has.
         size, repeats = sizes(case)
         effective = size * (EFFECTIVE_FRACTION if METHODS[case.method].prior == "particles" else 1)
-        # A hybrid's mean is not as precise as its members' spread, so it scatters as the forecast does.
-        loose = METHODS[case.method].prior == "hybrid" and case.scales == "precise"
-        scale = np.maximum(std, problems.units(case)) if loose else std
-        allowed = allowed + (6 / np.sqrt(effective * repeats) + 10 / size) * scale
+        allowed = allowed + (6 / np.sqrt(effective * repeats) + 10 / size) * std
     return np.abs(found.mean(0) - answer) / allowed
 
 
