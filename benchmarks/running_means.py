@@ -10,7 +10,7 @@ import torch
 
 import torchda as da
 from torchda.app.output.terminal import markdown_table
-from torchda.errors import quiet
+from torchda.errors import suppress_run_warnings
 
 RADII = torch.tensor([6.0, 9.0, 13.0], dtype=torch.float64)
 INFLATIONS = torch.tensor([1.03, 1.05, 1.08, 1.12], dtype=torch.float64)
@@ -23,7 +23,7 @@ def errors(method, seed, repeats, cycles):
     start = 3 * torch.randn(repeats, MODEL.size, generator=generator, dtype=torch.float64)
     truth, y = method.system.simulate(da.Repeat(step, 300)(start), cycles, generator=generator)
     noise = torch.randn(repeats, 8, MODEL.size, generator=generator, dtype=torch.float64)
-    with quiet():
+    with suppress_run_warnings():
         mean = method(da.Ensemble(truth[:, :1] + 0.1 * noise), y).analysis.mean
     return (mean - truth).square().mean(-1).sqrt()[..., cycles // 5 :].mean(-1).nan_to_num(torch.inf)
 

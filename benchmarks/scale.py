@@ -14,8 +14,9 @@ from torchda.app import main as torchda
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import load_config
 from torchda.app.scoring.search import grid_points, score
-from torchda.localization.geometry import coordinates_of
-from torchda.numerics import chebyshev, series
+from torchda.localization.geometry import get_coordinates
+from torchda.numerics.approximation import chebyshev
+from torchda.numerics.ensemble import tile_solvers as series
 
 
 def twin(size, cycles):
@@ -49,11 +50,11 @@ def letkf(size, cycles, members=20):
 def operations(method, belief):
     """In the matrix products of one variable's analysis, from the series that some tiles need now."""
     _, sources, weights = next(
-        method.localization.to_state(coordinates_of(method.system.geometry), belief.members).chunks(2**17)
+        method.localization.to_state(get_coordinates(method.system.geometry), belief.members).chunks(2**17)
     )
     members = len(belief.members)
     Y = ((belief.members - belief.mean) / (members - 1) ** 0.5).T[sources]
-    terms = chebyshev.coefficients(torch.float64)[1][series.level_of(Y, weights)].mean()
+    terms = chebyshev.tabulate_coefficients(torch.float64)[1][series.bound_eigenvalues(Y, weights)].mean()
     return (4 * terms - 2) * members * sources.shape[-1]
 
 

@@ -10,7 +10,7 @@ import torch
 
 import torchda as da
 from torchda.app.output.terminal import markdown_table
-from torchda.errors import quiet
+from torchda.errors import suppress_run_warnings
 
 
 @torch.no_grad()
@@ -35,7 +35,7 @@ def main():
     rows, scored = [], slice(2 * options.cycles // 3, None)
     for name, method in methods.items():
         began = time.process_time()
-        with quiet():
+        with suppress_run_warnings():
             analysis = method(prior, y, generator=generator).analysis
         errors = da.diagnostics.rmse(analysis.mean, truth)[:, scored].mean(-1)
         spread = analysis.std[:, scored].square().mean(-1).sqrt().mean()

@@ -13,8 +13,8 @@ import torchda as da
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import load_config
 from torchda.app.output.terminal import markdown_table
-from torchda.errors import quiet
-from torchda.settings import replaced
+from torchda.errors import suppress_run_warnings
+from torchda.settings import copy_with
 
 
 def cost(method, prior, y):
@@ -41,7 +41,7 @@ def main():
     methods = {
         "BNRHF": ranks.method,
         "EAKF with bounds and likelihood": eakf.method,
-        "Plain EAKF": replaced(eakf.method, {"system.bounds": None, "system.likelihood": None}),
+        "Plain EAKF": copy_with(eakf.method, {"system.bounds": None, "system.likelihood": None}),
     }
     config, prior = ranks.config, ranks.prior()
     truth, y = ranks.source.take(config.cycles)
@@ -49,7 +49,7 @@ def main():
 
     rows, costs = {}, {}
     for name, method in methods.items():
-        with quiet(), da.kernels(paths[0]):
+        with suppress_run_warnings(), da.kernels(paths[0]):
             analysis = method(prior, y, keep_members=True).analysis
         errors = (analysis.mean - truth)[:, config.burn_in :].unflatten(-1, (3, -1))
         wind, tracer, _ = errors.square().mean(-1).sqrt().mean((0, 1))
@@ -64,7 +64,7 @@ def main():
         settled = da.Ensemble(analysis.members[0, config.burn_in - 1].clone())
         following = y[0, config.burn_in - 1 :][: options.timed_cycles]
         for path in paths:
-            with quiet(), da.kernels(path):
+            with suppress_run_warnings(), da.kernels(path):
                 costs[name, path] = cost(method, settled, following)
             rows[name][f"ms per cycle, {path}"] = f"{costs[name, path]:.1f}"
     print(markdown_table(list(rows.values())))

@@ -25,8 +25,6 @@ from torchda.localization.letkf import local_transform
 from torchda.localization.tapering import Tapering
 from torchda.localization.tapers import boxcar, gaspari_cohn, gaussian_taper
 from torchda.localization.weights import Localization
-from torchda.methods.augmentation import AugmentedSystem
-from torchda.methods.background import climatology, forecast_differences
 from torchda.methods.base import Method
 from torchda.methods.ensemble import fused as _fused  # noqa: F401 (it registers its steps)
 from torchda.methods.ensemble.adaptive import AdaptiveETKF
@@ -51,14 +49,14 @@ from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.ensemble.rank_histogram import BNRHF
 from torchda.methods.ensemble.serial import EAKF, EnSRF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
-from torchda.methods.failures import ReplaceFailed
+from torchda.methods.estimation.augmentation import AugmentedSystem
+from torchda.methods.estimation.background_samples import climatology, forecast_differences
 from torchda.methods.generative.score_filter import EnsembleScoreFilter
 from torchda.methods.generative.smoother import ScoreSmoother
 from torchda.methods.hybrid.base import Hybrid
 from torchda.methods.hybrid.eda import EDA
 from torchda.methods.hybrid.envar import EnVar4D, HybridGain, HybridVar3D, HybridVar4D
 from torchda.methods.hybrid.mlef import MLEF
-from torchda.methods.initialization import DigitalFilterInitialization, IncrementalUpdate
 from torchda.methods.kalman.filters import EKF, KalmanFilter
 from torchda.methods.kalman.smoothers import RTSSmoother, TwoFilterSmoother
 from torchda.methods.kalman.square_root import SEEK, UKF, SquareRootKalmanFilter
@@ -69,7 +67,6 @@ from torchda.methods.learned.solver import LearnedSolver
 from torchda.methods.learned.weights import load_weights, save_weights
 from torchda.methods.particle.bootstrap import ParticleFilter
 from torchda.methods.particle.local import LocalParticleFilter
-from torchda.methods.quality import BackgroundCheck
 from torchda.methods.variational.base import Variational
 from torchda.methods.variational.fitting import fit_background
 from torchda.methods.variational.terms import (
@@ -82,6 +79,9 @@ from torchda.methods.variational.terms import (
 )
 from torchda.methods.variational.var import IncrementalVar4D, Var3D, Var4D, WeakVar4D
 from torchda.methods.window import Window, WindowMethod
+from torchda.methods.wrappers.background_check import BackgroundCheck
+from torchda.methods.wrappers.initialization import DigitalFilterInitialization, IncrementalUpdate
+from torchda.methods.wrappers.replace_failed import ReplaceFailed
 from torchda.models.advection import Advection
 from torchda.models.burgers import Burgers
 from torchda.models.closure import Corrected
@@ -96,10 +96,17 @@ from torchda.models.shallow_water import ShallowWater
 from torchda.models.sqg import SQG
 from torchda.models.tracer import TracerLorenz96
 from torchda.models.two_scale import TwoScaleLorenz96
+from torchda.numerics.ensemble.transform import transform_matrix
 from torchda.numerics.integrators import RK4, Euler, Heun, Repeat
-from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, Objective, TorchOptimizer
+from torchda.numerics.optimization.minimizers import (
+    LBFGS,
+    GaussNewton,
+    Minimizer,
+    Minimum,
+    Objective,
+    TorchOptimizer,
+)
 from torchda.numerics.random import draw
-from torchda.numerics.transform import transform_matrix
 from torchda.observations.likelihoods import Laplace, Likelihood, StudentT, TruncatedNormal
 from torchda.observations.networks import RandomSites, Swaths
 from torchda.observations.observation import Observation

@@ -6,14 +6,14 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, require_covariance, require_size, variances_of
-from torchda.covariance.explicit import Dense, LowRank, exact_root, unchecked
+from torchda.covariance.base import Covariance, compute_variances, require_covariance, require_size
+from torchda.covariance.explicit import Dense, LowRank, build_unchecked, get_exact_root
 from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.numerics.kernels import calls
 from torchda.numerics.linalg import safe_sqrt
 from torchda.numerics.random import Generators
-from torchda.settings import as_float, broadcast
+from torchda.settings import as_float, broadcast_batches
 
 
 class Belief:
@@ -145,7 +145,7 @@ class Gaussian(State):
         super().__init__(mean, cycle=cycle, generator=generator)
         self.covariance = require_covariance("covariance", covariance)
         require_size(covariance, "covariance", self.mean.shape[-1])
-        batch = broadcast({"mean": self.mean.shape[:-1], "covariance": covariance.batch_shape})
+        batch = broadcast_batches({"mean": self.mean.shape[:-1], "covariance": covariance.batch_shape})
         self._mean = self.mean.expand(*batch, -1)
 
     @property
@@ -156,7 +156,7 @@ class Gaussian(State):
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
         mean = torch.stack([belief.mean for belief in beliefs], dim=-2)
         variances = [
-            variances_of(belief.covariance, belief.mean).expand_as(belief.mean) for belief in beliefs
+            compute_variances(belief.covariance, belief.mean).expand_as(belief.mean) for belief in beliefs
         ]
         return Estimates(mean, safe_sqrt(torch.stack(variances, dim=-2)))
 
@@ -285,27 +285,27 @@ class Particles(Ensemble):
 B = TypeVar("B", bound=Belief)
 
 
-def example(belief: Belief) -> Tensor:
+def get_example_state(belief: Belief) -> Tensor:
     return belief._example  # noqa: SLF001 (a hook)
 
 
-def value_count(belief: Belief) -> int:
+def count_values(belief: Belief) -> int:
     return belief._values  # noqa: SLF001 (a hook)
 
 
-def converted(kind: type[B], prior: Belief | Tensor, method: str) -> B:
+def convert_prior(kind: type[B], prior: Belief | Tensor, method: str) -> B:
     return kind._from(prior, method)  # noqa: SLF001 (a hook)
 
 
-def expanded(belief: B, batch: torch.Size, dtype: torch.dtype) -> B:
+def expand_belief(belief: B, batch: torch.Size, dtype: torch.dtype) -> B:
     return belief._expand(batch, dtype)  # noqa: SLF001 (a hook)
 
 
-def summarised(beliefs: Sequence[Belief], keep_members: bool) -> Estimates:
+def summarise(beliefs: Sequence[Belief], keep_members: bool) -> Estimates:
     return beliefs[0]._summarise(beliefs, keep_members)  # noqa: SLF001 (a hook)
 
 
-def bare(belief: B) -> B:
+def strip_memory(belief: B) -> B:
     """Without what a method keeps in it."""
     return belief.replace(memory={}, diagnostics={}, smoothed=(), generator=None)
 
@@ -322,9 +322,9 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     if isinstance(value, Belief):
         return value.replace(**map_tensors(function, vars(value)))
     if isinstance(value, Dense):
-        return unchecked(Dense, function(value.matrix), map_tensors(function, exact_root(value)))
+        return build_unchecked(Dense, function(value.matrix), map_tensors(function, get_exact_root(value)))
     if isinstance(value, LowRank):
-        return unchecked(LowRank, function(value.factor))
+        return build_unchecked(LowRank, function(value.factor))
     if isinstance(value, dict):
         return {key: map_tensors(function, entry) for key, entry in value.items()}
     if type(value) in (tuple, list):

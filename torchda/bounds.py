@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
-from torchda.observations.likelihoods import open_ended
-from torchda.runtime.cache import cached
-from torchda.settings import Part, chosen
+from torchda.observations.likelihoods import mark_open_ends
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Part, check_choice
 
 
 class Bounds(Part):
@@ -38,13 +38,13 @@ class Bounds(Part):
         self, lower: Any = None, upper: Any = None, *, transform: str | None = None, period: Any = None
     ) -> None:
         super().__init__()
-        self.transform = chosen("transform", transform, (None, "log", "logit", "quantiles"))
+        self.transform = check_choice("transform", transform, (None, "log", "logit", "quantiles"))
         self.periodic = period is not None
         self._named: dict[str, Mapping[str, Any]] = {}
         for name, value in (("lower", lower), ("upper", upper), ("period", period)):
             if isinstance(value, Mapping):
                 self._named[name], value = dict(value), None
-            values = open_ended(name, value)
+            values = mark_open_ends(name, value)
             if not isinstance(values, Tensor) or values.ndim > 1 or values.requires_grad:
                 raise InputError(
                     f"{name} is not valid: give a plain number, one for each variable, or some by name"
@@ -75,10 +75,10 @@ class Bounds(Part):
             lower, upper = (own.to(x).nan_to_num(end, end, end).expand(x.shape[-1]) for own, end in pairs)
             return lower, upper
 
-        return cached(self, (x.shape[-1], x.dtype, x.device), compute)
+        return compute_cached(self, (x.shape[-1], x.dtype, x.device), compute)
 
 
-def on_geometry(bounds: Any, geometry: Geometry | None) -> Bounds:
+def resolve_names(bounds: Any, geometry: Geometry | None) -> Bounds:
     """The `bounds` with the names of a grid's variables resolved. An earlier time of a variable inherits its own."""
     if not isinstance(bounds, Bounds):
         raise InputError(f"bounds={bounds!r} is not valid: give Bounds(lower, upper)")
@@ -91,15 +91,15 @@ def on_geometry(bounds: Any, geometry: Geometry | None) -> Bounds:
         )
     parts = {name: own for name, own in bounds.named_buffers() if name != "period" or bounds.periodic}
     for part, values in named.items():
-        known = {chosen(f"a variable of {part}", name, names): value for name, value in values.items()}
+        known = {check_choice(f"a variable of {part}", name, names): value for name, value in values.items()}
         for variable, parent in geometry.earlier_times.items():
             known.setdefault(names[variable], known.get(names[parent]))
-        each: Any = open_ended(part, [known.get(name) for name in names])
+        each: Any = mark_open_ends(part, [known.get(name) for name in names])
         parts[part] = each.repeat_interleave(len(geometry.sites))
     return Bounds(**parts, transform=bounds.transform)
 
 
-def appended(bounds: Bounds | None, size: int, lower: Tensor, upper: Tensor) -> Bounds | None:
+def append_bounds(bounds: Bounds | None, size: int, lower: Tensor, upper: Tensor) -> Bounds | None:
     """Those of `size` variables, followed by some more."""
     if bounds is None and lower.isnan().all() and upper.isnan().all():
         return None

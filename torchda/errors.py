@@ -25,7 +25,7 @@ class SetupWarning(UserWarning):
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def suppress_run_warnings() -> Iterator[None]:
     """Without the warnings of blow-ups and convergence, for a caller that reads both from the result."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)

@@ -30,15 +30,15 @@ class Estimates:
         return f"Estimates({', '.join(shapes)})"
 
 
-def times_of(estimates: Estimates, first: int, stop: int) -> Estimates:
+def select_times(estimates: Estimates, first: int, stop: int) -> Estimates:
     return _mapped(estimates, lambda value, axis: value.narrow(axis, first, stop - first))
 
 
-def variables_of(estimates: Estimates, count: int) -> Estimates:
-    return on_states(estimates, lambda value: value[..., :count])
+def select_variables(estimates: Estimates, count: int) -> Estimates:
+    return map_states(estimates, lambda value: value[..., :count])
 
 
-def on_states(estimates: Estimates, function: Callable[[Tensor], Tensor]) -> Estimates:
+def map_states(estimates: Estimates, function: Callable[[Tensor], Tensor]) -> Estimates:
     return _mapped(estimates, lambda value, _: value if value is estimates.log_weights else function(value))
 
 
@@ -47,7 +47,7 @@ def _mapped(estimates: Estimates, function: Callable[[Tensor, int], Tensor]) -> 
     return Estimates(**{name: function(value, _TIME_AXES[name]) for name, value in present.items()})
 
 
-def concatenated(parts: Sequence[Estimates]) -> Estimates:
+def concatenate_estimates(parts: Sequence[Estimates]) -> Estimates:
     if len(parts) == 1:
         return parts[0]
     joined = {}

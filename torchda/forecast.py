@@ -10,12 +10,12 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
-from torchda.numerics.integrators import RK4, fused_cycle, fused_path, steps_in
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.linearize import tangent
+from torchda.numerics.autodiff.linearize import apply_tangent
+from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
+from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators
 from torchda.runtime.user_code import is_builtin
-from torchda.state_space import StateSpace, space_of
+from torchda.state_space import StateSpace, get_space
 
 Map = Callable[[Tensor], Tensor]
 
@@ -56,14 +56,14 @@ def run_forecast(
             that means and anomalies can be taken of them.
         model: What to call in the place of `advance`: the same, with another way of taking its derivative.
     """
-    space = space_of(system)
+    space = get_space(system)
     moved = _run_model(space, model or system.advance, x, members)
     moved = space.constrain(moved if add_error is None else add_error(moved), x)
     return space.unwrap_members(moved) if members else moved
 
 
 def _run_model(space: StateSpace, model: Map, x: Tensor, members: bool) -> Tensor:
-    return on_rows(model, space.project(x)) if members else model(space.project(x))
+    return map_rows(model, space.project(x)) if members else model(space.project(x))
 
 
 def forecast_with_noise(
@@ -72,12 +72,12 @@ def forecast_with_noise(
     """`run_forecast`, with a draw of the system's model noise for each state, if it has any."""
 
     def add_noise(moved: Tensor) -> Tensor:
-        return moved + draw_like(model_noise_of(system, moved), moved, generator, members=members)
+        return moved + draw_like(get_model_noise(system, moved), moved, generator, members=members)
 
     return run_forecast(system, x, None if system.model_noise is None else add_noise, members=members)
 
 
-def model_noise_of(system: Dynamical, x: Tensor) -> Covariance:
+def get_model_noise(system: Dynamical, x: Tensor) -> Covariance:
     """The system's Q, checked against states like `x`."""
     require_size(require_covariance("model_noise", system.model_noise), "model_noise", x.shape[-1])
     return system.model_noise
@@ -101,7 +101,7 @@ def infer_model_errors(
     """The smallest errors with which `forecast_path` gives this `path` again, one for each of its steps."""
     errors = []
     for system, before, after in zip(systems, path, path[1:], strict=False):
-        space = space_of(system)
+        space = get_space(system)
         moved = _run_model(space, system.advance, before, members)
         error = space.keep_masked(space.subtract(after, moved), 0)
         if space.bounds is not None:  # What the bound alone did to the forecast is no error of the model.
@@ -115,14 +115,14 @@ def linearize_forecast(
     system: Dynamical, x: Tensor, directions: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian."""
-    return tangent(partial(run_forecast, system), x, directions, _bare_model(system))
+    return apply_tangent(partial(run_forecast, system), x, directions, _bare_model(system))
 
 
 def split_model(system: Dynamical) -> list[Map]:
     """The steps that `system.advance` takes one after the other. It is a single step if a user's code is around it."""
     if hasattr(system.advance, "in_steps"):
         return system.advance.in_steps()
-    steps = steps_in(system.dynamics) if is_builtin(system, method="advance") else []
+    steps = split_into_steps(system.dynamics) if is_builtin(system, method="advance") else []
     return steps if len(steps) > 1 else [system.advance]
 
 
@@ -135,7 +135,7 @@ def split_forecast(system: Dynamical, start: Tensor) -> list[ModelStep]:
     *inner, last = split_model(system)
     if not inner:
         return [partial(run_forecast, system)]
-    space = space_of(system)
+    space = get_space(system)
 
     def take_inner(model: Map, x: Tensor, add_error: Map | None = None) -> Tensor:
         return model(x) if add_error is None else space.project(add_error(model(x)))
@@ -165,7 +165,9 @@ def filter_in_time(
 def _bare_model(system: Dynamical) -> Any:
     """The dynamics, if they are built in and `run_forecast` adds nothing to them; otherwise None."""
     bare = (
-        space_of(system).is_euclidean and is_builtin(system, method="advance") and is_builtin(system.dynamics)
+        get_space(system).is_euclidean
+        and is_builtin(system, method="advance")
+        and is_builtin(system.dynamics)
     )
     return system.dynamics if bare else None
 
@@ -174,10 +176,10 @@ def fuse_path(systems: Sequence[Dynamical], x: Tensor) -> Tensor | None:
     """The states after each of the `systems`' cycles, `(cycles, ..., n)`, if one call of a kernel can give them."""
     same = systems and all(system is systems[0] for system in systems)
     model = _bare_model(systems[0]) if same else None
-    return fused_path(model, x, len(systems)) if isinstance(model, RK4) else None
+    return run_path_kernel(model, x, len(systems)) if isinstance(model, RK4) else None
 
 
 def fuse_forecast(system: Dynamical, members: Tensor) -> Map | None:
     """A kernel that forecasts any members like these `(..., N, n)` with no further check, if there is one."""
     model = _bare_model(system)
-    return fused_cycle(model, members) if isinstance(model, RK4) else None
+    return bind_cycle_kernel(model, members) if isinstance(model, RK4) else None

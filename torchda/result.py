@@ -78,10 +78,10 @@ class Result:
             raise InputError(
                 f"the result has {count} batch dimensions and {times} times: give a name and a time for each"
             )
-        arrays = {name: ((*batch, "time", *dims), value) for name, (dims, value) in series_of(self).items()}
+        arrays = {name: ((*batch, "time", *dims), value) for name, (dims, value) in list_series(self).items()}
         arrays |= {"analysed": (("time",), self.analysed), "diverged": (batch, self.diverged)}
         labels = Labels(
-            geometry_of(self), {*arrays, *batch, "time", "cycle", "state", "member", "observation"}
+            get_geometry(self), {*arrays, *batch, "time", "cycle", "state", "member", "observation"}
         )
         for name, (dims, value) in list(arrays.items()):
             if dims[-1:] == ("state",):
@@ -106,13 +106,13 @@ class Result:
         return f"Result({', '.join(f'{name}={value}' for name, value in shown.items() if value is not None)})"
 
 
-def geometry_of(result: Result) -> Geometry | None:
+def get_geometry(result: Result) -> Geometry | None:
     """Its geometry, if that describes its states. Only localization insists on that."""
     geometry, size = result.geometry, result.analysis.mean.shape[-1]
     return geometry if geometry and size in (geometry.size, geometry.size - geometry.unlocated) else None
 
 
-def series_of(result: Result) -> dict[str, tuple[tuple[str, ...], Tensor]]:
+def list_series(result: Result) -> dict[str, tuple[tuple[str, ...], Tensor]]:
     """What has a value at each time, by its name in a file, with its dimensions after time."""
     series = {name.replace("/", "_"): ((), value) for name, value in result.diagnostics.items()}
     found: dict[str, Any] = (

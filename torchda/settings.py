@@ -11,7 +11,13 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torchda.errors import InputError
-from torchda.torch_internals import PortableModule, children_of, set_unchecked, shallow_copy, tensors_of
+from torchda.torch_internals import (
+    PortableModule,
+    copy_shallowly,
+    get_children,
+    get_own_tensors,
+    set_unchecked,
+)
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -26,7 +32,7 @@ class Positive(nn.Module):
 
     def __init__(self, value: float | Sequence[float] | Tensor) -> None:
         super().__init__()
-        self.log_value = nn.Parameter(checked("value", value, "positive").detach().log())
+        self.log_value = nn.Parameter(check_values("value", value, "positive").detach().log())
 
     def forward(self) -> Tensor:
         return self.log_value.exp()
@@ -41,7 +47,7 @@ class Bounded(Positive):
     def __init__(
         self, value: float | Sequence[float] | Tensor, low: float, high: float | None = None
     ) -> None:
-        start = checked("value", value)
+        start = check_values("value", value)
         if (start <= low).any() or (high is not None and (start >= high).any()):
             raise InputError(f"value={_show(start)} is not strictly within its bounds: move it inside")
         super().__init__(start - low if high is None else (start - low) / (high - start))
@@ -131,17 +137,17 @@ class Part(PortableModule):
         if isinstance(value, (Positive, PerCycle)):
             self.add_module(name, value)
         elif isinstance(value, nn.Parameter):
-            checked(name, value, domain)
+            check_values(name, value, domain)
             self.register_parameter(name, value)
         else:
-            self.register_buffer(name, checked(name, value, domain))
+            self.register_buffer(name, check_values(name, value, domain))
 
     def read_setting(self, name: str, x: Tensor, axes: int = 0) -> Tensor:
         """A setting's value in the dtype and on the device of `x`, with `axes` more axes of length one."""
-        return like(getattr(self, name), x, axes)
+        return read_like(getattr(self, name), x, axes)
 
     def extra_repr(self) -> str:
-        shown = {**vars(self), **tensors_of(self)}
+        shown = {**vars(self), **get_own_tensors(self)}
         return ", ".join(
             f"{name}={_show(value)}"
             for name, value in shown.items()
@@ -149,7 +155,7 @@ class Part(PortableModule):
         )
 
 
-def settings_of(module: nn.Module) -> dict[str, tuple[int, Domain]]:
+def list_settings(module: nn.Module) -> dict[str, tuple[int, Domain]]:
     """The number of own axes and the domain of each of a module's settings."""
     return vars(module).get("_settings", {})
 
@@ -175,7 +181,7 @@ def as_float(name: str, value: Any) -> Tensor:
     return as_float(name, torch.from_numpy(array))
 
 
-def checked(name: str, value: Any, domain: Domain = "finite") -> Tensor:
+def check_values(name: str, value: Any, domain: Domain = "finite") -> Tensor:
     tensor = as_float(name, value)
     valid, wanted = tensor.isfinite(), "a finite number"
     if domain == "positive":
@@ -196,43 +202,43 @@ def checked(name: str, value: Any, domain: Domain = "finite") -> Tensor:
     return tensor
 
 
-def constant_tensor(name: str, value: Any, domain: Domain = "finite") -> Tensor:
+def check_constant_tensor(name: str, value: Any, domain: Domain = "finite") -> Tensor:
     """Checked numbers that no gradient can reach, in float64 on the CPU."""
     if isinstance(value, Positive) or (
         isinstance(value, Tensor)
         and (value.requires_grad or forward_ad.unpack_dual(value).tangent is not None)
     ):
         raise InputError(f"{name} cannot be trained, and would get no gradient: give plain numbers")
-    return checked(name, value, domain).to("cpu", torch.float64)
+    return check_values(name, value, domain).to("cpu", torch.float64)
 
 
-def constant(name: str, value: Any, domain: Domain = "finite") -> float:
-    return float(constant_tensor(name, value, domain))
+def check_constant(name: str, value: Any, domain: Domain = "finite") -> float:
+    return float(check_constant_tensor(name, value, domain))
 
 
-def whole(name: str, value: Any, minimum: int = 1) -> int:
+def check_integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < minimum:
         raise InputError(f"{name}={value!r} is not valid: give a whole number of at least {minimum}")
     return operator.index(value)
 
 
-def chosen(name: str, value: T, options: Iterable[T]) -> T:
+def check_choice(name: str, value: T, options: Iterable[T]) -> T:
     if value not in list(options):
         raise InputError(f"{name}={value!r} is not valid: choose from {', '.join(map(str, options))}")
     return value
 
 
-def current(setting: Any) -> Tensor:
+def read_current(setting: Any) -> Tensor:
     return setting if isinstance(setting, Tensor) else setting()
 
 
-def like(setting: Any, x: Tensor, axes: int = 0) -> Tensor:
+def read_like(setting: Any, x: Tensor, axes: int = 0) -> Tensor:
     """A setting in the dtype and on the device of `x`, made to broadcast past its last `axes` axes."""
-    value = current(setting).to(x)
+    value = read_current(setting).to(x)
     return value[(..., *(None,) * axes)] if axes and value.ndim else value
 
 
-def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """The common batch shape of named things."""
     common: list[int] = []
     for shape in shapes.values():
@@ -248,38 +254,42 @@ def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     return torch.Size(common)
 
 
-def batch_shapes(module: nn.Module) -> dict[str, torch.Size]:
+def list_batch_shapes(module: nn.Module) -> dict[str, torch.Size]:
     """The leading dimensions of each batched setting in a module, by name."""
     shapes = {}
     for path, part in module.named_modules():
-        for name, (dims, _) in settings_of(part).items():
+        for name, (dims, _) in list_settings(part).items():
             value = getattr(part, name)
-            value = as_float(name, value(0)) if isinstance(value, PerCycle) else current(value)
+            value = as_float(name, value(0)) if isinstance(value, PerCycle) else read_current(value)
             if value.ndim > dims:
                 shapes[f"{path}.{name}".lstrip(".")] = value.shape[: value.ndim - dims]
     return shapes
 
 
-def replaced(module: M, values: Mapping[str, Any]) -> M:
+def copy_with(module: M, values: Mapping[str, Any]) -> M:
     """A shallow copy of a module with the attributes at these dotted paths replaced."""
-    copy = shallow_copy(module)
+    copy = copy_shallowly(module)
     for path, value in values.items():
         name, _, rest = path.partition(".")
-        set_unchecked(copy, name, replaced(getattr(copy, name), {rest: value}) if rest else value)
+        set_unchecked(copy, name, copy_with(getattr(copy, name), {rest: value}) if rest else value)
     return copy
 
 
-def at_cycle(module: M, cycle: int, skip: Sequence[str] = ()) -> M:
+def resolve_cycle(module: M, cycle: int, skip: Sequence[str] = ()) -> M:
     """The module with every `PerCycle` in it resolved; the module itself if there is none."""
     changes = {}
-    for name, child in children_of(module).items():
+    for name, child in get_children(module).items():
         if name in skip:
             continue
         if isinstance(child, PerCycle):
             value = child(cycle)
-            if name in settings_of(module) and not isinstance(value, nn.Module):
-                value = checked(name, value, settings_of(module)[name][1])
-            changes[name] = at_cycle(value, cycle) if isinstance(value, nn.Module) else value
-        elif child is not None and children_of(child) and (resolved := at_cycle(child, cycle)) is not child:
+            if name in list_settings(module) and not isinstance(value, nn.Module):
+                value = check_values(name, value, list_settings(module)[name][1])
+            changes[name] = resolve_cycle(value, cycle) if isinstance(value, nn.Module) else value
+        elif (
+            child is not None
+            and get_children(child)
+            and (resolved := resolve_cycle(child, cycle)) is not child
+        ):
             changes[name] = resolved
-    return replaced(module, changes) if changes else module
+    return copy_with(module, changes) if changes else module

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchda.beliefs import Belief, Ensemble, example
+from torchda.beliefs import Belief, Ensemble, get_example_state
 from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.numerics.linalg import safe_sqrt
@@ -15,7 +15,7 @@ from torchda.numerics.random import Generators
 from torchda.settings import as_float
 
 
-def summed(x: Tensor) -> Tensor:
+def sum_over_ranks(x: Tensor) -> Tensor:
     x = x.contiguous()
     dist.all_reduce(x)
     return x
@@ -42,7 +42,7 @@ class EnsembleShard(Ensemble):
         self.members = as_float("members", members)
         counts = torch.zeros(dist.get_world_size(), dtype=torch.long, device=self.members.device)
         counts[dist.get_rank()] = self.members.shape[-2] if self.members.ndim > 1 else 0
-        self.counts = summed(counts).tolist()
+        self.counts = sum_over_ranks(counts).tolist()
         if min(self.counts) < 1 or sum(self.counts) < 2:
             raise InputError(
                 f"the ranks hold {self.counts} members: give each one or more, as (..., N, n), and 2 in all"
@@ -50,11 +50,11 @@ class EnsembleShard(Ensemble):
 
     @property
     def mean(self) -> Tensor:
-        return summed(self.members.sum(-2)) / sum(self.counts)
+        return sum_over_ranks(self.members.sum(-2)) / sum(self.counts)
 
     @property
     def _values(self) -> int:
-        return example(self).numel() * max(
+        return get_example_state(self).numel() * max(
             self.counts
         )  # The same on all ranks, which must summarise together.
 
@@ -70,28 +70,30 @@ class EnsembleShard(Ensemble):
         squares = [
             (b.members - mean.unsqueeze(-2)).square_().sum(-2) for b, mean in zip(beliefs, means, strict=True)
         ]
-        variance = summed(torch.stack(squares, dim=-2)) / (sum(beliefs[0].counts) - 1)
+        variance = sum_over_ranks(torch.stack(squares, dim=-2)) / (sum(beliefs[0].counts) - 1)
         members = (
-            torch.stack([gathered(belief).members for belief in beliefs], dim=-3) if keep_members else None
+            torch.stack([gather_ensemble(belief).members for belief in beliefs], dim=-3)
+            if keep_members
+            else None
         )
         return Estimates(torch.stack(means, dim=-2), safe_sqrt(variance), members)
 
 
-def own_rows(counts: Sequence[int]) -> slice:
+def find_own_rows(counts: Sequence[int]) -> slice:
     first = sum(counts[: dist.get_rank()])
     return slice(first, first + counts[dist.get_rank()])
 
 
-def shard_of(whole: Ensemble) -> EnsembleShard:
+def take_shard(whole: Ensemble) -> EnsembleShard:
     """This rank's even share of an ensemble that all ranks hold."""
     members = whole.members.tensor_split(dist.get_world_size(), -2)[dist.get_rank()].clone()
     shard = EnsembleShard(members, cycle=whole.cycle, generator=whole.generator)
     return shard.replace(memory=whole.memory, analysed=whole.analysed)
 
 
-def gathered(shard: Any) -> Ensemble:
+def gather_ensemble(shard: Any) -> Ensemble:
     """The whole ensemble, on every rank."""
     members = shard.members.new_zeros(*shard.batch_shape, sum(shard.counts), shard.members.shape[-1])
-    members[..., own_rows(shard.counts), :] = shard.members
-    whole = Ensemble(summed(members), cycle=shard.cycle, generator=shard.generator)
+    members[..., find_own_rows(shard.counts), :] = shard.members
+    whole = Ensemble(sum_over_ranks(members), cycle=shard.cycle, generator=shard.generator)
     return whole.replace(memory=shard.memory, analysed=shard.analysed)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchda.bounds import Bounds
-from torchda.localization.geometry import Geometry, wet_on
+from torchda.localization.geometry import Geometry, get_mask_on
 from torchda.numerics import linalg
 from torchda.numerics.angles import count_turns
-from torchda.numerics.rank_histogram import RankHistogram
-from torchda.runtime.devices import on_host, peek
-from torchda.torch_internals import is_plain
+from torchda.numerics.ensemble.rank_histogram import RankHistogram
+from torchda.runtime.devices import is_on_host, read_values
+from torchda.torch_internals import is_eager
 
 _ON_BOUND = 1e-6  # Of the furthest member's distance from a bound. A member that is nearer counts as on it.
 _MAX_LOG_GROWTH = 50.0
@@ -76,13 +76,13 @@ class StateSpace(NamedTuple):
         corner = (
             x.clamp(lower, upper) + x.where((x > lower) & (x < upper), x.detach().clamp(lower, upper))
         ) / 2
-        return corner + (near_lower.square() - near_upper.square()) / (4 * linalg.nonzero(width))
+        return corner + (near_lower.square() - near_upper.square()) / (4 * linalg.replace_zeros(width))
 
     def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
         """The states `new` with the masked cells of `old`."""
         if self.geometry is None or self.geometry.wet is None:
             return new
-        return new.where(wet_on(self.geometry, new.device), old)
+        return new.where(get_mask_on(self.geometry, new.device), old)
 
     def constrain(self, new: Tensor, old: Tensor) -> Tensor:
         """The states `new` within the bounds, and with the masked cells of `old`."""
@@ -99,7 +99,7 @@ class StateSpace(NamedTuple):
         lower, upper = self.ends(x)
         nearest = x.clamp(lower, upper)
         excess = x - nearest
-        if on_host(x) and is_plain(x) and not peek(excess).any():
+        if is_on_host(x) and is_eager(x) and not read_values(excess).any():
             return function(x)
         # A mirror image that would pass the opposite bound is brought nearer, and its difference scaled up.
         stretch = (excess.abs() / (upper - lower)).amax(-1, keepdim=True).clamp(min=1)
@@ -203,7 +203,7 @@ class StateSpace(NamedTuple):
         return (shifted + (target - shifted.mean(-2, keepdim=True))).where(inside, members + (target - mean))
 
 
-def space_of(system: Any) -> StateSpace:
+def get_space(system: Any) -> StateSpace:
     """The space of a `System`'s states."""
     return StateSpace(system.bounds, system.geometry)
 
@@ -224,7 +224,7 @@ def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
     So the pole of such a variable moves out by the members' mean gap. For the others it stays on the bound.
     """
     touches = gaps.amin(-2, keepdim=True) <= _ON_BOUND * gaps.amax(-2, keepdim=True)
-    return linalg.nonzero(gaps.mean(-2, keepdim=True)).where(touches & end.isfinite(), 0)
+    return linalg.replace_zeros(gaps.mean(-2, keepdim=True)).where(touches & end.isfinite(), 0)
 
 
 def _measure_gaps(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:

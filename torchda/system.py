@@ -9,23 +9,44 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda.bounds import Bounds, on_geometry
-from torchda.covariance.base import Covariance, completed, draw_like, require_covariance, require_size
+from torchda.bounds import Bounds, resolve_names
+from torchda.covariance.base import (
+    Covariance,
+    draw_like,
+    fill_missing_errors,
+    require_covariance,
+    require_size,
+)
 from torchda.errors import InputError
 from torchda.forecast import forecast_with_noise, run_forecast
-from torchda.localization.geometry import Geometry, listed, wet_on
+from torchda.localization.geometry import Geometry, as_point_list, get_mask_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
 from torchda.numerics.random import Generators, draw
-from torchda.observations.likelihoods import Likelihood, aligned, has_unknown_support, is_normal
-from torchda.observations.observation import SINGULAR, ErrorModel, Observation, about
-from torchda.observations.operators import find_undeclared, interpolates, locate, unmasked, with_periods
+from torchda.observations.likelihoods import Likelihood, has_unknown_support, is_normal, unwrap_observed
+from torchda.observations.observation import SINGULAR, ErrorModel, Observation, unwrap_around
+from torchda.observations.operators import (
+    attach_periods,
+    find_undeclared,
+    find_unmasked,
+    interpolates,
+    locate,
+)
 from torchda.observations.symmetry import SymmetryTest
-from torchda.runtime.cache import cache_scope, cached, uncompiled
-from torchda.runtime.devices import on_host, peek
-from torchda.runtime.user_code import call, full_precision
-from torchda.settings import Part, PerCycle, as_float, at_cycle, batch_shapes, broadcast, checked, whole
-from torchda.state_space import space_of
+from torchda.runtime.cache import cache_scope, compute_cached, hide_from_compiler
+from torchda.runtime.devices import is_on_host, read_values
+from torchda.runtime.user_code import call_user_function, suspend_autocast
+from torchda.settings import (
+    Part,
+    PerCycle,
+    as_float,
+    broadcast_batches,
+    check_integer,
+    check_values,
+    list_batch_shapes,
+    resolve_cycle,
+)
+from torchda.state_space import get_space
 
 CORRELATED = (
     "{} needs independent observation errors: give a Diagonal obs_noise, use LETKF, or leave the radius out"
@@ -72,7 +93,7 @@ class System(Part):
         likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
-        self.dynamics, self.observe = _operator("dynamics", dynamics), _operator("observe", observe)
+        self.dynamics, self.observe = _as_operator("dynamics", dynamics), _as_operator("observe", observe)
         for name, noise in (("obs_noise", obs_noise), ("model_noise", model_noise)):
             if not isinstance(noise, PerCycle) and (noise is not None or name == "obs_noise"):
                 require_covariance(name, noise)
@@ -84,11 +105,11 @@ class System(Part):
             raise InputError(
                 f"likelihood={likelihood!r} is not valid: give Laplace(), StudentT() or TruncatedNormal()"
             )
-        self.bounds, self.likelihood = None if bounds is None else on_geometry(bounds, geometry), likelihood
+        self.bounds, self.likelihood = None if bounds is None else resolve_names(bounds, geometry), likelihood
 
     def at(self, cycle: int) -> "System":
         """The system as it is at one cycle, with no `PerCycle` left in it."""
-        return observing(moving(self, cycle), cycle)
+        return resolve_observing(resolve_dynamics(self, cycle), cycle)
 
     def advance(self, x: Tensor) -> Tensor:
         """:math:`M(x)` without noise, `(..., n) -> (..., n)`, for a system at one cycle.
@@ -98,16 +119,16 @@ class System(Part):
         moved = _call("dynamics", self.dynamics, x)
         if moved.shape[-1] != x.shape[-1]:
             raise InputError(f"dynamics turns {x.shape[-1]} variables into {moved.shape[-1]}: keep the size")
-        return space_of(self).keep_masked(moved, x)
+        return get_space(self).keep_masked(moved, x)
 
-    @full_precision()
+    @suspend_autocast()
     @cache_scope()
     def step(self, x: Tensor, cycle: int = 0, generator: Generators = None) -> Tensor:
         """Take states `(..., n)` from time `cycle` to the next, with a draw of the model noise."""
         require_flat(self.geometry, "x", x)
-        return forecast_with_noise(moving(self, cycle), x, generator)
+        return forecast_with_noise(resolve_dynamics(self, cycle), x, generator)
 
-    @full_precision()
+    @suspend_autocast()
     @cache_scope()
     def simulate(
         self,
@@ -132,38 +153,40 @@ class System(Part):
             The truth `(..., T, n)`, and `y` `(..., T, p)`, which is NaN where the error is, and padded with NaN
             if `p` changes.
         """
-        x = checked("x0", x0)
+        x = check_values("x0", x0)
         if x.ndim == 0:
             raise InputError("x0 is a single number: give a state of shape (..., n)")
         require_flat(self.geometry, "x0", x)
-        x = x.expand(*broadcast({"x0": x.shape[:-1], **batch_shapes(self)}), -1)
+        x = x.expand(*broadcast_batches({"x0": x.shape[:-1], **list_batch_shapes(self)}), -1)
         truth: list[Tensor] = []
         y = []
-        for cycle in range(start, start + whole("cycles", cycles)):
+        for cycle in range(start, start + check_integer("cycles", cycles)):
             x = self.step(x, cycle - 1, generator) if truth else x
-            system = observing(self, cycle)
+            system = resolve_observing(self, cycle)
             exact = predict(system, x)
             require_size(system.obs_noise, "obs_noise", exact.shape[-1])
             truth.append(x)
-            noise, missing = completed(system.obs_noise, exact)
-            values = _observed(system, exact, noise, generator if obs_generator is None else obs_generator)
-            y.append(_off_the_mask(system, values if missing is None else values.where(~missing, math.nan)))
+            noise, missing = fill_missing_errors(system.obs_noise, exact)
+            values = _draw_observations(
+                system, exact, noise, generator if obs_generator is None else obs_generator
+            )
+            y.append(_drop_masked(system, values if missing is None else values.where(~missing, math.nan)))
         most = max(row.shape[-1] for row in y)
         y = [nn.functional.pad(row, (0, most - row.shape[-1]), value=math.nan) for row in y]
         return torch.stack(truth, dim=-2), torch.stack(y, dim=-2)
 
     def observation(self, y: Tensor, cycle: int = 0) -> Observation:
         """The values `y` `(..., p)` of one time, NaN where missing, with their operator and errors."""
-        system = observing(self, cycle)
-        obs = observation_of(system, y, bool(y.isnan().any()))
-        return obs if (angles := angles_of(system)) is None else about(obs, angles, obs.y)
+        system = resolve_observing(self, cycle)
+        obs = build_observation(system, y, bool(y.isnan().any()))
+        return obs if (angles := get_angle_likelihood(system)) is None else unwrap_around(obs, angles, obs.y)
 
 
-def _observed(system: System, exact: Tensor, noise: Covariance, generator: Generators) -> Tensor:
+def _draw_observations(system: System, exact: Tensor, noise: Covariance, generator: Generators) -> Tensor:
     likelihood = system.likelihood
     if likelihood is None or is_normal(likelihood):
         values = exact + draw_like(noise, exact, generator)
-        return values if likelihood is None else aligned(likelihood, values)
+        return values if likelihood is None else unwrap_observed(likelihood, values)
 
     def uniform() -> Tensor:
         eps = torch.finfo(exact.dtype).eps
@@ -171,14 +194,14 @@ def _observed(system: System, exact: Tensor, noise: Covariance, generator: Gener
             eps, 1 - eps
         )
 
-    errors = _independent(ErrorModel.given(noise, exact), likelihood)
+    errors = _require_independent(ErrorModel.given(noise, exact), likelihood)
     values = likelihood.sample(exact, errors.std.where(errors.std > 0, 1), uniform).where(
         errors.std > 0, exact
     )
-    return aligned(likelihood, values)
+    return unwrap_observed(likelihood, values)
 
 
-def _independent(errors: ErrorModel, likelihood: Likelihood) -> ErrorModel:
+def _require_independent(errors: ErrorModel, likelihood: Likelihood) -> ErrorModel:
     if errors.correlation is not None or errors.singular is not None:
         raise InputError(
             f"{type(likelihood).__name__} needs independent errors above zero: give a Diagonal obs_noise"
@@ -186,7 +209,7 @@ def _independent(errors: ErrorModel, likelihood: Likelihood) -> ErrorModel:
     return errors
 
 
-def angles_of(system: System) -> Likelihood | None:
+def get_angle_likelihood(system: System) -> Likelihood | None:
     """Its likelihood, if some observations are angles."""
     return None if system.likelihood is None or system.likelihood.period is None else system.likelihood
 
@@ -206,13 +229,13 @@ def require_errors(system: System, name: str, independent: bool = False, exact: 
         y = example.new_empty(
             system.obs_noise.size or 1, dtype=torch.promote_types(example.dtype, torch.float32)
         )
-        noise, missing = completed(system.obs_noise, y)
+        noise, missing = fill_missing_errors(system.obs_noise, y)
         errors = ErrorModel.given(noise, y)
         errors = errors if missing is None else errors.without(~missing)
         if not (exact or errors.regular):
             raise InputError(SINGULAR.format(name))
         if system.likelihood is not None and not is_normal(system.likelihood):
-            _independent(errors, system.likelihood)
+            _require_independent(errors, system.likelihood)
         if independent and errors.correlation is not None:
             raise InputError(CORRELATED.format(name))
 
@@ -220,17 +243,17 @@ def require_errors(system: System, name: str, independent: bool = False, exact: 
 # The last time has observations but no step, so the two halves of a system are resolved apart.
 
 
-def moving(system: System, cycle: int) -> System:
-    now = at_cycle(system, cycle, skip=("observe", "obs_noise", "likelihood"))
+def resolve_dynamics(system: System, cycle: int) -> System:
+    now = resolve_cycle(system, cycle, skip=("observe", "obs_noise", "likelihood"))
     if now is not system:
-        now.dynamics = _operator("dynamics", now.dynamics)
+        now.dynamics = _as_operator("dynamics", now.dynamics)
     return now
 
 
-def observing(system: System, cycle: int) -> System:
-    now = at_cycle(system, cycle, skip=("dynamics", "model_noise"))
+def resolve_observing(system: System, cycle: int) -> System:
+    now = resolve_cycle(system, cycle, skip=("dynamics", "model_noise"))
     if now is not system:
-        now.observe = _operator("observe", now.observe)
+        now.observe = _as_operator("observe", now.observe)
         require_covariance("obs_noise", now.obs_noise)
     return now
 
@@ -238,7 +261,7 @@ def observing(system: System, cycle: int) -> System:
 # The rest is for a system at one cycle.
 
 
-def observation_of(
+def build_observation(
     system: System, y: Tensor, gaps: bool, exact: bool = False, members: Tensor | None = None
 ) -> Observation:
     """The values `y` with the system's operator and errors.
@@ -248,9 +271,9 @@ def observation_of(
         y: `(..., p)`, NaN where missing.
         gaps: False if `y` is known to hold no NaN.
         exact: Whether the errors may be singular.
-        members: The ensemble that will take them in, if any, for `obs_locations`.
+        members: The ensemble that will take them in, if any, for `locate_observations`.
     """
-    seen = _off_the_mask(system, y)
+    seen = _drop_masked(system, y)
     y, gaps = seen, gaps or seen is not y
     errors = ErrorModel.of(system.obs_noise, y, exact)
     projects = system.bounds is not None and has_unknown_support(system.likelihood)
@@ -259,13 +282,13 @@ def observation_of(
         ~y.isnan() if gaps else None,
         errors,
         partial(predict, system),
-        partial(obs_locations, system, members),
-        None if projects or space_of(system).has_angles else system.observe,
+        partial(locate_observations, system, members),
+        None if projects or get_space(system).has_angles else system.observe,
     )
     if system.bounds is not None and interpolates(system.observe):
         obs.find_range = partial(find_observed_range, system)
     if system.likelihood is not None and not is_normal(system.likelihood):
-        obs.errors, obs.likelihood = _independent(obs.errors, system.likelihood), system.likelihood
+        obs.errors, obs.likelihood = _require_independent(obs.errors, system.likelihood), system.likelihood
     return obs
 
 
@@ -273,8 +296,8 @@ def predict(system: System, x: Tensor) -> Tensor:
     """:math:`H(x)`. Whatever in the library observes a state does so here, and so keeps H within the bounds."""
     if system.bounds is None:
         return _call("observe", system.observe, x)
-    space = space_of(system)
-    operator = with_periods(system.observe, space.periods(x)) if space.has_angles else system.observe
+    space = get_space(system)
+    operator = attach_periods(system.observe, space.periods(x)) if space.has_angles else system.observe
     observe = partial(_call, "observe", operator)
     if has_unknown_support(system.likelihood):  # A continuation could leave the values that H itself takes.
         return observe(space.project(x))
@@ -287,13 +310,13 @@ def find_observed_range(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
         system.observe(end.nan_to_num(0, 0, 0))
         .where(system.observe(end.isinf().to(end)) == 0, open_end)
         .detach()
-        for end, open_end in zip(space_of(system).ends(like), (-math.inf, math.inf), strict=True)
+        for end, open_end in zip(get_space(system).ends(like), (-math.inf, math.inf), strict=True)
     )
     return lower, upper
 
 
-@uncompiled
-def obs_locations(system: System, members: Tensor | None = None) -> Tensor:
+@hide_from_compiler
+def locate_observations(system: System, members: Tensor | None = None) -> Tensor:
     """Where the observations lie, `(p,)` or `(p, d)`, with NaN for those that are non-local.
 
     An operator that declares no locations must treat all sites alike, also in the `members` if they are given.
@@ -303,33 +326,35 @@ def obs_locations(system: System, members: Tensor | None = None) -> Tensor:
         raise InputError("the observations have no locations without a geometry: give the System one")
     if (undeclared := find_undeclared(system.observe, geometry)) is not None:
         operator, size = undeclared
-        ends = space_of(system).ends(geometry.sites.new_empty(geometry.size))
+        ends = get_space(system).ends(geometry.sites.new_empty(geometry.size))
         test = SymmetryTest(operator, geometry, size, ends)
-        given = cached(system, "symmetry", test.locate, depends_on=[operator, geometry], differentiable=False)
+        given = compute_cached(
+            system, "symmetry", test.locate, depends_on=[operator, geometry], differentiable=False
+        )
         if members is not None:
             test.require_symmetric(members)
     else:
         given = as_float("locations", locate(system.observe, geometry))
 
     def check() -> Tensor:
-        return listed(geometry, given, nowhere=True).squeeze(-1).clone()
+        return as_point_list(geometry, given, nowhere=True).squeeze(-1).clone()
 
-    return cached(system, "locations", check, depends_on=[geometry, given])
+    return compute_cached(system, "locations", check, depends_on=[geometry, given])
 
 
-def _off_the_mask(system: System, y: Tensor) -> Tensor:
+def _drop_masked(system: System, y: Tensor) -> Tensor:
     """With NaN for the observations of masked cells."""
     geometry = system.geometry
     if geometry is None or geometry.wet is None:
         return y
-    wet = wet_on(geometry, y.device)[: geometry.size - geometry.unlocated]
-    seen = unmasked(system.observe, wet)
-    if seen is None or seen.shape != y.shape[-1:] or (on_host(seen) and peek(seen).all()):
+    wet = get_mask_on(geometry, y.device)[: geometry.size - geometry.unlocated]
+    seen = find_unmasked(system.observe, wet)
+    if seen is None or seen.shape != y.shape[-1:] or (is_on_host(seen) and read_values(seen).all()):
         return y
     return y.where(seen, math.nan)
 
 
-def _operator(name: str, operator: Any) -> Any:
+def _as_operator(name: str, operator: Any) -> Any:
     if isinstance(operator, (Tensor, np.ndarray, list)):
         return Linear(operator)  # type: ignore[arg-type]
     if not callable(operator):
@@ -339,7 +364,7 @@ def _operator(name: str, operator: Any) -> Any:
 
 def _call(name: str, function: Any, x: Tensor) -> Tensor:
     try:
-        result = call(name, function, x)
+        result = call_user_function(name, function, x)
     except RuntimeError as error:
         modules = function.modules() if isinstance(function, nn.Module) else ()
         for module in (module for module in modules if not isinstance(module, Part)):
@@ -363,6 +388,8 @@ def _call(name: str, function: Any, x: Tensor) -> Tensor:
 
 def advance_series(system: System, states: Tensor, cycle: int) -> Tensor:
     """Take the states `(T, ..., n)` of the times from `cycle` on one cycle further, at once where that can be."""
-    if moving(system, cycle) is system:
+    if resolve_dynamics(system, cycle) is system:
         return run_forecast(system, states.contiguous())
-    return torch.stack([run_forecast(moving(system, time), x) for time, x in enumerate(states, cycle)])
+    return torch.stack(
+        [run_forecast(resolve_dynamics(system, time), x) for time, x in enumerate(states, cycle)]
+    )

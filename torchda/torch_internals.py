@@ -22,27 +22,27 @@ P = ParamSpec("P")
 # backward passes and the cache would each give wrong derivatives under one.
 
 
-def transformed() -> bool:
+def is_transform_active() -> bool:
     """Whether a transform of `torch.func`, or forward mode, is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def transforms() -> list[str]:
+def list_transforms() -> list[str]:
     """The kinds of the transforms at work, outermost first: `Grad`, `Jvp`, `Vmap` or `Functionalize`."""
     kinds = [level.key().name for level in functorch.get_interpreter_stack() or ()]
     return [*kinds, "Jvp"] if forward_ad._current_level >= 0 and "Jvp" not in kinds else kinds
 
 
-def tracked(x: Tensor) -> bool:
+def is_tracked(x: Tensor) -> bool:
     """Whether a derivative of `x` may be wanted. Under a transform, `requires_grad` tells of the innermost only."""
-    if x.requires_grad or not transformed():
+    if x.requires_grad or not is_transform_active():
         return x.requires_grad
     return forward_ad._current_level >= 0 or (
-        functorch.is_functorch_wrapped_tensor(x) and tracked(functorch.get_unwrapped(x))
+        functorch.is_functorch_wrapped_tensor(x) and is_tracked(functorch.get_unwrapped(x))
     )
 
 
-def is_plain(x: Tensor) -> bool:
+def is_eager(x: Tensor) -> bool:
     """Whether operations on `x` simply run, with float64 at hand: no compiler, tracer or transform sees them."""
     return not (
         torch.compiler.is_compiling()
@@ -72,10 +72,10 @@ def strip_grad_transforms(x: Tensor) -> Tensor:
 
 
 @contextlib.contextmanager
-def untransformed() -> Iterator[None]:
+def leave_transforms() -> Iterator[None]:
     """Leave all transforms and inference mode, to make ordinary tensors. None of a transform may be used within."""
     with contextlib.ExitStack() as stack:
-        if transformed():
+        if is_transform_active():
             stack.enter_context(temporarily_clear_interpreter_stack())
         stack.enter_context(torch.inference_mode(False))
         yield
@@ -121,17 +121,17 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
-def children_of(module: nn.Module) -> Mapping[str, nn.Module | None]:
+def get_children(module: nn.Module) -> Mapping[str, nn.Module | None]:
     """The modules directly within `module`, by name."""
     return module._modules
 
 
-def tensors_of(module: nn.Module) -> dict[str, Tensor | None]:
+def get_own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     """The buffers and parameters directly within `module`, by name."""
     return {**module._buffers, **module._parameters}
 
 
-def shallow_copy(module: M) -> M:
+def copy_shallowly(module: M) -> M:
     """A copy of `module` that shares its tensors, children and hooks, and whose attributes can be set apart."""
     copy = object.__new__(type(module))
     state = vars(copy)

@@ -16,7 +16,7 @@ import xarray as xr
 
 from tests.app.support import QUIET, command, read_metrics
 from torchda.methods.learned.weights import read_weights
-from torchda.runtime.kernel_loader import stamp
+from torchda.runtime.kernel_loader import locate_stamp
 
 pytestmark = [pytest.mark.wide, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 
@@ -175,7 +175,7 @@ def test_numbas_cache_may_be_damaged_or_from_another_host_and_numba_may_be_gone(
     pytest.importorskip("numba")
     settings = SMALL.replace("kernels=torch", "cycles=10")
     command(f"{settings} kernels=numba hydra.run.dir=first")
-    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or stamp().parent)
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or locate_stamp().parent)
     shutil.copytree(cache, "cache")
     if "NUMBA_CACHE_DIR" not in os.environ:
         from numba.core.caching import _CacheLocator

@@ -11,7 +11,7 @@ from torchda.covariance.diffusion import Diffusion
 from torchda.covariance.kronecker import Kronecker
 from torchda.covariance.spectral import Spectral
 from torchda.covariance.stream_function import StreamFunctionCovariance
-from torchda.localization.geometry import separation
+from torchda.localization.geometry import measure_distance
 
 TORUS = da.Grid((4, 5), periodic=True, spacing=(1.0, 0.8), variables=2)
 CHANNEL = da.Grid((4, 3), periodic=(False, True), spacing=(1.0, 0.7), variables=2)
@@ -67,7 +67,7 @@ CASES = {
 
 
 def distances(geometry):
-    return separation(geometry, geometry.sites[:, None], geometry.sites)
+    return measure_distance(geometry, geometry.sites[:, None], geometry.sites)
 
 
 def laplacian(grid):

@@ -11,7 +11,7 @@ from torchda.covariance.diffusion import Diffusion
 from torchda.covariance.estimation import estimate_covariance
 from torchda.covariance.spectral import Spectral
 from torchda.localization.tapers import gaspari_cohn
-from torchda.methods.background import climatology, forecast_differences
+from torchda.methods.estimation.background_samples import climatology, forecast_differences
 
 
 def test_sample_forms():

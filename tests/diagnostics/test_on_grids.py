@@ -10,9 +10,9 @@ from PIL import Image
 import torchda as da
 from tests.support import close, normal
 from torchda import diagnostics, plots
-from torchda.diagnostics.frames import frames_of
+from torchda.diagnostics.frames import collect_frames
 from torchda.diagnostics.losses import LOSSES, loss
-from torchda.diagnostics.spectra import spectrum, summed_spectra, wavenumbers
+from torchda.diagnostics.spectra import spectrum, sum_spectra, wavenumbers
 
 SEA = torch.ones(4, 6, dtype=torch.bool)
 SEA[1, 2:4] = False
@@ -72,7 +72,7 @@ def test_walls_and_coasts_add_no_small_scales(island):
 def test_the_spreads_spectrum_sums_to_the_variance():
     members = normal(1, 6, 12)
     members = members - members.mean(-1, keepdim=True)
-    found = summed_spectra(da.Ring(12), da.Estimates(members.mean(-2), members=members), None)
+    found = sum_spectra(da.Ring(12), da.Estimates(members.mean(-2), members=members), None)
     close(found["spread"].sum(), members.var(-2).mean())
 
 
@@ -130,7 +130,8 @@ def test_any_located_operator_is_marked():
     ):
         system = da.System(lambda x: x, operator, da.Diagonal(std=1.0), geometry=GRID)
         assert (
-            frames_of(GRID, estimates, [0], None, y, system)["observed"][0].nonzero()[:, 0].tolist() == marked
+            collect_frames(GRID, estimates, [0], None, y, system)["observed"][0].nonzero()[:, 0].tolist()
+            == marked
         )
 
 

@@ -8,7 +8,7 @@ import torch
 
 import torchda as da
 from tests.support import close, normal, spd
-from torchda.runtime.cache import cache_scope, cached
+from torchda.runtime.cache import cache_scope, compute_cached
 
 GRID, POINTS = da.Grid((4, 4), periodic=True), da.Points(3 * normal(16, 2))
 
@@ -75,7 +75,7 @@ def test_an_entry_is_computed_once_and_sees_a_write_within_a_call():
     part, calls = da.Diagonal(std=[1.0, float("nan")]), []
 
     def read():
-        return cached(part, "key", lambda: calls.append(1) or part.std[0].item())
+        return compute_cached(part, "key", lambda: calls.append(1) or part.std[0].item())
 
     assert read() == read() == 1 and len(calls) == 1
     with cache_scope():

@@ -6,7 +6,7 @@ from tests.support import ROOT, close, eye, tensor
 from torchda import storage
 from torchda.covariance.spectral import Spectral
 from torchda.io import load_covariance, save_covariance
-from torchda.settings import at_cycle
+from torchda.settings import resolve_cycle
 
 
 def test_a_file_of_version_1_opens():
@@ -21,7 +21,7 @@ def test_settings_keep_their_kind(tmp_path):
     save_covariance(B, tmp_path / "B.pt")
     loaded = load_covariance(tmp_path / "B.pt")
     torch.testing.assert_close(dict(loaded.named_parameters()), dict(B.named_parameters()), rtol=0, atol=0)
-    close(at_cycle(loaded, 1).dense(), at_cycle(B, 1).dense())
+    close(resolve_cycle(loaded, 1).dense(), resolve_cycle(B, 1).dense())
 
 
 def test_a_subclass_is_refused(tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchda as da
 from tests.support import close, normal, seeded, tensor
-from torchda.localization.geometry import coordinates_of, separation
+from torchda.localization.geometry import get_coordinates, measure_distance
 from torchda.localization.tapers import TAPERS, gaspari_cohn
 from torchda.localization.weights import Localization
 
@@ -44,10 +44,10 @@ def test_the_search_finds_what_a_full_table_would(kind, count, radius, taper, se
         da.Points(5 * normal(100, 2, seed=seed)),
         da.Sphere(normal(150).tanh() * 90, normal(150, seed=1) * 200, radius=5),
     ][kind]
-    sites = coordinates_of(geometry)
+    sites = get_coordinates(geometry)
     where = sites[torch.randint(len(sites), (count,), generator=seeded(seed))]
     where = where + normal(*where.shape, seed=seed) * (tensor([0, 5]) if kind == 3 else 2)
-    expected = TAPERS[taper][0](separation(geometry, sites[:, None], where) / radius)
+    expected = TAPERS[taper][0](measure_distance(geometry, sites[:, None], where) / radius)
     close(Localization(geometry, radius, taper).sparse(geometry, where, like=sites).dense(count), expected)
 
 

@@ -24,7 +24,7 @@ def test_results_do_not_depend_on_the_blocks_they_are_summarised_in(monkeypatch)
     _, y, members = twin(SYSTEM, 9, 5, batch=(2,))
     y[:, 3] = y[0, 5, 1] = torch.nan
     whole = da.ETKF(SYSTEM)(da.Ensemble(members), y, keep_members=True)
-    monkeypatch.setattr("torchda.methods.recorder._BLOCK_VALUES", 130)
+    monkeypatch.setattr("torchda.methods.shared.recorder._BLOCK_VALUES", 130)
     blocks = da.ETKF(SYSTEM)(da.Ensemble(members), y, keep_members=True)
     close(blocks.analysis.std, whole.analysis.members.std(-2))
     close(blocks.diagnostics["log_likelihood"], whole.diagnostics["log_likelihood"])

@@ -12,7 +12,7 @@ from tests.methods.cases import CASES, SIZE, tight
 from tests.methods.test_contract import MEMBERS, build, data, outputs, run, same
 from tests.support import NAN, close, eye, lorenz96, normal, seeded, spd, tensor
 from torchda.covariance.convolution import Taper
-from torchda.numerics.transform import ensemble_transform
+from torchda.numerics.ensemble.transform import compute_ensemble_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
 MINIMISING = {"3dvar", "fgat-psas", "4dvar", "4dvar_incremental", "4dvar_weak", "mlef"}
@@ -122,7 +122,7 @@ def test_a_refusal_needs_no_graph_in_the_incoming_gradient():
 def test_the_transform_has_second_derivatives_at_repeated_eigenvalues(count, scale):
     S, d = scale * normal(2, 5, count), normal(2, count, seed=1)
     assert torch.autograd.gradgradcheck(
-        ensemble_transform, (S.requires_grad_(), d.requires_grad_()), atol=1e-7
+        compute_ensemble_transform, (S.requires_grad_(), d.requires_grad_()), atol=1e-7
     )
 
 
@@ -315,7 +315,7 @@ def test_an_interrupted_search_is_made_again(monkeypatch):
 
     method, members, y, _ = problem("letkf")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torchda.localization.weights.near_tiles", interrupt)
+        patch.setattr("torchda.localization.weights.find_sources_near_tiles", interrupt)
         run(method, members, y)
     same(run(method, members, y), run(problem("letkf")[0], members, y), 0)
 

@@ -12,7 +12,7 @@ from torchda.models.burgers import Burgers
 from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torchda.models.shallow_water import ShallowWater
 from torchda.models.two_scale import TwoScaleLorenz96
-from torchda.settings import replaced
+from torchda.settings import copy_with
 
 # How to build each model, and its time step; None for a map.
 MODELS = {
@@ -58,7 +58,7 @@ def test_each_setting_broadcasts_and_can_be_trained(name):
     for key, value in model.named_buffers():
 
         def run(setting, key=key):
-            return replaced(model, {key: setting})(x)
+            return copy_with(model, {key: setting})(x)
 
         values = value + tensor([[0.1], [0.2]]) * (value if name in DIMENSIONAL else 1)
         close(run(values), torch.stack([run(one[0]) for one in values]))

@@ -7,7 +7,7 @@ import torch
 
 import torchda as da
 from tests.support import normal
-from torchda.runtime.kernel_loader import exact
+from torchda.runtime.kernel_loader import round_exactly
 
 pytest.importorskip("numba")
 
@@ -62,7 +62,7 @@ def test_the_kernels_are_used_unless_the_rounding_matters(name):
     x = normal(model.size)
     plain = on("torch", model, x)
     assert not torch.equal(on("numba", model, x), plain)
-    with exact():
+    with round_exactly():
         assert torch.equal(on("numba", model, x), plain)
 
 

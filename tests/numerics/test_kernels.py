@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 import torchda as da
 from tests.support import NAN, ROOT, close, lorenz96, normal, on_attractor, seeded, tensor, twin
-from torchda.numerics.integrators import fused_path
+from torchda.numerics.autodiff.linearize import Linearization, apply_tangent
+from torchda.numerics.ensemble.tile_solvers import solve_by_decomposition
+from torchda.numerics.ensemble.tridiagonal import solve_by_reduction
+from torchda.numerics.integrators import run_path_kernel
 from torchda.numerics.kernels import calls
-from torchda.numerics.linearize import Linearization, tangent
-from torchda.numerics.series import decomposed_increments
-from torchda.numerics.tridiagonal import reduced_increments
 
 pytest.importorskip("numba")
 seeds = st.integers(0, 999)
@@ -43,13 +43,13 @@ def test_lorenz96_derivatives(size, steps, cycles, seed):
         plain, forced = (da.RK4(da.Lorenz96(size, value), 0.05, steps) for value in (8.0, forcing))
 
         def path(x, model=plain):
-            fused = fused_path(model, x, cycles)
+            fused = run_path_kernel(model, x, cycles)
             return torch.stack([x := model(x) for _ in range(cycles)]) if fused is None else fused
 
         weights, v = normal(cycles, 2, size, seed=1), normal(2, size, seed=2)
         first = torch.autograd.grad((path(x, forced).sin() * weights).sum(), (x, forcing))
         graph = torch.autograd.grad((path(x, forced).sin() * weights).sum(), x, create_graph=True)[0]
-        images = tangent(plain, x.detach(), normal(3, size, seed=3), plain)[1]
+        images = apply_tangent(plain, x.detach(), normal(3, size, seed=3), plain)[1]
         others = Linearization(path, x).tangent(v), torch.func.jvp(path, (x.detach(),), (v,))[1]
         return first, torch.autograd.grad(graph, (x, forcing), v), images, others
 
@@ -174,9 +174,9 @@ def test_the_reduction_has_first_and_second_derivatives(count):
         for shape in ((1, 2, 2, 4), (1, count, 4), (1, count), (1, 2, count))
     )
     parts = [part.requires_grad_() for part in (X, 3 * Y, d, w.sigmoid())]
-    assert torch.autograd.gradcheck(partial(reduced_increments, decomposed_increments), parts)
+    assert torch.autograd.gradcheck(partial(solve_by_reduction, solve_by_decomposition), parts)
     assert torch.autograd.gradgradcheck(
-        partial(reduced_increments, decomposed_increments), parts, fast_mode=True
+        partial(solve_by_reduction, solve_by_decomposition), parts, fast_mode=True
     )
 
 

@@ -6,8 +6,8 @@ from torch.autograd.function import once_differentiable
 
 import torchda as da
 from tests.support import close, normal
-from torchda.numerics.krylov import LeastSquares
-from torchda.numerics.linearize import Linearization
+from torchda.numerics.autodiff.linearize import Linearization
+from torchda.numerics.optimization.krylov import LeastSquares
 
 each_minimizer = pytest.mark.parametrize(
     "minimizer", [da.LBFGS(), da.GaussNewton(), da.GaussNewton(observation_space=True)]

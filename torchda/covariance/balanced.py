@@ -7,16 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, is_independent, require_covariance, require_size, variances_of
-from torchda.covariance.spatial import Spatial, axes, fields_of, is_periodic, spread_over
+from torchda.covariance.base import (
+    Covariance,
+    compute_variances,
+    is_independent,
+    require_covariance,
+    require_size,
+)
+from torchda.covariance.spatial import (
+    Spatial,
+    expand_over_grid,
+    is_periodic,
+    list_spatial_axes,
+    split_into_fields,
+)
 from torchda.covariance.spectral import Spectral, is_homogeneous
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.numerics import linalg
-from torchda.numerics.derivatives import variable
-from torchda.runtime.cache import cached
-from torchda.runtime.user_code import call
-from torchda.settings import PerCycle, Setting, current, like, whole
+from torchda.numerics.autodiff.derivatives import make_differentiable
+from torchda.runtime.cache import compute_cached
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import PerCycle, Setting, check_integer, read_current, read_like
 
 _CHUNK = 2**21
 
@@ -73,7 +85,7 @@ class Balanced(Spatial):
         if (balance is not None or adjoint is not None) and not callable(balance):
             raise InputError(f"balance={type(balance).__name__} is not valid: give a linear function")
         variables, grid = geometry.variables, self.geometry.shape if kernels is not None else ()
-        if balance is not None and leading is not None and whole("leading", leading) >= variables:
+        if balance is not None and leading is not None and check_integer("leading", leading) >= variables:
             raise InputError(f"leading={leading} leaves nothing to balance: give fewer than {variables}")
         self.balance, self.adjoint, self.leading, self.homogeneous = balance, adjoint, leading, homogeneous
         self.register_setting("vertical", vertical, dims=3)
@@ -98,9 +110,9 @@ class Balanced(Spatial):
         self._check_balance(x)
         x = self._batched(x)
         if self.leading is None:
-            return call("balance", self.balance, x)
+            return call_user_function("balance", self.balance, x)
         first, rest = x.tensor_split([self._taken], dim=-1)
-        return torch.cat([first, rest + call("balance", self.balance, first)], dim=-1)
+        return torch.cat([first, rest + call_user_function("balance", self.balance, first)], dim=-1)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         require_size(self, "Balanced", x.shape[-1])
@@ -120,10 +132,10 @@ class Balanced(Spatial):
 
     def _shape(self, name: str) -> tuple[int, ...] | None:
         value = getattr(self, name)
-        return None if value is None or isinstance(value, PerCycle) else tuple(current(value).shape)
+        return None if value is None or isinstance(value, PerCycle) else tuple(read_current(value).shape)
 
     def _batched(self, x: Tensor) -> Tensor:
-        batch = cached(self, "batch", lambda: self.batch_shape)
+        batch = compute_cached(self, "batch", lambda: self.batch_shape)
         return x.expand(*np.broadcast_shapes(batch, x.shape[:-1]), -1) if batch else x
 
     def _mixing(self, x: Tensor) -> Tensor:
@@ -132,27 +144,29 @@ class Balanced(Spatial):
         def compute() -> Tensor:
             matrix = identity = linalg.eye(self.geometry.variables, x)
             if self.vertical is not None:
-                modes = like(self.vertical, x)
+                modes = read_like(self.vertical, x)
                 blocks = torch.einsum("...fij,fg->...figj", modes, linalg.eye(modes.shape[-3], x))
                 matrix = blocks.flatten(-4, -3).flatten(-2)
             if self.regression is not None:
-                return (identity + like(self.regression, x)) @ matrix
+                return (identity + read_like(self.regression, x)) @ matrix
             if self.kernels is None:
                 return matrix
-            dims = axes(self.geometry.shape)
-            gains = torch.fft.rfftn(like(self.kernels, x), dim=dims).flatten(dims[0]) + identity.unsqueeze(-1)
+            dims = list_spatial_axes(self.geometry.shape)
+            gains = torch.fft.rfftn(read_like(self.kernels, x), dim=dims).flatten(
+                dims[0]
+            ) + identity.unsqueeze(-1)
             return torch.einsum("...ijk,...jl->...ilk", gains, matrix.to(gains.dtype)).contiguous()
 
-        return cached(self, ("mixing", x.dtype, x.device), compute)
+        return compute_cached(self, ("mixing", x.dtype, x.device), compute)
 
     def _mix(self, x: Tensor, transpose: bool) -> Tensor:
         if self.kernels is None:
             if self.vertical is None and self.regression is None:
                 return x
             matrix = self._mixing(x)
-            return ((matrix.mT if transpose else matrix) @ fields_of(self, x)).flatten(-2)
+            return ((matrix.mT if transpose else matrix) @ split_into_fields(self, x)).flatten(-2)
         shape, gains = self.geometry.shape, self._mixing(x)
-        waves = torch.fft.rfftn(fields_of(self, x, shape), shape)
+        waves = torch.fft.rfftn(split_into_fields(self, x, shape), shape)
         gains = gains.transpose(-3, -2).conj() if transpose else gains
         mixed = (gains * waves.flatten(-len(shape)).unsqueeze(-3)).sum(-2)
         return torch.fft.irfftn(mixed.unflatten(-1, waves.shape[-len(shape) :]), shape).flatten(
@@ -161,19 +175,19 @@ class Balanced(Spatial):
 
     def _transposed(self, y: Tensor) -> Tensor:
         if self.adjoint is not None:
-            return call("adjoint", self.adjoint, y)
+            return call_user_function("adjoint", self.adjoint, y)
         assert self.balance is not None
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             y = y.clone() if y.is_inference() else y
-            origin = variable(y.new_zeros(*y.shape[:-1], self._taken))
-            image = call("balance", self.balance, origin)
+            origin = make_differentiable(y.new_zeros(*y.shape[:-1], self._taken))
+            image = call_user_function("balance", self.balance, origin)
             if not image.requires_grad:
                 raise InputError("balance cannot be differentiated: write it in torch, or give adjoint=")
             return torch.autograd.grad(image, origin, y, create_graph=tracked)[0]
 
     def _check_balance(self, x: Tensor) -> None:
-        cached(
+        compute_cached(
             self, "checked", lambda: self._test_balance(x), depends_on=[id(self.balance), id(self.adjoint)]
         )
 
@@ -188,10 +202,13 @@ class Balanced(Spatial):
             got = f"shape {tuple(image.shape)}" if isinstance(image, Tensor) else f"a {type(image).__name__}"
             raise InputError(f"balance gives {got}: return one tensor {wanted}, with the fields concatenated")
         tolerance, energy = torch.finfo(x.dtype).eps ** 0.5, image.square().sum()
-        if not (call("balance", self.balance, -2 * probe) + 2 * image).norm() <= tolerance * energy.sqrt():
+        if (
+            not (call_user_function("balance", self.balance, -2 * probe) + 2 * image).norm()
+            <= tolerance * energy.sqrt()
+        ):
             raise InputError("balance is not linear: give its linearisation, which acts on increments")
         if self.adjoint is not None:
-            back = call("adjoint", self.adjoint, image)
+            back = call_user_function("adjoint", self.adjoint, image)
             if back.shape != probe.shape or not ((back * probe).sum() - energy).abs() <= tolerance * energy:
                 raise InputError("adjoint is not the transpose of balance: correct it, or leave it out")
 
@@ -200,7 +217,9 @@ class Balanced(Spatial):
         alike = isinstance(horizontal, Spatial) and horizontal.geometry.variables == variables
         separate = is_independent(horizontal) or (alike and not isinstance(horizontal, Balanced))
         if self.balance is None and self.kernels is None and separate:
-            return spread_over(self, self._mixing(x).square() @ fields_of(self, variances_of(horizontal, x)))
+            return expand_over_grid(
+                self, self._mixing(x).square() @ split_into_fields(self, compute_variances(horizontal, x))
+            )
         ones = (1,) * len(self.batch_shape)
 
         def summed(columns: Tensor, size: int) -> Tensor:
@@ -215,6 +234,8 @@ class Balanced(Spatial):
                 self.geometry, "shape", None
             ):
                 firsts = torch.arange(0, self.size, self.size // variables, device=x.device)
-                return spread_over(self, fields_of(self, summed(firsts, self.size)).sum(-1, keepdim=True))
+                return expand_over_grid(
+                    self, split_into_fields(self, summed(firsts, self.size)).sum(-1, keepdim=True)
+                )
         size = self.control_size(self.size)
         return summed(torch.arange(size, device=x.device), size)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchda.errors import InputError
-from torchda.numerics.linalg import concatenated, eye, safe_sqrt
+from torchda.numerics.linalg import concatenate, eye, safe_sqrt
 from torchda.numerics.random import Generators, draw
-from torchda.settings import Part, Setting, batch_shapes, broadcast, like, replaced
-from torchda.torch_internals import children_of
+from torchda.settings import Part, Setting, broadcast_batches, copy_with, list_batch_shapes, read_like
+from torchda.torch_internals import get_children
 
 
 class Covariance(Part):
@@ -30,7 +30,7 @@ class Covariance(Part):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return broadcast(batch_shapes(self))
+        return broadcast_batches(list_batch_shapes(self))
 
     def control_size(self, size: int) -> int:
         """The length of the vectors that `sqrt` takes, for vectors of `size` out."""
@@ -116,15 +116,15 @@ class Covariance(Part):
 # What the library asks of a covariance. `x` only gives the size, the dtype and the device.
 
 
-def matrix_of(covariance: Covariance, x: Tensor) -> Tensor:
+def form_matrix(covariance: Covariance, x: Tensor) -> Tensor:
     return covariance._dense(x)  # noqa: SLF001 (a hook)
 
 
-def variances_of(covariance: Covariance, x: Tensor) -> Tensor:
+def compute_variances(covariance: Covariance, x: Tensor) -> Tensor:
     return covariance._diagonal(x)  # noqa: SLF001 (a hook)
 
 
-def root_rows(covariance: Covariance, x: Tensor) -> Tensor:
+def form_root_rows(covariance: Covariance, x: Tensor) -> Tensor:
     return covariance._rows(x)  # noqa: SLF001 (a hook)
 
 
@@ -140,7 +140,7 @@ def draw_like(covariance: Covariance, x: Tensor, generator: Generators, *, membe
     return covariance.sqrt(draw(generator, x, x.shape[:-2], x.shape[-2], size).movedim(-2, 0)).movedim(0, -2)
 
 
-def completed(covariance: Covariance, x: Tensor) -> tuple["Covariance", Tensor | None]:
+def fill_missing_errors(covariance: Covariance, x: Tensor) -> tuple["Covariance", Tensor | None]:
     """With zero for the errors that are missing, and where those are `(..., n)`, if anywhere."""
     zeroed: dict[str, Any] = {}
     unguarded: dict[str, Any] = {}
@@ -151,7 +151,9 @@ def completed(covariance: Covariance, x: Tensor) -> tuple["Covariance", Tensor |
             zeroed |= {prefix + name: value for name, value in changes.items()}
     if not zeroed:
         return covariance, None
-    return replaced(covariance, zeroed | unguarded), variances_of(replaced(covariance, unguarded), x).isnan()
+    return copy_with(covariance, zeroed | unguarded), compute_variances(
+        copy_with(covariance, unguarded), x
+    ).isnan()
 
 
 def require_size(covariance: Covariance, name: str, size: int) -> None:
@@ -172,7 +174,7 @@ def require_covariance(name: str, value: object, *, gaps: bool = False) -> Covar
             "give Diagonal(std=...), Diagonal(variance=...) or Dense(matrix)"
         )
     if not gaps and name != "obs_noise":
-        for part in value.modules() if children_of(value) else (value,):
+        for part in value.modules() if get_children(value) else (value,):
             if isinstance(part, Covariance):
                 refuse_gaps(part, name)
     return value
@@ -198,19 +200,19 @@ class Scaled(Covariance):
         return self.covariance.control_size(size)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return safe_sqrt(like(self.factor, v, 1)) * self.covariance.sqrt(v)
+        return safe_sqrt(read_like(self.factor, v, 1)) * self.covariance.sqrt(v)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return safe_sqrt(like(self.factor, x, 1)) * self.covariance.sqrt_adjoint(x)
+        return safe_sqrt(read_like(self.factor, x, 1)) * self.covariance.sqrt_adjoint(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return like(self.factor, x, 1) * self.covariance(x)
+        return read_like(self.factor, x, 1) * self.covariance(x)
 
     def _dense(self, x: Tensor) -> Tensor:
-        return like(self.factor, x, 2) * matrix_of(self.covariance, x)
+        return read_like(self.factor, x, 2) * form_matrix(self.covariance, x)
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return like(self.factor, x, 1) * variances_of(self.covariance, x)
+        return read_like(self.factor, x, 1) * compute_variances(self.covariance, x)
 
 
 class Sum(Covariance):
@@ -243,13 +245,13 @@ class Sum(Covariance):
         return _total([term.sqrt(part) for term, part in zip(self._terms, parts, strict=True)])
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return concatenated([term.sqrt_adjoint(x) for term in self._terms])
+        return concatenate([term.sqrt_adjoint(x) for term in self._terms])
 
     def forward(self, x: Tensor) -> Tensor:
         return _total([term(x) for term in self._terms])
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return _total([variances_of(term, x) for term in self._terms])
+        return _total([compute_variances(term, x) for term in self._terms])
 
 
 def _total(parts: list[Tensor]) -> Tensor:

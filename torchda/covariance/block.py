@@ -5,10 +5,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchda.covariance.base import Covariance, is_independent, require_covariance, require_size, variances_of
+from torchda.covariance.base import (
+    Covariance,
+    compute_variances,
+    is_independent,
+    require_covariance,
+    require_size,
+)
 from torchda.errors import InputError
-from torchda.numerics.linalg import concatenated
-from torchda.settings import whole
+from torchda.numerics.linalg import concatenate
+from torchda.settings import check_integer
 
 
 class BlockDiagonal(Covariance):
@@ -20,7 +26,7 @@ class BlockDiagonal(Covariance):
         known = [block.size for block in blocks] if sizes is None else sizes
         if not blocks or None in known or len(known) != len(blocks):
             raise InputError("BlockDiagonal cannot tell the sizes of its blocks: give sizes=, one for each")
-        self.sizes = tuple(whole("sizes", size) for size in known)
+        self.sizes = tuple(check_integer("sizes", size) for size in known)
         for block, size in zip(blocks, self.sizes, strict=True):
             require_size(block, "a block", size)
 
@@ -43,7 +49,7 @@ class BlockDiagonal(Covariance):
         self, function: Callable[[Covariance, Tensor], Tensor], x: Tensor, sizes: Sequence[int]
     ) -> Tensor:
         parts = [function(*pair) for pair in zip(self.blocks, x.split(list(sizes), dim=-1), strict=True)]
-        return concatenated(parts)
+        return concatenate(parts)
 
     def sqrt(self, v: Tensor) -> Tensor:
         return self._each(lambda block, part: block.sqrt(part), v, self._controls)
@@ -55,4 +61,4 @@ class BlockDiagonal(Covariance):
         return self._each(lambda block, part: block(part), x, self.sizes)
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return self._each(lambda block, part: variances_of(block, part), x, self.sizes)
+        return self._each(lambda block, part: compute_variances(block, part), x, self.sizes)

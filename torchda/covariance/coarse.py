@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.localization.geometry import Geometry, embedded, separation
+from torchda.localization.geometry import Geometry, embed_for_search, measure_distance
 from torchda.localization.layered import Layered
-from torchda.localization.neighbours import search, slots_of
-from torchda.localization.tapering import Tapers, shape_of
+from torchda.localization.neighbours import find_slots, search_neighbours
+from torchda.localization.tapering import Tapers, get_function_and_support
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
 
@@ -64,21 +64,21 @@ class CoarseRoot:
         )
 
 
-def coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tensor) -> CoarseRoot | None:
+def build_coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tensor) -> CoarseRoot | None:
     """None where it would need too many nodes, or the taper is not positive definite on them."""
-    (function, reach), sites = shape_of(taper), geometry.sites
+    (function, reach), sites = get_function_and_support(taper), geometry.sites
     heights, level = sites.new_zeros(1), sites.new_zeros(len(sites), dtype=torch.int64)
     if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MOST_LEVELS:
         heights, level = (geometry.scale * sites[:, -1]).unique(return_inverse=True)
         geometry, sites = geometry.horizontal, sites[:, :-1]
     places, place = _distinct(sites.numpy())
     sites = sites[places]
-    nodes = sites[_thinned(embedded(geometry, sites)[0], float(radius.detach().min()) / _PER_RADIUS)]
+    nodes = sites[_thinned(embed_for_search(geometry, sites)[0], float(radius.detach().min()) / _PER_RADIUS)]
     if len(nodes) > _MOST_NODES:
         return None
 
     def between(a: Tensor, b: Tensor) -> Tensor:
-        distance = separation(geometry, a.unsqueeze(-2), b.unsqueeze(-3))
+        distance = measure_distance(geometry, a.unsqueeze(-2), b.unsqueeze(-3))
         return function(distance / radius[(..., *(None,) * distance.ndim)])
 
     identity = linalg.eye(len(nodes), nodes)
@@ -138,7 +138,7 @@ def _sparse(
     x: Tensor,
 ) -> Weights:
     width = min(_TILE if len(targets) > len(sources) else 4, len(targets))
-    groups = search(geometry, targets, sources, reach, width)
+    groups = search_neighbours(geometry, targets, sources, reach, width)
     tiles = [
         Tiles(
             here.to(x.device),
@@ -147,4 +147,4 @@ def _sparse(
         )
         for here, there, real in groups
     ]
-    return Weights(tiles, slots_of([group.targets for group in groups], len(targets)).to(x.device))
+    return Weights(tiles, find_slots([group.targets for group in groups], len(targets)).to(x.device))

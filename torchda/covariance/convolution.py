@@ -8,34 +8,34 @@ import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance
-from torchda.covariance.coarse import CoarseRoot, coarse_root
-from torchda.covariance.entries import by_lag
+from torchda.covariance.coarse import CoarseRoot, build_coarse_root
+from torchda.covariance.entries import tabulate_by_lag
 from torchda.covariance.spatial import (
     Spatial,
-    axes,
-    cropped,
-    exact,
-    fields_of,
-    filtered,
-    half_root,
+    apply_spectral_filter,
+    compute_lags,
+    compute_spectral_root,
+    compute_unit_spectrum,
+    crop,
     is_periodic,
-    lags,
-    per_variable,
+    list_spatial_axes,
+    read_in_float64,
+    read_per_variable,
     require_geometry,
     set_scales,
-    unit_spectrum,
+    split_into_fields,
 )
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, separation
+from torchda.localization.geometry import Geometry, measure_distance
 from torchda.localization.grid import Grid
-from torchda.localization.neighbours import pad_search_radius, search, slots_of
-from torchda.localization.tapering import Tapers, checked_taper, shape_of
+from torchda.localization.neighbours import find_slots, pad_search_radius, search_neighbours
+from torchda.localization.tapering import Tapers, check_taper, get_function_and_support
 from torchda.localization.tapers import gaspari_cohn
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
-from torchda.numerics.preconditioners import Blocks
+from torchda.numerics.optimization.preconditioners import Blocks
 from torchda.runtime import dispatch
-from torchda.runtime.cache import cached
+from torchda.runtime.cache import compute_cached
 from torchda.settings import Setting
 
 _TILE = 16
@@ -65,7 +65,7 @@ class _Smoother:
     def __init__(self, owner: Any, kernel: Kernel, scale: Tensor, std: Any, x: Tensor) -> None:
         geometry = owner.geometry
         reach = pad_search_radius(kernel[1] * float(scale.detach().max()), scale.requires_grad)
-        groups, slots = cached(
+        groups, slots = compute_cached(
             owner, "search", lambda: _neighbours(geometry, reach), depends_on=[geometry, reach]
         )
         scale = scale.to(x)[..., None, None, None]
@@ -100,10 +100,15 @@ class _Smoother:
 def _neighbours(geometry: Geometry, reach: float) -> tuple[list[tuple[Tensor, ...]], Tensor]:
     sites = geometry.sites
     groups: list[tuple[Tensor, ...]] = [
-        (targets, sources, real, separation(geometry, sites[targets[..., None]], sites[sources[:, None]]))
-        for targets, sources, real in search(geometry, sites, sites, reach, min(_TILE, len(sites)))
+        (
+            targets,
+            sources,
+            real,
+            measure_distance(geometry, sites[targets[..., None]], sites[sources[:, None]]),
+        )
+        for targets, sources, real in search_neighbours(geometry, sites, sites, reach, min(_TILE, len(sites)))
     ]
-    return groups, slots_of([group[0] for group in groups], len(sites))
+    return groups, find_slots([group[0] for group in groups], len(sites))
 
 
 class Convolution(Spatial):
@@ -126,18 +131,18 @@ class Convolution(Spatial):
         set_scales(self, std, length)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return self._root(v).sqrt(fields_of(self, v)).flatten(-2)
+        return self._root(v).sqrt(split_into_fields(self, v)).flatten(-2)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return self._root(x).sqrt_adjoint(fields_of(self, x)).flatten(-2)
+        return self._root(x).sqrt_adjoint(split_into_fields(self, x)).flatten(-2)
 
     def _root(self, x: Tensor) -> _Smoother:
         def compute() -> _Smoother:
-            length, std = per_variable(self, "length").squeeze(-1), per_variable(self, "std").to(x)
+            length, std = read_per_variable(self, "length").squeeze(-1), read_per_variable(self, "std").to(x)
             length = length.reshape(()) if length.shape == (1,) else length
             return _Smoother(self, _SMOOTH, length, std, x)
 
-        return cached(self, ("root", x.dtype, x.device), compute)
+        return compute_cached(self, ("root", x.dtype, x.device), compute)
 
 
 class _Circulant:
@@ -147,13 +152,15 @@ class _Circulant:
         self.inner, self.outer, self.gain = inner, outer, gain
 
     def sqrt(self, v: Tensor) -> Tensor:
-        x = filtered(v.unflatten(-1, self.outer), self.gain, self.outer)
+        x = apply_spectral_filter(v.unflatten(-1, self.outer), self.gain, self.outer)
         if self.inner != self.outer:
-            x = cropped(x, self.inner)
+            x = crop(x, self.inner)
         return x.flatten(-len(self.inner))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return filtered(x.unflatten(-1, self.inner), self.gain, self.outer).flatten(-len(self.inner))
+        return apply_spectral_filter(x.unflatten(-1, self.inner), self.gain, self.outer).flatten(
+            -len(self.inner)
+        )
 
 
 class _Waves(Covariance):
@@ -174,7 +181,7 @@ class _Waves(Covariance):
             gain = gain.index_select(axis, waves.abs().to(gain.device))
             index = torch.arange(power.shape[axis], device=gain.device)
             power = power * (index.minimum(period - index) <= limit).reshape(-1, *(1,) * (-1 - axis))
-        variance = gain.square().sum(axes(limits), keepdim=True) / math.prod(root.outer)
+        variance = gain.square().sum(list_spatial_axes(limits), keepdim=True) / math.prod(root.outer)
         self.gain, self.power = gain * variance.rsqrt(), power / variance
 
     @property
@@ -202,7 +209,7 @@ class _Waves(Covariance):
         return x
 
     def _blocks(self, x: Tensor) -> Blocks:
-        return by_lag(self.power.unsqueeze(-1 - len(self.outer)), self.inner, self.outer)
+        return tabulate_by_lag(self.power.unsqueeze(-1 - len(self.outer)), self.inner, self.outer)
 
 
 class _Matrix:
@@ -233,7 +240,7 @@ class Taper(Covariance):
         super().__init__()
         self.geometry = require_geometry(geometry)
         self.register_setting("radius", radius, "positive")
-        self.taper = checked_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
+        self.taper = check_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
         if not isinstance(taper, str) and self._is_approximate() and not isinstance(geometry, Grid):
             if self._coarse(torch.float64, "cpu") is None:
                 raise InputError(_NO_ROOT)
@@ -243,7 +250,7 @@ class Taper(Covariance):
         return len(self.geometry.sites)
 
     def control_size(self, size: int) -> int:
-        shape = cached(self, ("embedding", self._is_approximate()), self._embedding)
+        shape = compute_cached(self, ("embedding", self._is_approximate()), self._embedding)
         return (
             math.prod(shape)
             if shape
@@ -265,7 +272,7 @@ class Taper(Covariance):
         root = self._root(x)
         if not isinstance(root, _Circulant):
             return None
-        return by_lag(root.gain.square().unsqueeze(-1 - len(root.outer)), root.inner, root.outer)
+        return tabulate_by_lag(root.gain.square().unsqueeze(-1 - len(root.outer)), root.inner, root.outer)
 
     def _embedding(self) -> tuple[int, ...] | None:
         """A periodic grid on which the taper neither meets itself nor wraps into the sites, if one is used."""
@@ -276,7 +283,7 @@ class Taper(Covariance):
             return None
         if is_periodic(grid):
             return grid.shape
-        reach = shape_of(self.taper)[1] * float(exact(self.radius).detach().max())
+        reach = get_function_and_support(self.taper)[1] * float(read_in_float64(self.radius).detach().max())
         while True:
             spans = [math.floor(reach / step) + 1 for step in grid.spacing]
             fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
@@ -291,10 +298,10 @@ class Taper(Covariance):
         if not self._is_approximate() or isinstance(self.geometry, Grid) or self.taper == "boxcar":
             return None
         x = torch.empty(0, dtype=dtype, device=device)
-        return cached(
+        return compute_cached(
             self,
             ("coarse", dtype, x.device),
-            lambda: coarse_root(self.geometry, exact(self.radius), self.taper, x),
+            lambda: build_coarse_root(self.geometry, read_in_float64(self.radius), self.taper, x),
         )
 
     def _root(self, x: Tensor) -> _Circulant | _Matrix | _Smoother | CoarseRoot:
@@ -302,12 +309,18 @@ class Taper(Covariance):
             return coarse
 
         def compute() -> _Circulant | _Matrix | _Smoother:
-            geometry, radius, taper = self.geometry, exact(self.radius), shape_of(self.taper)[0]
+            geometry, radius, taper = (
+                self.geometry,
+                read_in_float64(self.radius),
+                get_function_and_support(self.taper)[0],
+            )
             shape = self._embedding()
             if shape and isinstance(geometry, Grid):
-                z = lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
+                z = compute_lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
                 return _Circulant(
-                    geometry.shape, shape, half_root(unit_spectrum(taper(z), axes(shape))).to(x)
+                    geometry.shape,
+                    shape,
+                    compute_spectral_root(compute_unit_spectrum(taper(z), list_spatial_axes(shape))).to(x),
                 )
             if self._is_approximate() and not isinstance(geometry, Grid):
                 if not isinstance(self.taper, str):
@@ -316,17 +329,17 @@ class Taper(Covariance):
                 if kernel is _CONE:
                     radius = radius * _CONE_WIDTHS.get(geometry.sites.shape[-1], 1.0)
                 return _Smoother(self, kernel, radius, 1.0, x)
-            distance = separation(geometry, geometry.sites[:, None], geometry.sites)
-            root = linalg.root(taper(distance / radius[..., None, None]))
+            distance = measure_distance(geometry, geometry.sites[:, None], geometry.sites)
+            root = linalg.compute_root(taper(distance / radius[..., None, None]))
             return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
 
-        return cached(self, ("root", x.dtype, x.device, self._is_approximate()), compute)
+        return compute_cached(self, ("root", x.dtype, x.device, self._is_approximate()), compute)
 
     def _is_approximate(self) -> bool:
         return dispatch.choose_taper_root(self.size, isinstance(self.geometry, Grid)) == "approximate"
 
 
-def at_own_resolution(taper: Covariance, x: Tensor) -> Covariance:
+def truncate_to_long_waves(taper: Covariance, x: Tensor) -> Covariance:
     """The taper, or on a large grid its long waves, if they are at most half as many as its control variables."""
     if not isinstance(taper, Taper) or dispatch.choose_taper_root(taper.size, on_grid=True) == "reference":
         return taper
@@ -346,4 +359,4 @@ def at_own_resolution(taper: Covariance, x: Tensor) -> Covariance:
         fewer = max(counts) <= _MOST_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
         return [_Waves(root, power, limits)] if fewer else []
 
-    return next(iter(cached(taper, ("waves", x.dtype, x.device), compute)), taper)
+    return next(iter(compute_cached(taper, ("waves", x.dtype, x.device), compute)), taper)

@@ -8,19 +8,19 @@ from torch import Tensor
 from torchda.covariance.coast import CoastalDiffusion
 from torchda.covariance.spatial import (
     Spatial,
-    axes,
-    cropped,
-    fields_of,
-    filtered,
-    per_variable,
+    apply_spectral_filter,
+    crop,
+    expand_over_grid,
+    list_spatial_axes,
+    read_per_variable,
     set_scales,
-    spread_over,
+    split_into_fields,
 )
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.numerics.linalg import nonzero
-from torchda.runtime.cache import cached
-from torchda.settings import Setting, whole
+from torchda.numerics.linalg import replace_zeros
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Setting, check_integer
 
 
 class Diffusion(Spatial):
@@ -48,9 +48,11 @@ class Diffusion(Spatial):
         if not isinstance(grid, Grid):
             raise InputError(f"Diffusion needs a Grid, and got {grid!r}: use Convolution")
         super().__init__(grid)
-        self.steps = whole("steps", steps, dimensions(grid) // 2 + 2)
+        self.steps = check_integer("steps", steps, count_dimensions(grid) // 2 + 2)
         set_scales(self, std, length)
-        self._walls = [a for a, wraps in zip(axes(grid.shape), grid.periodic, strict=True) if not wraps]
+        self._walls = [
+            a for a, wraps in zip(list_spatial_axes(grid.shape), grid.periodic, strict=True) if not wraps
+        ]
         self._mirrored = tuple(n * (2 - wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True))
 
     def sqrt(self, v: Tensor) -> Tensor:
@@ -59,7 +61,7 @@ class Diffusion(Spatial):
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         gain, scale = self._factors(x)
-        return self._diffuse(scale * fields_of(self, x).flatten(-2), gain)
+        return self._diffuse(scale * split_into_fields(self, x).flatten(-2), gain)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         variances, wet = super()._diagonal(x), self.geometry.wet
@@ -67,12 +69,12 @@ class Diffusion(Spatial):
 
     def _diffuse(self, x: Tensor, gain: Tensor | CoastalDiffusion) -> Tensor:
         shape = self.geometry.shape
-        fields = fields_of(self, x, shape)
+        fields = split_into_fields(self, x, shape)
         if isinstance(gain, CoastalDiffusion):
             return gain(fields).flatten(-len(shape) - 1)
         for axis in self._walls:
             fields = torch.cat([fields, fields.flip(axis)], dim=axis)
-        return cropped(filtered(fields, gain, self._mirrored), shape).flatten(-len(shape) - 1)
+        return crop(apply_spectral_filter(fields, gain, self._mirrored), shape).flatten(-len(shape) - 1)
 
     def _factors(self, x: Tensor) -> tuple[Tensor | CoastalDiffusion, Tensor]:
         def compute() -> tuple[Tensor | CoastalDiffusion, Tensor]:
@@ -81,24 +83,24 @@ class Diffusion(Spatial):
             for n, step in zip(self._mirrored, grid.spacing, strict=True):
                 angle = torch.arange(n, dtype=torch.float64, device="cpu") * (math.pi / n)
                 laplacian = laplacian.unsqueeze(-1) + (2 * angle.sin() / step).square()
-            length = per_variable(self, "length").unflatten(-1, (1,) * len(grid.shape))
-            kappa = length.square() / (2 * self.steps - dimensions(grid) - 2)
+            length = read_per_variable(self, "length").unflatten(-1, (1,) * len(grid.shape))
+            kappa = length.square() / (2 * self.steps - count_dimensions(grid) - 2)
             if grid.wet is not None:
                 coastal = CoastalDiffusion(grid, kappa, self.steps / 2, x)
-                norms = nonzero(coastal.variances().flatten(-len(grid.shape))).rsqrt()
-                return coastal, spread_over(self, per_variable(self, "std").to(x) * norms)
+                norms = replace_zeros(coastal.variances().flatten(-len(grid.shape))).rsqrt()
+                return coastal, expand_over_grid(self, read_per_variable(self, "std").to(x) * norms)
             gain = (1 + kappa * laplacian[..., : self._mirrored[-1] // 2 + 1]) ** (-self.steps / 2)
             # A point's variance is the response to itself and to its mirror images.
             variance = torch.fft.irfftn(gain.square(), self._mirrored)
-            for axis, n in zip(axes(grid.shape), grid.shape, strict=True):
+            for axis, n in zip(list_spatial_axes(grid.shape), grid.shape, strict=True):
                 index = torch.arange(n, device="cpu")
                 own = variance.index_select(axis, 0 * index)
                 variance = own + variance.index_select(axis, 2 * index + 1) if axis in self._walls else own
-            scale = per_variable(self, "std") * variance.flatten(-len(grid.shape)).rsqrt()
-            return gain.to(x), spread_over(self, scale).to(x)
+            scale = read_per_variable(self, "std") * variance.flatten(-len(grid.shape)).rsqrt()
+            return gain.to(x), expand_over_grid(self, scale).to(x)
 
-        return cached(self, ("factors", x.dtype, x.device), compute)
+        return compute_cached(self, ("factors", x.dtype, x.device), compute)
 
 
-def dimensions(grid: Grid) -> int:
+def count_dimensions(grid: Grid) -> int:
     return sum(n > 1 for n in grid.shape)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, Scaled, Sum, is_independent, variances_of
-from torchda.numerics.preconditioners import Blocks
-from torchda.settings import like
+from torchda.covariance.base import Covariance, Scaled, Sum, compute_variances, is_independent
+from torchda.numerics.optimization.preconditioners import Blocks
+from torchda.settings import read_like
 
 _VALUES = 2**19
 
@@ -21,20 +21,20 @@ class Entries(NamedTuple):
     tabulated: bool
 
 
-def entries_of(covariance: Covariance, x: Tensor) -> Entries:
+def access_entries(covariance: Covariance, x: Tensor) -> Entries:
     """`x` only gives the size, the dtype and the device."""
     x = x.new_empty(x.shape[-1])
     if isinstance(covariance, Scaled):
-        inner, factor = entries_of(covariance.covariance, x), like(covariance.factor, x, 3)
+        inner, factor = access_entries(covariance.covariance, x), read_like(covariance.factor, x, 3)
         return Entries(lambda a, b: factor * inner.blocks(a, b), inner.tabulated)
     if isinstance(covariance, Sum):
-        terms = [entries_of(term, x) for term in covariance.terms if isinstance(term, Covariance)]
+        terms = [access_entries(term, x) for term in covariance.terms if isinstance(term, Covariance)]
         return Entries(
             lambda a, b: sum((term.blocks(a, b) for term in terms), x.new_zeros(())),
             all(term.tabulated for term in terms),
         )
     if is_independent(covariance):
-        variances = variances_of(covariance, x)
+        variances = compute_variances(covariance, x)
         return Entries(lambda a, b: variances[..., a[..., None]] * (a[..., None] == b[:, None]), True)
     if hasattr(covariance, "_blocks") and (blocks := covariance._blocks(x)):  # type: ignore[operator]  # noqa: SLF001 (a hook)
         return Entries(blocks, True)
@@ -54,7 +54,7 @@ def entries_of(covariance: Covariance, x: Tensor) -> Entries:
     return Entries(by_columns, False)
 
 
-def by_lag(power: Tensor, inner: Sequence[int], outer: Sequence[int]) -> Blocks:
+def tabulate_by_lag(power: Tensor, inner: Sequence[int], outer: Sequence[int]) -> Blocks:
     """The blocks of independent fields of shape `inner`, each the corner of a circulant matrix on `outer`.
 
     `power` `(..., fields or 1, *wavenumbers)` holds the eigenvalues at the wavenumbers of a real transform.

@@ -11,15 +11,15 @@ from torch import Tensor
 from torchda.covariance.balanced import Balanced
 from torchda.covariance.base import Covariance
 from torchda.covariance.convolution import Convolution, Taper
-from torchda.covariance.diffusion import Diffusion, dimensions
-from torchda.covariance.explicit import Dense, Diagonal, LowRank, unchecked
-from torchda.covariance.spatial import CORRELATIONS, axes, is_periodic, require_geometry
+from torchda.covariance.diffusion import Diffusion, count_dimensions
+from torchda.covariance.explicit import Dense, Diagonal, LowRank, build_unchecked
+from torchda.covariance.spatial import CORRELATIONS, is_periodic, list_spatial_axes, require_geometry
 from torchda.covariance.spectral import Spectral
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, separation
+from torchda.localization.geometry import Geometry, measure_distance
 from torchda.localization.grid import Grid
 from torchda.numerics import linalg
-from torchda.settings import Setting, broadcast, checked, chosen, whole
+from torchda.settings import Setting, broadcast_batches, check_choice, check_integer, check_values
 
 # Each form, and the options that it takes.
 _FORMS = {
@@ -69,13 +69,13 @@ def estimate_covariance(
         local_std: Whether each site has its own std, where a length is fitted. By default each variable has one.
     """
     options = dict(radius=radius, taper=taper, rank=rank, steps=steps, levels=levels, local_std=local_std)
-    allowed = _FORMS[chosen("form", form, _FORMS)]
+    allowed = _FORMS[check_choice("form", form, _FORMS)]
     for name, value in options.items():
         if value is not None and name not in allowed:
             raise InputError(f"{name} has no meaning for form={form!r}: leave it out")
     if taper is not None and radius is None:
         raise InputError("taper has no effect without a radius: give radius=")
-    x = checked("samples", samples)
+    x = check_values("samples", samples)
     if x.ndim < 2 or x.shape[-2] < 1 + center:
         raise InputError(
             f"samples has shape {tuple(x.shape)}: give (..., S, n) with S of at least {1 + center}"
@@ -89,22 +89,24 @@ def estimate_covariance(
     if form == "diagonal":
         return Diagonal(variance=x.square().sum(-2))
     if form == "low_rank":
-        return LowRank(x if rank is None else _leading(x, whole("rank", rank)))
+        return LowRank(x if rank is None else _leading(x, check_integer("rank", rank)))
     if form == "dense" and radius is None:
-        return unchecked(Dense, linalg.symmetric(x.mT @ x))
+        return build_unchecked(Dense, linalg.symmetrise(x.mT @ x))
     if geometry is None:
         raise InputError(f"form={form!r} needs distances here: give geometry=")
     if form == "dense" and radius is not None:
         weights = Taper(geometry, radius, taper or "gaspari_cohn").dense(like=x)
-        broadcast({"samples": x.shape[:-2], "radius": weights.shape[:-2]})
-        return unchecked(
-            Dense, linalg.symmetric(x.mT @ x * weights.tile(geometry.variables, geometry.variables))
+        broadcast_batches({"samples": x.shape[:-2], "radius": weights.shape[:-2]})
+        return build_unchecked(
+            Dense, linalg.symmetrise(x.mT @ x * weights.tile(geometry.variables, geometry.variables))
         )
     fields = x.unflatten(-1, (geometry.variables, -1))
     if form == "balanced":
         if local_std and is_periodic(geometry):
             raise InputError("a balanced estimate on a periodic grid is homogeneous: leave local_std out")
-        return _balanced(fields, geometry, whole("levels", 1 if levels is None else levels), bool(local_std))
+        return _balanced(
+            fields, geometry, check_integer("levels", 1 if levels is None else levels), bool(local_std)
+        )
     return _horizontal(fields, geometry, form, 4 if steps is None else steps, bool(local_std))
 
 
@@ -122,19 +124,21 @@ def _horizontal(fields: Tensor, geometry: Any, form: str, steps: int, local_std:
     if form == "spectral":
         if not is_periodic(geometry):
             raise InputError("form='spectral' needs a periodic grid: use 'diffusion' or 'convolution'")
-        waves = torch.fft.fftn(fields.unflatten(-1, geometry.shape), dim=axes(geometry.shape), norm="ortho")
+        waves = torch.fft.fftn(
+            fields.unflatten(-1, geometry.shape), dim=list_spatial_axes(geometry.shape), norm="ortho"
+        )
         power = (waves.real.square() + waves.imag.square()).sum(-len(geometry.shape) - 2)
         return Spectral(geometry, spectrum=power)
     variance = fields.square().sum(-3)
     std = linalg.safe_sqrt(variance.flatten(-2) if local_std else variance.mean(-1))
     if form == "convolution":
-        return Convolution(
-            geometry, std=std, length=fitted_length(fields, geometry, CORRELATIONS["gaussian"])
-        )
+        return Convolution(geometry, std=std, length=fit_length(fields, geometry, CORRELATIONS["gaussian"]))
     if not isinstance(geometry, Grid):
         raise InputError("form='diffusion' needs a Grid: use 'convolution'")
-    smoothness = whole("steps", steps, dimensions(geometry) // 2 + 2) - dimensions(geometry) / 2
-    length = fitted_length(fields, geometry, lambda z: _matern(z, smoothness))
+    smoothness = (
+        check_integer("steps", steps, count_dimensions(geometry) // 2 + 2) - count_dimensions(geometry) / 2
+    )
+    length = fit_length(fields, geometry, lambda z: _matern(z, smoothness))
     return Diffusion(geometry, std=std, length=length, steps=steps)
 
 
@@ -148,14 +152,14 @@ def _matern(z: Tensor, smoothness: float) -> Tensor:
     return torch.from_numpy(np.interp(z.numpy(), table, values))
 
 
-def fitted_length(fields: Tensor, geometry: Geometry, shape: Callable[[Tensor], Tensor]) -> Tensor:
+def fit_length(fields: Tensor, geometry: Geometry, shape: Callable[[Tensor], Tensor]) -> Tensor:
     """The length `(..., variables)` that best fits the correlations of some sites with all others."""
     unit = fields.detach().to("cpu", torch.float64).transpose(-3, -2)
     norms = torch.linalg.vector_norm(unit, dim=-2, keepdim=True)
-    unit, varies, sites = unit / linalg.nonzero(norms), (norms > 0).double(), geometry.sites
+    unit, varies, sites = unit / linalg.replace_zeros(norms), (norms > 0).double(), geometry.sites
     anchors = torch.randperm(len(sites), generator=torch.Generator().manual_seed(0), device="cpu")
     chunks = anchors[:_ANCHORS].split(16)
-    distances = [separation(geometry, sites[chunk, None], sites).flatten() for chunk in chunks]
+    distances = [measure_distance(geometry, sites[chunk, None], sites).flatten() for chunk in chunks]
     farthest = max(float(d.max()) for d in distances)
     if farthest == 0:
         raise InputError("all sites coincide, so no length can be fitted: use form='diagonal' or 'dense'")
@@ -199,12 +203,12 @@ def _balanced(fields: Tensor, geometry: Any, levels: int, local_std: bool) -> Ba
     if levels > 1:
         # Modes of the correlation do not depend on the units of a level.
         columns = rest.unflatten(-2, (-1, levels))
-        std, unit = linalg.correlation(
+        std, unit = linalg.split_covariance(
             torch.einsum("...sfip,...sfjp->...fij", columns, columns) / rest.shape[-1]
         )
         modes = linalg.eigh(unit)[1].flip(-1)
         balance["vertical"] = std.unsqueeze(-1) * modes
-        inverse = (modes / linalg.nonzero(std).unsqueeze(-1)).mT
+        inverse = (modes / linalg.replace_zeros(std).unsqueeze(-1)).mT
         rest = (inverse.unsqueeze(-4) @ columns).flatten(-3, -2)
     return Balanced(geometry, _horizontal(rest, geometry, form, 4, local_std), **balance)
 
@@ -212,7 +216,7 @@ def _balanced(fields: Tensor, geometry: Any, levels: int, local_std: bool) -> Ba
 def _regress(data: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     """Split `(..., k, V, S)` into uncorrelated fields `rest`, with `data = (I + gains) rest` for each `k`."""
     variables = data.shape[-2]
-    scale = linalg.nonzero(torch.linalg.vector_norm(data, dim=-1, keepdim=True).amax(-3, keepdim=True))
+    scale = linalg.replace_zeros(torch.linalg.vector_norm(data, dim=-1, keepdim=True).amax(-3, keepdim=True))
     rest, done, gains = data / scale, [], []
     # Against the strongest wavenumber of a variable, a weaker predictor than this is rounding.
     noise = 10 * levels * torch.finfo(data.dtype).eps

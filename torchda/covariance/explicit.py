@@ -8,9 +8,9 @@ from torch import Tensor
 from torchda.covariance.base import Covariance, refuse_gaps
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.runtime.cache import cached
-from torchda.settings import PerCycle, Setting, as_float, checked, current, like, settings_of
-from torchda.torch_internals import set_unchecked, tracked
+from torchda.runtime.cache import compute_cached
+from torchda.settings import PerCycle, Setting, as_float, check_values, list_settings, read_current, read_like
+from torchda.torch_internals import is_tracked, set_unchecked
 
 
 class Diagonal(Covariance):
@@ -30,13 +30,13 @@ class Diagonal(Covariance):
         )
         value = getattr(self, self._given)
         if isinstance(value, Tensor) and value.ndim == 0:
-            checked(self._given, value, "non-negative")
+            check_values(self._given, value, "non-negative")
         self._gappy = _may_have_gaps(value)
 
     @property
     def size(self) -> int | None:
         value = getattr(self, self._given)
-        shape = () if isinstance(value, PerCycle) else current(value).shape
+        shape = () if isinstance(value, PerCycle) else read_current(value).shape
         return shape[-1] if shape and shape[-1] != 1 else None
 
     @property
@@ -62,7 +62,7 @@ class Diagonal(Covariance):
 
     def _value(self, x: Tensor) -> Tensor:
         refuse_gaps(self, self._given)
-        return like(getattr(self, self._given), x)
+        return read_like(getattr(self, self._given), x)
 
     def _zeroed(self) -> dict[str, Tensor]:
         value = getattr(self, self._given)
@@ -85,20 +85,20 @@ class Dense(Covariance):
         self.register_setting("matrix", matrix, "finite or NaN", dims=2)
         self._gappy = _may_have_gaps(self.matrix)
         if not isinstance(matrix, PerCycle):
-            _check_matrix(current(self.matrix).detach())
+            _check_matrix(read_current(self.matrix).detach())
         elif not callable(matrix.values):
             for entry in matrix.values:
                 _check_matrix(as_float("matrix", entry).detach())
 
     @property
     def size(self) -> int | None:
-        return None if isinstance(self.matrix, PerCycle) else current(self.matrix).shape[-1]
+        return None if isinstance(self.matrix, PerCycle) else read_current(self.matrix).shape[-1]
 
     @property
     def _independent(self) -> bool:
-        matrix = current(self.matrix)
+        matrix = read_current(self.matrix)
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        return not tracked(matrix) and bool(matrix.count_nonzero() == diagonal.count_nonzero())
+        return not is_tracked(matrix) and bool(matrix.count_nonzero() == diagonal.count_nonzero())
 
     def sqrt(self, v: Tensor) -> Tensor:
         return linalg.apply(self._root(v), v)
@@ -111,12 +111,12 @@ class Dense(Covariance):
 
     def _dense(self, x: Tensor) -> Tensor:
         refuse_gaps(self, "matrix")
-        matrix = like(self.matrix, x)
-        return linalg.symmetric(matrix) if tracked(matrix) else matrix
+        matrix = read_like(self.matrix, x)
+        return linalg.symmetrise(matrix) if is_tracked(matrix) else matrix
 
     def _diagonal(self, x: Tensor) -> Tensor:
         refuse_gaps(self, "matrix")
-        return like(self.matrix, x).diagonal(dim1=-2, dim2=-1)
+        return read_like(self.matrix, x).diagonal(dim1=-2, dim2=-1)
 
     def _zeroed(self) -> dict[str, Tensor]:
         if not isinstance(self.matrix, Tensor) or not self.matrix.isnan().any():
@@ -127,7 +127,7 @@ class Dense(Covariance):
         return self._root(x).mT
 
     def _root(self, x: Tensor) -> Tensor:
-        return cached(self, ("root", x.dtype, x.device), lambda: linalg.root(self._dense(x)))
+        return compute_cached(self, ("root", x.dtype, x.device), lambda: linalg.compute_root(self._dense(x)))
 
 
 class LowRank(Covariance):
@@ -139,24 +139,26 @@ class LowRank(Covariance):
     def __init__(self, factor: Setting) -> None:
         super().__init__()
         self.register_setting("factor", factor, dims=2)
-        if current(self.factor).ndim < 2:
-            raise InputError(f"factor has shape {tuple(current(self.factor).shape)}: give (..., rank, n)")
+        if read_current(self.factor).ndim < 2:
+            raise InputError(
+                f"factor has shape {tuple(read_current(self.factor).shape)}: give (..., rank, n)"
+            )
 
     @property
     def size(self) -> int:
-        return current(self.factor).shape[-1]
+        return read_current(self.factor).shape[-1]
 
     def control_size(self, size: int) -> int:
-        return current(self.factor).shape[-2]
+        return read_current(self.factor).shape[-2]
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return linalg.apply(like(self.factor, v).mT, v)
+        return linalg.apply(read_like(self.factor, v).mT, v)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return linalg.apply(like(self.factor, x), x)
+        return linalg.apply(read_like(self.factor, x), x)
 
     def _rows(self, x: Tensor) -> Tensor:
-        return like(self.factor, x)
+        return read_like(self.factor, x)
 
     def _dense(self, x: Tensor) -> Tensor:
         matrix = self._rows(x).mT @ self._rows(x)
@@ -167,7 +169,7 @@ class LowRank(Covariance):
         return variance if self._slack is None else variance + self._slack.diagonal(dim1=-2, dim2=-1)
 
 
-def unchecked(kind: type[Dense] | type[LowRank], value: Tensor, root: Any = None) -> Any:
+def build_unchecked(kind: type[Dense] | type[LowRank], value: Tensor, root: Any = None) -> Any:
     """A covariance that a method computed. It is valid by construction, or NaN where an experiment blew up.
 
     It may remember the fields of the `Root` that it came from, which is more accurate than a matrix.
@@ -176,13 +178,13 @@ def unchecked(kind: type[Dense] | type[LowRank], value: Tensor, root: Any = None
     Covariance.__init__(covariance)
     name = "matrix" if kind is Dense else "factor"
     set_unchecked(covariance, name, value)
-    settings_of(covariance)[name] = 2, "finite"
+    list_settings(covariance)[name] = 2, "finite"
     if root is not None:
         vars(covariance).update(_exact=tuple(root), _slack=root[1])
     return covariance
 
 
-def exact_root(covariance: Covariance) -> tuple[Tensor, Tensor | None] | None:
+def get_exact_root(covariance: Covariance) -> tuple[Tensor, Tensor | None] | None:
     """The `Root` that it was computed from, if any."""
     return getattr(covariance, "_exact", None)
 
@@ -207,7 +209,7 @@ def _check_matrix(matrix: Tensor) -> None:
     matrix = _without_missing(matrix)
     # A float64 matrix may have been computed in float32.
     rounding = 4 * matrix.shape[-1] * torch.finfo(torch.float32).eps
-    std, unit = linalg.correlation(matrix.double())
+    std, unit = linalg.split_covariance(matrix.double())
     if ((unit - unit.mT).abs() > rounding).any():
         raise InputError("matrix is not symmetric: give a covariance, such as (P + P.mT) / 2")
     rounding = max(rounding * torch.finfo(matrix.dtype).eps / torch.finfo(torch.float32).eps, 1e-7)

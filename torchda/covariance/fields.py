@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, require_covariance, require_size, variances_of
+from torchda.covariance.base import Covariance, compute_variances, require_covariance, require_size
 
 
 class Masked(Covariance):
@@ -35,7 +35,7 @@ class Masked(Covariance):
 
     def _diagonal(self, x: Tensor) -> Tensor:
         std = self.std.to(x)
-        return (variances_of(self.covariance, std) * std.square())[..., self._kept.to(x.device)]
+        return (compute_variances(self.covariance, std) * std.square())[..., self._kept.to(x.device)]
 
 
 class FieldCovariance(Covariance):
@@ -63,4 +63,4 @@ class FieldCovariance(Covariance):
         return self.covariance.sqrt_adjoint(x)
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return variances_of(self.covariance, x)
+        return compute_variances(self.covariance, x)

@@ -4,9 +4,15 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, is_independent, require_covariance, require_size, variances_of
+from torchda.covariance.base import (
+    Covariance,
+    compute_variances,
+    is_independent,
+    require_covariance,
+    require_size,
+)
 from torchda.errors import InputError
-from torchda.runtime.cache import cached
+from torchda.runtime.cache import compute_cached
 
 
 class Kronecker(Covariance):
@@ -49,11 +55,11 @@ class Kronecker(Covariance):
 
     def _both(self, a: Callable[..., Tensor], b: Callable[..., Tensor], x: Tensor, rows: int) -> Tensor:
         # The axis that a factor leaves alone goes before the batch.
-        missing = len(cached(self, "batch", lambda: self.batch_shape)) + 1 - x.ndim
+        missing = len(compute_cached(self, "batch", lambda: self.batch_shape)) + 1 - x.ndim
         x = x[(None,) * missing].unflatten(-1, (rows, -1)).movedim(-2, 0)
         return a(b(x).transpose(0, -1)).movedim(0, -1).flatten(-2)
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        a = variances_of(self.A, x.new_empty(self._sizes[0]))
-        b = variances_of(self.B, x.new_empty(self._sizes[1]))
+        a = compute_variances(self.A, x.new_empty(self._sizes[0]))
+        b = compute_variances(self.B, x.new_empty(self._sizes[1]))
         return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchda.covariance.spatial import is_periodic, lags
+from torchda.covariance.spatial import compute_lags, is_periodic
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, separation
+from torchda.localization.geometry import Geometry, measure_distance
 from torchda.localization.grid import Grid
-from torchda.localization.tapering import Tapers, shape_of
+from torchda.localization.tapering import Tapers, get_function_and_support
 from torchda.numerics import linalg
-from torchda.numerics.derivatives import first_order_only
+from torchda.numerics.autodiff.derivatives import refuse_second_derivative
 from torchda.runtime import dispatch
-from torchda.torch_internals import tracked
+from torchda.torch_internals import is_tracked
 
 _TIED = 1e-9  # Eigenvalues this close, beside their size, count as equal.
 _ROUNDING = 1e-14  # Beside the largest eigenvalue.
@@ -29,21 +29,21 @@ def require_modes(geometry: Geometry) -> None:
         )
 
 
-def taper_modes(geometry: Geometry, radius: Tensor, taper: Tapers, share: float) -> Tensor:
+def compute_taper_modes(geometry: Geometry, radius: Tensor, taper: Tapers, share: float) -> Tensor:
     """`(..., K, sites)`, for a `share` of the trace. An experiment that needs fewer than K has rows of zeros."""
-    (function, reach), sites = shape_of(taper), geometry.sites
+    (function, reach), sites = get_function_and_support(taper), geometry.sites
     if not isinstance(geometry, Grid) or not (
         is_periodic(geometry) or dispatch.choose_taper_root(len(sites)) == "approximate"
     ):
         return _matrix_modes(
-            function(separation(geometry, sites[:, None], sites) / radius[..., None, None]), share
+            function(measure_distance(geometry, sites[:, None], sites) / radius[..., None, None]), share
         )
     # A bounded axis is part of a periodic one, on which the taper neither meets itself nor wraps into the sites.
     outer = []
     for count, step, wraps in zip(geometry.shape, geometry.spacing, geometry.periodic, strict=True):
         span = min(math.floor(reach * float(radius.detach().max()) / step) + 1, 4 * count)
         outer.append(count if wraps or count == 1 else max(count, span) + span)
-    z = lags(tuple(outer), geometry.spacing) / radius[(..., *(None,) * len(outer))]
+    z = compute_lags(tuple(outer), geometry.spacing) / radius[(..., *(None,) * len(outer))]
     return _fourier_modes(function(z), geometry.shape, share)
 
 
@@ -76,11 +76,13 @@ def _matrix_modes(matrix: Tensor, share: float) -> Tensor:
     own, kept, leading = values[..., -count:, None], kept[..., -count:, None], vectors.mT[..., -count:, :]
     root = own.where(kept, 1).sqrt()
     modes = root * leading
-    if tracked(matrix):
+    if is_tracked(matrix):
         gaps = own - values.unsqueeze(-2)
         tied = gaps.abs() <= _TIED * own.abs() + _ROUNDING * values[..., -1:, None]
         change = leading @ (matrix - matrix.detach()) @ vectors * torch.where(tied, 0.5 / root, root / gaps)
-        modes = first_order_only(modes + change @ vectors.mT, "the modes of a taper off a periodic grid")
+        modes = refuse_second_derivative(
+            modes + change @ vectors.mT, "the modes of a taper off a periodic grid"
+        )
     return _with_trace(modes * kept)
 
 

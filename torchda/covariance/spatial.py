@@ -13,7 +13,7 @@ from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
 from torchda.localization.tapers import gaspari_cohn
 from torchda.numerics import linalg
-from torchda.settings import PerCycle, Setting, current
+from torchda.settings import PerCycle, Setting, read_current
 
 # Functions of the distance over the length scale.
 CORRELATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -42,7 +42,7 @@ class Spatial(Covariance):
         return self.geometry.size
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return spread_over(self, per_variable(self, "std").square().to(x))
+        return expand_over_grid(self, read_per_variable(self, "std").square().to(x))
 
 
 def set_scales(part: Spatial, std: Setting | None, length: Setting | None) -> None:
@@ -50,12 +50,12 @@ def set_scales(part: Spatial, std: Setting | None, length: Setting | None) -> No
     part.register_setting("length", length, "positive", dims=1)
     for name in ("std", "length"):
         if getattr(part, name) is not None and not isinstance(getattr(part, name), PerCycle):
-            per_variable(part, name)
+            read_per_variable(part, name)
 
 
-def per_variable(part: Spatial, name: str) -> Tensor:
+def read_per_variable(part: Spatial, name: str) -> Tensor:
     """A setting as `(..., variables or 1, sites or 1)`, in float64 on the CPU."""
-    value, variables = torch.atleast_1d(exact(getattr(part, name))), part.geometry.variables
+    value, variables = torch.atleast_1d(read_in_float64(getattr(part, name))), part.geometry.variables
     if value.shape[-1] in (1, variables):
         return value.unsqueeze(-1)
     if name == "std" and value.shape[-1] == part.size:
@@ -67,21 +67,21 @@ def per_variable(part: Spatial, name: str) -> Tensor:
     )
 
 
-def fields_of(part: Spatial, x: Tensor, shape: Sequence[int] = (-1,)) -> Tensor:
+def split_into_fields(part: Spatial, x: Tensor, shape: Sequence[int] = (-1,)) -> Tensor:
     if x.shape[-1] != part.size:
         require_size(part, type(part).__name__, x.shape[-1])
     return x.unflatten(-1, (part.geometry.variables, *shape))
 
 
-def spread_over(part: Spatial, values: Tensor) -> Tensor:
+def expand_over_grid(part: Spatial, values: Tensor) -> Tensor:
     """`(..., variables or 1, sites or 1) -> (..., n)`, with every batch dimension."""
     variables = part.geometry.variables
     return values.expand(*part.batch_shape, variables, part.size // variables).flatten(-2)
 
 
-def exact(setting: Any) -> Tensor:
+def read_in_float64(setting: Any) -> Tensor:
     """A setting in float64 on the CPU, where factors are prepared whatever the dtype of the state."""
-    return current(setting).to("cpu", torch.float64)
+    return read_current(setting).to("cpu", torch.float64)
 
 
 def require_geometry(geometry: object) -> Geometry:
@@ -94,11 +94,11 @@ def is_periodic(geometry: object) -> bool:
     return isinstance(geometry, Grid) and all(geometry.periodic)
 
 
-def axes(shape: Sequence[int]) -> tuple[int, ...]:
+def list_spatial_axes(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(range(-len(shape), 0))
 
 
-def lags(shape: Sequence[int], spacing: Sequence[float]) -> Tensor:
+def compute_lags(shape: Sequence[int], spacing: Sequence[float]) -> Tensor:
     """The distance of each point of a periodic grid from the first."""
     total = torch.zeros((), dtype=torch.float64, device="cpu")
     for length, step in zip(shape, spacing, strict=True):
@@ -107,7 +107,7 @@ def lags(shape: Sequence[int], spacing: Sequence[float]) -> Tensor:
     return total.sqrt()
 
 
-def unit_spectrum(correlation: Tensor, dims: tuple[int, ...]) -> Tensor:
+def compute_unit_spectrum(correlation: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The eigenvalues of a circulant matrix, clipped at zero and scaled to a unit diagonal."""
     values = torch.fft.fftn(correlation, dim=dims).real
     noise = values.detach().amax(dims, keepdim=True) * torch.finfo(values.dtype).eps
@@ -115,12 +115,12 @@ def unit_spectrum(correlation: Tensor, dims: tuple[int, ...]) -> Tensor:
     return values / values.mean(dims, keepdim=True)
 
 
-def half_root(spectrum: Tensor) -> Tensor:
+def compute_spectral_root(spectrum: Tensor) -> Tensor:
     """The square root of an even spectrum, at the wavenumbers of a real transform."""
     return linalg.safe_sqrt(spectrum[..., : spectrum.shape[-1] // 2 + 1])
 
 
-def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
+def apply_spectral_filter(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
     """Fields padded with zeros to `shape`, with each wavenumber multiplied by its `gain`."""
     # Older versions of MKL refuse a stride of zero: in the fields, and in a gradient, which `* 1` makes dense.
     fields = fields.contiguous()
@@ -131,6 +131,6 @@ def filtered(fields: Tensor, gain: Tensor, shape: Sequence[int]) -> Tensor:
     return result * 1 if result.requires_grad else result
 
 
-def cropped(fields: Tensor, shape: Sequence[int]) -> Tensor:
+def crop(fields: Tensor, shape: Sequence[int]) -> Tensor:
     corner: tuple[Any, ...] = (..., *map(slice, shape))
     return fields[corner]

@@ -5,27 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.covariance.entries import by_lag
+from torchda.covariance.entries import tabulate_by_lag
 from torchda.covariance.spatial import (
     CORRELATIONS,
     Spatial,
-    axes,
-    exact,
-    fields_of,
-    filtered,
-    half_root,
+    apply_spectral_filter,
+    compute_lags,
+    compute_spectral_root,
+    compute_unit_spectrum,
+    expand_over_grid,
     is_periodic,
-    lags,
-    per_variable,
+    list_spatial_axes,
+    read_in_float64,
+    read_per_variable,
     set_scales,
-    spread_over,
-    unit_spectrum,
+    split_into_fields,
 )
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.numerics.preconditioners import Blocks
-from torchda.runtime.cache import cached
-from torchda.settings import PerCycle, Setting, chosen
+from torchda.numerics.optimization.preconditioners import Blocks
+from torchda.runtime.cache import compute_cached
+from torchda.settings import PerCycle, Setting, check_choice
 
 
 class Spectral(Spatial):
@@ -66,7 +66,7 @@ class Spectral(Spatial):
         if not (spectrum is not None) == (std is None) == (length is None):
             raise InputError("Spectral needs either spectrum=, or both std= and length=")
         super().__init__(grid)
-        chosen("correlation", correlation, CORRELATIONS)
+        check_choice("correlation", correlation, CORRELATIONS)
         self.correlation = correlation if spectrum is None else None
         self.register_setting("spectrum", spectrum, "non-negative", dims=len(grid.shape) + 1)
         set_scales(self, std, length)
@@ -80,17 +80,17 @@ class Spectral(Spatial):
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         gain, _, std = self._factors(x)
-        return self._filter(x if std is None else fields_of(self, x).flatten(-2) * std, gain)
+        return self._filter(x if std is None else split_into_fields(self, x).flatten(-2) * std, gain)
 
     def forward(self, x: Tensor) -> Tensor:
         _, power, std = self._factors(x)
         if std is None:
             return self._filter(x, power)
-        return std * self._filter(fields_of(self, x).flatten(-2) * std, power)
+        return std * self._filter(split_into_fields(self, x).flatten(-2) * std, power)
 
     def _blocks(self, x: Tensor) -> Blocks:
         _, power, std = self._factors(x)
-        blocks = by_lag(power, self.geometry.shape, self.geometry.shape)
+        blocks = tabulate_by_lag(power, self.geometry.shape, self.geometry.shape)
         return (
             blocks
             if std is None
@@ -99,32 +99,32 @@ class Spectral(Spatial):
 
     def _filter(self, x: Tensor, gain: Tensor) -> Tensor:
         shape = self.geometry.shape
-        return filtered(fields_of(self, x, shape), gain, shape).flatten(-len(shape) - 1)
+        return apply_spectral_filter(split_into_fields(self, x, shape), gain, shape).flatten(-len(shape) - 1)
 
     def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gains of the root and of the product, and the std if it is not part of them."""
 
         def compute() -> tuple[Tensor, Tensor, Tensor | None]:
             values, std = self._eigenvalues(), None
-            gain, power = half_root(values), values[..., : values.shape[-1] // 2 + 1]
+            gain, power = compute_spectral_root(values), values[..., : values.shape[-1] // 2 + 1]
             if not is_homogeneous(self):
-                std = per_variable(self, "std").flatten(-2).to(x)
+                std = read_per_variable(self, "std").flatten(-2).to(x)
             elif self.std is not None:
                 scale = self._on_grid("std")
                 gain, power = gain * scale, power * scale.square()
             return gain.to(x), power.to(x), std
 
-        return cached(self, ("factors", x.dtype, x.device), compute)
+        return compute_cached(self, ("factors", x.dtype, x.device), compute)
 
     def _on_grid(self, name: str) -> Tensor:
-        return per_variable(self, name).unflatten(-1, (1,) * len(self.geometry.shape))
+        return read_per_variable(self, name).unflatten(-1, (1,) * len(self.geometry.shape))
 
     def _eigenvalues(self) -> Tensor:
-        grid, dims = self.geometry, axes(self.geometry.shape)
+        grid, dims = self.geometry, list_spatial_axes(self.geometry.shape)
         if self.correlation is not None:
-            z = lags(grid.shape, grid.spacing) / self._on_grid("length")
-            return unit_spectrum(CORRELATIONS[self.correlation](z), dims)
-        given = exact(self.spectrum)
+            z = compute_lags(grid.shape, grid.spacing) / self._on_grid("length")
+            return compute_unit_spectrum(CORRELATIONS[self.correlation](z), dims)
+        given = read_in_float64(self.spectrum)
         values = given.unsqueeze(0) if given.ndim == len(dims) else given
         if values.shape[-len(dims) - 1 :] not in ((1, *grid.shape), (grid.variables, *grid.shape)):
             raise InputError(
@@ -136,8 +136,10 @@ class Spectral(Spatial):
     def _diagonal(self, x: Tensor) -> Tensor:
         if self.spectrum is None:
             return super()._diagonal(x)
-        return spread_over(self, self._eigenvalues().flatten(-len(self.geometry.shape)).mean(-1, True).to(x))
+        return expand_over_grid(
+            self, self._eigenvalues().flatten(-len(self.geometry.shape)).mean(-1, True).to(x)
+        )
 
 
 def is_homogeneous(part: Spectral) -> bool:
-    return part.std is None or per_variable(part, "std").shape[-1] == 1
+    return part.std is None or read_per_variable(part, "std").shape[-1] == 1

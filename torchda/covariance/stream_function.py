@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance, require_size
 from torchda.errors import InputError
-from torchda.runtime.cache import cached
-from torchda.settings import constant, constant_tensor, whole
+from torchda.runtime.cache import compute_cached
+from torchda.settings import check_constant, check_constant_tensor, check_integer
 
 CONTROLS = ("stream function", "velocity potential", "temperature", "humidity", "surface pressure")
 # Each is held on the grid and this many more points along an axis: psi at corners, the rest at centres.
@@ -17,13 +17,13 @@ _HALOS = (3, 2, 0, 0, 0)
 _NEGLIGIBLE = 1e-7  # Of the largest eigenvalue of a correlation along one axis.
 
 
-def gaussian_correlations(points: int, lengths: Tensor) -> Tensor:
+def compute_gaussian_correlations(points: int, lengths: Tensor) -> Tensor:
     """`(len(lengths), points, points)` on a line, for lengths in cells."""
     line = torch.arange(points, dtype=lengths.dtype, device=lengths.device)
     return (-0.5 * ((line[:, None] - line) / lengths[:, None, None]).square()).exp()
 
 
-def midpoints(x: Tensor, dim: int) -> Tensor:
+def average_to_midpoints(x: Tensor, dim: int) -> Tensor:
     """The means of neighbours along an axis."""
     count = x.shape[dim] - 1
     return (x.narrow(dim, 0, count) + x.narrow(dim, 1, count)) / 2
@@ -96,14 +96,14 @@ class StreamFunctionCovariance(Covariance):
             raise InputError(f"modes and lengths need five entries: give those of {', '.join(CONTROLS)}")
         if len(shape) != 2:
             raise InputError(f"shape={tuple(shape)} is not valid: give (ny, nx)")
-        self.shape = ny, nx = whole("shape", shape[0]), whole("shape", shape[1])
-        self.spacing = constant("spacing", spacing, "positive")
-        self.levels = levels = constant_tensor("potential", potential).numel()
+        self.shape = ny, nx = check_integer("shape", shape[0]), check_integer("shape", shape[1])
+        self.spacing = check_constant("spacing", spacing, "positive")
+        self.levels = levels = check_constant_tensor("potential", potential).numel()
         self._keep("potential", potential, (levels,))
         self._keep("temperature", temperature, (levels, levels))
         self._keep("pressure", pressure, (levels,))
         for i, rows in enumerate((levels,) * 4 + (1,)):
-            count = max(1, constant_tensor(f"lengths_{i}", lengths[i], "positive").numel())
+            count = max(1, check_constant_tensor(f"lengths_{i}", lengths[i], "positive").numel())
             self._keep(f"lengths_{i}", lengths[i], (count,))
             self._keep(f"modes_{i}", modes[i], (rows, count))
         self.register_buffer("map_u", map_factor("map_u", map_u, (ny, nx + 1)))
@@ -112,7 +112,7 @@ class StreamFunctionCovariance(Covariance):
         self._sizes = [k * j * i for k, j, i in self._shapes]
 
     def _keep(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
-        tensor = constant_tensor(name, value)
+        tensor = check_constant_tensor(name, value)
         if tensor.shape != shape:
             raise InputError(f"{name} has shape {tuple(tensor.shape)}: give {shape}")
         self.register_buffer(name, tensor)
@@ -176,7 +176,7 @@ class StreamFunctionCovariance(Covariance):
             _mixed(modes.to(v), control.fields(part))
             for modes, control, part in zip(self.modes, controls, parts, strict=True)
         )
-        centred = midpoints(midpoints(psi, -1), -2)
+        centred = average_to_midpoints(average_to_midpoints(psi, -1), -2)
         chi = chi + self.potential.to(v)[:, None, None] * centred
         psi, centred = psi[..., 1:-1, 1:-1], centred[..., 1:-1, 1:-1]
         fields = (
@@ -199,7 +199,7 @@ class StreamFunctionCovariance(Covariance):
         balanced = _mixed(self.temperature.to(x).T, t) + self.pressure.to(x)[:, None, None] * ps
         centred = self.potential.to(x)[:, None, None] * chi + _padded(balanced)
         curl = u[..., 1:-1].diff(dim=-2) - v[..., 1:-1, :].diff(dim=-1)
-        psi = midpoints(midpoints(_padded(centred), -1), -2) + _padded(curl)
+        psi = average_to_midpoints(average_to_midpoints(_padded(centred), -1), -2) + _padded(curl)
         triples = zip(self.modes, self._controls(x), (psi, chi, t, humidity, ps), strict=True)
         return torch.cat([control.adjoint(_mixed(modes.to(x).T, f)) for modes, control, f in triples], dim=-1)
 
@@ -213,7 +213,7 @@ class StreamFunctionCovariance(Covariance):
                 controls.append(_Control(along_y.to(x), along_x.to(x), used.to(x.device)))
             return controls
 
-        return cached(self, ("controls", x.dtype, x.device), compute)
+        return compute_cached(self, ("controls", x.dtype, x.device), compute)
 
     def _variances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Of each field, the part that comes from the stream function and the rest."""
@@ -227,7 +227,7 @@ class StreamFunctionCovariance(Covariance):
         def slope(factor: Tensor) -> Tensor:
             return factor.diff(dim=1) / self.spacing
 
-        mid_y, mid_x = midpoints(psi.y, 1), midpoints(psi.x, 1)
+        mid_y, mid_x = average_to_midpoints(psi.y, 1), average_to_midpoints(psi.x, 1)
         u = (
             _variance(
                 (-rotational, slope(inner(psi.y)), inner(psi.x)), (coupled, inner(mid_y), slope(mid_x))
@@ -252,7 +252,7 @@ class StreamFunctionCovariance(Covariance):
 
 def map_factor(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
     """A checked number or field of map factors."""
-    factor = constant_tensor(name, value, "positive")
+    factor = check_constant_tensor(name, value, "positive")
     if factor.shape not in ((), shape):
         raise InputError(f"{name} has shape {tuple(factor.shape)}: give a number or {shape}")
     return factor
@@ -260,7 +260,7 @@ def map_factor(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
 
 def _factors(points: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Roots `(modes, points, rank)` of the correlations along an axis, and which columns are not zero."""
-    values, vectors = torch.linalg.eigh(gaussian_correlations(points, lengths))
+    values, vectors = torch.linalg.eigh(compute_gaussian_correlations(points, lengths))
     kept = values > _NEGLIGIBLE * values[:, -1:]
     rank = int(kept.sum(-1).max())
     # Fixed signs give the same draws with every linear algebra library.

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchda.covariance.stream_function import (
     StreamFunctionCovariance,
-    gaussian_correlations,
+    average_to_midpoints,
+    compute_gaussian_correlations,
     map_factor,
-    midpoints,
 )
 from torchda.errors import InputError
-from torchda.settings import constant, constant_tensor
+from torchda.settings import check_constant, check_constant_tensor
 
 _NEGLIGIBLE = 1e-6  # Of the largest vertical eigenvalue.
 _SHORTEST = 0.25  # In cells. Neighbours are then as good as independent.
@@ -54,7 +54,7 @@ def estimate_stream_function(
         map_u: The map factor at the u points: a number or `(ny, nx + 1)`.
         map_v: That at the v points.
     """
-    spacing = constant("spacing", spacing, "positive")
+    spacing = check_constant("spacing", spacing, "positive")
     u, v, t, rh, ps = _anomalies(u=u, v=v, temperature=temperature, humidity=humidity, pressure=pressure)
     ny, nx = t.shape[-2:]
     u /= map_factor("map_u", map_u, (ny, nx + 1))
@@ -65,7 +65,7 @@ def estimate_stream_function(
 
     waves = _Waves(ny, nx)
     curl = v[..., 1:-1, :].diff(dim=-1) - u[..., 1:-1].diff(dim=-2)
-    psi = waves.of(spacing * midpoints(midpoints(curl, -1), -2))
+    psi = waves.of(spacing * average_to_midpoints(average_to_midpoints(curl, -1), -2))
     chi = waves.of(spacing * (u.diff(dim=-1) + v.diff(dim=-2))[..., 1:-1, 1:-1])
     t, rh, ps = (waves.of(_laplacian(field)) for field in (t, rh, ps))
 
@@ -136,9 +136,9 @@ class _Waves:
         axes = []
         for count, sines in zip(self.shape, self.sines, strict=True):
             centres = torch.eye(count + corners, dtype=torch.float64)
-            centres = midpoints(centres, 0) if corners else centres
+            centres = average_to_midpoints(centres, 0) if corners else centres
             value, curve = sines @ centres[1:-1], sines @ centres.diff(n=2, dim=0)
-            correlations = gaussian_correlations(count + corners, lengths)
+            correlations = compute_gaussian_correlations(count + corners, lengths)
             pairs = (value, value), (value, curve), (curve, curve)
             axes.append([(a @ correlations * b).sum(-1) for a, b in pairs])
         y, x = torch.stack(axes[0]), torch.stack(axes[1])
@@ -167,7 +167,7 @@ class _Waves:
 
 def _anomalies(**fields: Tensor) -> list[Tensor]:
     """Each `(N, levels, y, x)`, scaled so that sums over the samples are covariances."""
-    fields = {name: constant_tensor(name, field) for name, field in fields.items()}
+    fields = {name: check_constant_tensor(name, field) for name, field in fields.items()}
     if len(shape := tuple(fields["temperature"].shape)) != 4 or not shape[1]:
         raise InputError(f"temperature has shape {shape}: give (samples, levels, ny, nx)")
     count, levels, ny, nx = shape

@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 
 from torchda.errors import InputError
 from torchda.numerics.random import draw
-from torchda.settings import checked, constant
+from torchda.settings import check_constant, check_values
 
 Function = Callable[[Tensor], Tensor]
 
@@ -113,7 +113,7 @@ def adjoint_test(
         tangent = _differences(model, x, v, y)
     if tolerance is None:
         tolerance = _epsilon(x, y) ** (1 / 2 if exact else 1 / 3)
-    tolerance = constant("tolerance", tolerance, "non-negative")
+    tolerance = check_constant("tolerance", tolerance, "non-negative")
     left, right = probes @ tangent.flatten(), _reverse(model, x, v, probes)
     error = 0.0 if left.equal(right) else float((left - right).norm() / left.norm().maximum(right.norm()))
     return AdjointTest(error <= tolerance, error, tolerance, "forward" if exact else "differences")
@@ -126,7 +126,7 @@ def _prepared(
     """The point, the direction, the output there, and random flat outputs `(_PROBES, m)`."""
     if torch.is_inference_mode_enabled():
         raise InputError("derivatives are switched off in torch.inference_mode: run the test outside it")
-    x = checked("x", x).detach()
+    x = check_values("x", x).detach()
     y = model(x.clone())
     if not isinstance(y, Tensor) or not y.is_floating_point():
         raise InputError("the model did not return a floating-point tensor: wrap it so that it returns one")
@@ -136,7 +136,7 @@ def _prepared(
         generator = torch.Generator().manual_seed(0)
     if direction is None:
         direction = (float(x.square().mean().sqrt()) or 1.0) * draw(generator, x, x.shape)
-    v = checked("direction", direction).detach().to(x)
+    v = check_values("direction", direction).detach().to(x)
     if v.shape != x.shape or not v.any():
         raise InputError(f"direction is not valid: give a non-zero tensor of shape {tuple(x.shape)}")
     if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _epsilon(x, y) * y.norm():

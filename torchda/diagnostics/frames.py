@@ -16,10 +16,10 @@ from torchda.observations.operators import (
     find_observed_entries,
     locate,
 )
-from torchda.system import System, observing
+from torchda.system import System, resolve_observing
 
 
-def frames_of(
+def collect_frames(
     grid: Grid,
     estimates: Estimates,
     cycles: Sequence[int],
@@ -32,7 +32,9 @@ def frames_of(
     fields = {"analysis": estimates.mean, "truth": truth, "spread": estimates.std}
     frames = {name: x[:, :size].detach().cpu().clone() for name, x in fields.items() if x is not None}
     if y is not None:
-        operators = (Identity() if system is None else observing(system, cycle).observe for cycle in cycles)
+        operators = (
+            Identity() if system is None else resolve_observing(system, cycle).observe for cycle in cycles
+        )
         frames["observed"] = torch.stack(
             [
                 _observed(grid, operator, ~row.isnan().cpu())

@@ -10,9 +10,9 @@ from torchda.errors import InputError
 from torchda.forecast import linearize_forecast, run_forecast
 from torchda.numerics import linalg
 from torchda.numerics.random import Generators, draw
-from torchda.settings import checked, whole
-from torchda.state_space import space_of
-from torchda.system import System, moving
+from torchda.settings import check_integer, check_values
+from torchda.state_space import get_space
+from torchda.system import System, resolve_dynamics
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Instabilities:
         """`k + 1` members about `mean` (the `state` by default) that span the vectors, with this spread."""
         count, size = self.vectors.shape[-2:]
         basis = torch.linalg.qr((linalg.eye(count + 1, self.vectors) - 1 / (count + 1))[:, :count])[0]
-        anomalies = basis @ self.vectors * (checked("std", std, "positive").item() * size**0.5)
+        anomalies = basis @ self.vectors * (check_values("std", std, "positive").item() * size**0.5)
         return Ensemble((self.state if mean is None else mean).unsqueeze(-2) + anomalies, cycle=self.cycle)
 
 
@@ -64,14 +64,18 @@ def lyapunov(
             back. By default the vectors are the orthonormal backward ones.
         generator: For the first vectors.
     """
-    x = checked("x0", x0)
-    count = x.shape[-1] if count is None else whole("count", count)
+    x = check_values("x0", x0)
+    count = x.shape[-1] if count is None else check_integer("count", count)
     if count > x.shape[-1]:
         raise InputError(f"count={count} exceeds the {x.shape[-1]} variables: lower it")
     basis = torch.linalg.qr(draw(generator, x, x.shape[:-1], x.shape[-1], count))[0]
-    end, growth, triangles = whole("spin_up", spin_up, 0) + whole("cycles", cycles), x.new_zeros(()), []
-    for cycle in range(end + whole("covariant", covariant, 0)):
-        x, images = linearize_forecast(moving(system, cycle), x, basis.mT)
+    end, growth, triangles = (
+        check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles),
+        x.new_zeros(()),
+        [],
+    )
+    for cycle in range(end + check_integer("covariant", covariant, 0)):
+        x, images = linearize_forecast(resolve_dynamics(system, cycle), x, basis.mT)
         basis, triangle = torch.linalg.qr(images.mT)
         if cycle >= end:
             triangles.append(triangle)
@@ -99,18 +103,18 @@ def bred_vectors(
 
     It needs no gradient. `std` is the root mean square that they are scaled to; the rest is as for `lyapunov`.
     """
-    x = checked("x0", x0)
-    length = checked("std", std, "positive").item() * x.shape[-1] ** 0.5
-    vectors = _unit(draw(generator, x, x.shape[:-1], whole("count", count), x.shape[-1]))
+    x = check_values("x0", x0)
+    length = check_values("std", std, "positive").item() * x.shape[-1] ** 0.5
+    vectors = _unit(draw(generator, x, x.shape[:-1], check_integer("count", count), x.shape[-1]))
     growth = x.new_zeros(())
-    end = whole("spin_up", spin_up, 0) + whole("cycles", cycles)
+    end = check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)
     for cycle in range(end):
-        now = moving(system, cycle)
+        now = resolve_dynamics(system, cycle)
         perturbed, x = (
             run_forecast(now, x.unsqueeze(-2) + length * vectors, members=True),
             run_forecast(now, x),
         )
-        differences = space_of(system).subtract(perturbed, x.unsqueeze(-2))
+        differences = get_space(system).subtract(perturbed, x.unsqueeze(-2))
         vectors = _unit(differences)
         if cycle >= spin_up:
             growth = growth + (torch.linalg.vector_norm(differences, dim=-1) / length).log()

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchda.diagnostics.scores import crps, energy_score, rmse
 from torchda.errors import InputError
-from torchda.estimates import on_states
+from torchda.estimates import map_states
 from torchda.result import Result
-from torchda.settings import chosen
+from torchda.settings import check_choice
 
 LOSSES = ("mse", "rmse", "crps", "energy", "likelihood")
 NEEDS_MEMBERS = ("crps", "energy")
@@ -25,7 +25,7 @@ def loss(name: str, result: Result, truth: Tensor | None = None) -> Tensor:
         truth: `(..., T, n)`. If the state is longer, as with an `AugmentedSystem`, its start is compared.
     """
     analysis = result.analysis
-    if chosen("loss", name, LOSSES) == "likelihood":
+    if check_choice("loss", name, LOSSES) == "likelihood":
         if "log_likelihood" not in result.diagnostics:
             raise InputError(
                 "this method gives no likelihood: use a Kalman, ensemble or particle filter, or another loss"
@@ -39,7 +39,7 @@ def loss(name: str, result: Result, truth: Tensor | None = None) -> Tensor:
             f"truth has {size} variables and the state {analysis.mean.shape[-1]}: make them agree"
         )
     analysis, truth = (
-        on_states(analysis, lambda x: _unmasked(result, x[..., :size])),
+        map_states(analysis, lambda x: _unmasked(result, x[..., :size])),
         _unmasked(result, truth),
     )
     if name == "crps":

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchda.covariance.base import is_independent
 from torchda.errors import InputError
-from torchda.observations.observation import Observation, with_gaps
+from torchda.observations.observation import Observation, restore_gaps
 from torchda.result import Result
-from torchda.settings import as_float, whole
-from torchda.system import System, advance_series, observing, predict
+from torchda.settings import as_float, check_integer
+from torchda.system import System, advance_series, predict, resolve_observing
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def innovations(system: System, result: Result, y: Tensor) -> Innovations:
     )
 
     def statistics(obs: Observation, states: Tensor) -> Tensor:
-        departures = with_gaps(obs) - obs.predict(states)
+        departures = restore_gaps(obs) - obs.predict(states)
         return torch.cat([departures, obs.whiten(departures)])
 
     states = torch.stack([result.forecast.mean, result.analysis.mean])
@@ -84,7 +84,9 @@ def departures(system: System, states: Tensor, y: Tensor, *, start: int = 0) -> 
     y = as_float("y", y).to(states)
     _check_times(states, y)
     return (
-        _over_times(lambda obs, x: with_gaps(obs) - obs.predict(x), system, states.unsqueeze(0), y, start)[0]
+        _over_times(lambda obs, x: restore_gaps(obs) - obs.predict(x), system, states.unsqueeze(0), y, start)[
+            0
+        ]
         + 0 * y
     )
 
@@ -95,7 +97,7 @@ def forecast_departures(system: System, analyses: Tensor, y: Tensor, leads: int,
     Entry `[k, ..., t, :]` is for the forecast that left the analysis at time `t - k`, and is NaN for `t < k`.
     """
     states, found = analyses.movedim(-2, 0), [departures(system, analyses, y, start=start)]
-    for lead in range(1, whole("leads", leads, 0) + 1):
+    for lead in range(1, check_integer("leads", leads, 0) + 1):
         if lead >= analyses.shape[-2]:
             found.append(torch.full_like(found[0], torch.nan))
             continue
@@ -118,11 +120,11 @@ def _over_times(
     """Apply a function to `states` `(K, ..., T, n)`: to all times at once, unless the network changes."""
     states = states.movedim(-2, 1)
     y = y.expand(*states.shape[2:-1], -1, -1).movedim(-2, 0)
-    if observing(system, start) is system and is_independent(system.obs_noise):
+    if resolve_observing(system, start) is system and is_independent(system.obs_noise):
         return function(system.observation(y), states).movedim(1, -2)
     rows = []
     for time, values in enumerate(y):
-        now = observing(system, start + time)
+        now = resolve_observing(system, start + time)
         count = predict(now, states[0, time]).shape[-1]
         row = function(now.observation(values[..., :count]), states[:, time])
         rows.append(torch.nn.functional.pad(row, (0, values.shape[-1] - count)))

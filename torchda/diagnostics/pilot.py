@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchda.diagnostics.observed import departures
-from torchda.errors import InputError, quiet
+from torchda.errors import InputError, suppress_run_warnings
 from torchda.methods.base import Method
-from torchda.settings import as_float, whole
+from torchda.settings import as_float, check_integer
 
 _TRIALS_PER_SETTING = 5
 _SHRINK = 0.4
@@ -49,7 +49,7 @@ def fit_settings(
         raise InputError("y has no observations after its first fifth: give a longer series, (..., T, p)")
     low, high = torch.tensor(list(ranges.values()), dtype=torch.float64, device="cpu").log().unbind(-1)
     count = _TRIALS_PER_SETTING * len(ranges)
-    together = count if together is None else whole("together", together)
+    together = count if together is None else check_integer("together", together)
     axes = max(y.ndim - 2, len(prior.batch_shape) if hasattr(prior, "batch_shape") else prior.ndim - 1)
 
     def misfits(trials: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def fit_settings(
 
     design = torch.quasirandom.SobolEngine(len(ranges), scramble=True, seed=0)
     best, least, width = (low + high) / 2, math.inf, high - low
-    for _ in range(whole("rounds", rounds)):
+    for _ in range(check_integer("rounds", rounds)):
         # By their ranks, the trials cover each setting's own range evenly.
         places = (design.draw(count).argsort(0).argsort(0).cpu() + 0.5) / count
         trials = (best - width / 2).clamp(low, high - width) + width * places
@@ -75,7 +75,7 @@ def fit_settings(
 
 def _misfits(method: Method[Any], prior: Any, y: Tensor) -> Tensor:
     """For each trial, the squared departures from its forecasts. One that blew up gets infinity."""
-    with quiet():
+    with suppress_run_warnings():
         result = method(prior, y)
     squares = departures(method.system, result.forecast.mean, y).square()[..., y.shape[-2] // 5 :, :]
     # In logarithms, the units of each observed quantity drop out.

@@ -13,8 +13,8 @@ from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.settings import chosen
-from torchda.torch_internals import is_plain
+from torchda.settings import check_choice
+from torchda.torch_internals import is_eager
 
 
 def rmse(
@@ -29,12 +29,12 @@ def rmse(
     The other scores take these two as well.
     """
     _check_truth("mean", mean.shape, truth)
-    return _root_mean_square(scored(mean - truth, geometry, variable))
+    return _root_mean_square(select_scored(mean - truth, geometry, variable))
 
 
 def spread(std: Tensor, *, geometry: Geometry | None = None, variable: str | None = None) -> Tensor:
     """Root mean variance over the state, which the RMSE of a reliable estimate matches: `(..., n) -> (...)`."""
-    return _root_mean_square(scored(std, geometry, variable))
+    return _root_mean_square(select_scored(std, geometry, variable))
 
 
 def ensemble_crps(
@@ -61,8 +61,8 @@ def ensemble_crps(
     """
     _check_members(members, truth)
     size = members.shape[-2]
-    errors = scored(members - truth.unsqueeze(-2), geometry, variable).mT.contiguous()
-    if weights is None and errors.is_cpu and is_plain(errors) and not errors.requires_grad:
+    errors = select_scored(members - truth.unsqueeze(-2), geometry, variable).mT.contiguous()
+    if weights is None and errors.is_cpu and is_eager(errors) and not errors.requires_grad:
         errors = torch.from_numpy(np.sort(errors.numpy()))  # Several times as fast as torch's.
     else:
         errors, order = errors.sort(dim=-1)
@@ -90,7 +90,7 @@ def gaussian_crps(
     """
     _check_truth("mean", mean.shape, truth)
     error, std = truth - mean, std.expand(*std.shape[:-1], mean.shape[-1])
-    error, std = scored(error, geometry, variable), scored(std, geometry, variable)
+    error, std = select_scored(error, geometry, variable), select_scored(std, geometry, variable)
     certain = std == 0
     z = error / torch.where(certain, 1, std)
     density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
@@ -107,7 +107,7 @@ def crps(
         return ensemble_crps(estimates.members, truth, weights=weights, geometry=geometry, variable=variable)
     if estimates.std is not None:
         return gaussian_crps(estimates.mean, truth, std=estimates.std, geometry=geometry, variable=variable)
-    return scored(estimates.mean - truth, geometry, variable).abs().mean(-1)
+    return select_scored(estimates.mean - truth, geometry, variable).abs().mean(-1)
 
 
 def energy_score(
@@ -115,7 +115,7 @@ def energy_score(
 ) -> Tensor:
     """The CRPS with the root mean square over the state as its distance: `(..., N, n), (..., n) -> (...)`."""
     _check_members(members, truth)
-    members, truth = scored(members, geometry, variable), scored(truth, geometry, variable)
+    members, truth = select_scored(members, geometry, variable), select_scored(truth, geometry, variable)
     apart = torch.cdist(members, members, compute_mode="donot_use_mm_for_euclid_dist") / math.sqrt(
         members.shape[-1]
     )
@@ -138,14 +138,14 @@ def rank_histogram(
         Integer counts, `(..., N + 1)`.
     """
     _check_members(members, truth)
-    errors = scored(members - truth.unsqueeze(-2), geometry, variable).detach()
+    errors = select_scored(members - truth.unsqueeze(-2), geometry, variable).detach()
     size = members.shape[-2]
     ranks = ((size - errors.sign().sum(-2)) / 2).nan_to_num().long()
     counts = ranks.new_zeros((*ranks.shape[:-1], size + 1))
     return counts.scatter_add_(-1, ranks, errors.sum(-2).isfinite().long())
 
 
-def scored(x: Tensor, geometry: Geometry | None, variable: str | None = None) -> Tensor:
+def select_scored(x: Tensor, geometry: Geometry | None, variable: str | None = None) -> Tensor:
     """The entries of states `(..., n)` that count. An augmented state may come without its parameters."""
     if variable is not None and not isinstance(geometry, Grid):
         raise InputError(f"variable={variable!r} needs the Grid that names it: give that as geometry=")
@@ -157,7 +157,7 @@ def scored(x: Tensor, geometry: Geometry | None, variable: str | None = None) ->
         )
     span = slice(0, x.shape[-1])
     if isinstance(geometry, Grid) and variable is not None:
-        first = geometry.names.index(chosen("variable", variable, geometry.names)) * len(geometry.sites)
+        first = geometry.names.index(check_choice("variable", variable, geometry.names)) * len(geometry.sites)
         span = slice(first, first + len(geometry.sites))
     if geometry.wet is None:
         return x[..., span]

@@ -8,17 +8,17 @@ from torch import Tensor
 from torchda.beliefs import Belief, Ensemble
 from torchda.errors import InputError
 from torchda.forecast import run_forecast
-from torchda.localization.geometry import coordinates_of
+from torchda.localization.geometry import get_coordinates
 from torchda.localization.weights import Localization
-from torchda.methods.base import Method, prepared
-from torchda.methods.places import nowhere_in
+from torchda.methods.base import Method, prepare_inputs
+from torchda.methods.shared.non_local import is_non_local
 from torchda.numerics import linalg
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.linearize import Linearization
+from torchda.numerics.autodiff.linearize import Linearization
+from torchda.numerics.linalg import map_rows
 from torchda.observations.observation import Observation
-from torchda.settings import Setting, whole
-from torchda.state_space import space_of
-from torchda.system import System, moving
+from torchda.settings import Setting, check_integer
+from torchda.state_space import get_space
+from torchda.system import System, resolve_dynamics
 
 
 def ensemble_sensitivity(members: Tensor, metric: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def ensemble_sensitivity(members: Tensor, metric: Tensor) -> Tensor:
     if members.ndim < 2 or metric.shape[-1:] != members.shape[-2:-1]:
         raise InputError(f"metric has shape {tuple(metric.shape)}: give one value per member")
     anomalies = members - members.mean(-2, keepdim=True)
-    return (anomalies * metric.unsqueeze(-1)).sum(-2) / linalg.nonzero(anomalies.square().sum(-2))
+    return (anomalies * metric.unsqueeze(-1)).sum(-2) / linalg.replace_zeros(anomalies.square().sum(-2))
 
 
 @torch.no_grad()
@@ -62,22 +62,22 @@ def ensemble_impact(
         `(..., p)`, zero at the gaps.
     """
     obs, run = system.observation(y, analysis.cycle), _run(system, analysis.cycle, lead)
-    space, predicted = space_of(system), on_rows(obs.predict, analysis.members)
-    ahead, earlier = (space.unwrap_members(on_rows(run, belief.members)) for belief in (analysis, forecast))
+    space, predicted = get_space(system), map_rows(obs.predict, analysis.members)
+    ahead, earlier = (space.unwrap_members(map_rows(run, belief.members)) for belief in (analysis, forecast))
     errors = space.subtract(ahead.mean(-2), verification) + space.subtract(earlier.mean(-2), verification)
     pulls = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
     if radius is None:
         pulls = pulls.sum(-1, keepdim=True)
     else:
         taper = Localization(system.geometry, radius, "gaspari_cohn")
-        sites, where = coordinates_of(taper.geometry), obs.locations
+        sites, where = get_coordinates(taper.geometry), obs.locations
         near = taper.sparse(where.nan_to_num(0), sites, like=pulls).sum(pulls.mT).mT
         # What has no place, observation or variable, is not tapered.
         near = near + pulls[..., len(sites) :].sum(-1, keepdim=True)
-        pulls = torch.where(nowhere_in(where).to(near.device), pulls.sum(-1, keepdim=True), near)
+        pulls = torch.where(is_non_local(where).to(near.device), pulls.sum(-1, keepdim=True), near)
     covariance = ((predicted - predicted.mean(-2, keepdim=True)) * pulls).sum(-2)
     gradient = Linearization(obs.whiten, covariance).adjoint(obs.whiten(covariance))
-    return _shares(obs, on_rows(obs.predict, forecast.members).mean(-2), gradient)
+    return _shares(obs, map_rows(obs.predict, forecast.members).mean(-2), gradient)
 
 
 def adjoint_impact(
@@ -89,7 +89,7 @@ def adjoint_impact(
 
     The arguments and the result are as for `ensemble_impact`.
     """
-    before = prepared(method, forecast, y, 1)[0]
+    before = prepare_inputs(method, forecast, y, 1)[0]
     run, y = _run(method.system, before.cycle, lead), y.expand(*before.batch_shape, -1)
 
     def analyse(y: Tensor) -> Tensor:
@@ -98,13 +98,13 @@ def adjoint_impact(
 
     analysis = Linearization(analyse, y)
     pull = sum(
-        path.adjoint(space_of(method.system).subtract(path.value, verification))
+        path.adjoint(get_space(method.system).subtract(path.value, verification))
         for path in (Linearization(run, x) for x in (analysis.value, before.mean))
     )
     obs = method.system.observation(y, before.cycle)
     with torch.no_grad():
         members = before.members if isinstance(before, Ensemble) else before.mean.unsqueeze(-2)
-        return _shares(obs, on_rows(obs.predict, members).mean(-2), analysis.adjoint(pull))  # type: ignore[arg-type]
+        return _shares(obs, map_rows(obs.predict, members).mean(-2), analysis.adjoint(pull))  # type: ignore[arg-type]
 
 
 def _shares(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
@@ -114,8 +114,8 @@ def _shares(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
 
 def _run(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
     def run(x: Tensor) -> Tensor:
-        for cycle in range(start, start + whole("lead", lead, 0)):
-            x = run_forecast(moving(system, cycle), x)
+        for cycle in range(start, start + check_integer("lead", lead, 0)):
+            x = run_forecast(resolve_dynamics(system, cycle), x)
         return x
 
     return run

@@ -54,7 +54,7 @@ def spectrum(grid: Grid, x: Tensor) -> Tensor:
     return totals.index_add_(-1, index, torch.from_numpy(power))[..., 1:-1]
 
 
-def summed_spectra(grid: Grid, estimates: Estimates, truth: Tensor | None) -> dict[str, Tensor]:
+def sum_spectra(grid: Grid, estimates: Estimates, truth: Tensor | None) -> dict[str, Tensor]:
     """Spectra `(variables, bands)` by name, summed over the times of one experiment's estimates `(T, ...)`."""
     size, sums = grid.size - grid.unlocated, dict[str, Tensor]()
     for time, mean in enumerate(estimates.mean[..., :size]):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 import torchda.storage as storage
 from torchda.beliefs import Belief, ControlEnsemble, Ensemble, Gaussian, Particles, State
-from torchda.covariance.base import root_rows
-from torchda.covariance.explicit import Dense, LowRank, unchecked
+from torchda.covariance.base import form_root_rows
+from torchda.covariance.explicit import Dense, LowRank, build_unchecked
 from torchda.errors import InputError
 
 _KIND, _VERSION = "belief", 1
@@ -41,7 +41,9 @@ def load_belief(path: str | os.PathLike[str], device: torch.device | str = "cpu"
 def encoded(value: Any) -> Any:
     """As tensors and plain data. Every dict of the result says what it stands for."""
     if isinstance(value, Gaussian) and not isinstance(value.covariance, Dense):
-        value = value.replace(covariance=unchecked(LowRank, root_rows(value.covariance, value.mean)))
+        value = value.replace(
+            covariance=build_unchecked(LowRank, form_root_rows(value.covariance, value.mean))
+        )
     if isinstance(value, Belief):
         for name, (kind, fields) in _TYPES.items():
             if type(value) is kind:
@@ -81,7 +83,7 @@ def decoded(value: Any, device: torch.device | str) -> Any:
     if value["type"] == "generator":
         return _generator_on(device, value["device"], value["state"])
     if value["type"] in ("dense", "low_rank"):
-        return unchecked(Dense if value["type"] == "dense" else LowRank, value["value"].to(device))
+        return build_unchecked(Dense if value["type"] == "dense" else LowRank, value["value"].to(device))
     kind, fields = _TYPES[value["type"]]
     belief = object.__new__(kind)
     Belief.__init__(belief, 0, None)

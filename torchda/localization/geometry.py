@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.cache import cached, lasting
+from torchda.runtime.cache import compute_cached, lasting_property
 from torchda.runtime.devices import as_array
-from torchda.settings import as_float, checked, constant, constant_tensor, whole
-from torchda.torch_internals import tracked
+from torchda.settings import as_float, check_constant, check_constant_tensor, check_integer, check_values
+from torchda.torch_internals import is_tracked
 
 
 class Geometry:
@@ -30,8 +30,8 @@ class Geometry:
     """
 
     def __init__(self, sites: Tensor, variables: int) -> None:
-        self.sites = constant_tensor("the sites", sites)
-        self.variables = whole("variables", variables)
+        self.sites = check_constant_tensor("the sites", sites)
+        self.variables = check_integer("variables", variables)
         self.size, self.unlocated = len(sites) * self.variables, 0
         self.wet: Tensor | None = None
         # The variables that the library has added, each with the number of the variable whose settings it inherits.
@@ -41,13 +41,13 @@ class Geometry:
     @property
     def locations(self) -> Tensor:
         """The location of each variable, `(n,)` or `(n, d)`."""
-        return coordinates_of(self).squeeze(-1)
+        return get_coordinates(self).squeeze(-1)
 
     def distance(self, a: Any, b: Any) -> Tensor:
         """The distance between locations, which broadcast."""
         return self._distance(self._points(a), self._points(b))
 
-    @lasting
+    @lasting_property
     def _coordinates(self) -> Tensor:
         return self.sites.repeat(self.variables, 1)
 
@@ -56,13 +56,13 @@ class Geometry:
         """The places of its variables, each once if they all repeat, as targets for `Localization.sparse`."""
         return self if self.variables == 1 or self.unlocated else self._one_variable
 
-    @lasting
+    @lasting_property
     def _one_variable(self) -> "Geometry":
         return Geometry(self.sites, 1)
 
     def _points(self, locations: Any) -> Tensor:
         """Locations with an axis for their coordinates."""
-        points = checked("locations", locations).to("cpu", torch.float64)
+        points = check_values("locations", locations).to("cpu", torch.float64)
         dims = self.sites.shape[-1]
         if dims == 1:
             return points.unsqueeze(-1)
@@ -99,7 +99,7 @@ class Points(Geometry):
     """Scattered sites in Euclidean space, at `locations` `(sites,)` or `(sites, d)`."""
 
     def __init__(self, locations: Any, *, variables: int = 1) -> None:
-        sites = checked("locations", locations)
+        sites = check_values("locations", locations)
         if sites.ndim not in (1, 2):
             raise InputError(f"locations has shape {tuple(sites.shape)}: give (sites,) or (sites, d)")
         super().__init__(sites.reshape(len(sites), -1), variables)
@@ -116,7 +116,10 @@ class Sphere(Geometry):
     """
 
     def __init__(self, latitude: Any, longitude: Any, *, radius: float = 6371.0, variables: int = 1) -> None:
-        latitude, longitude = checked("latitude", latitude).double(), checked("longitude", longitude).double()
+        latitude, longitude = (
+            check_values("latitude", latitude).double(),
+            check_values("longitude", longitude).double(),
+        )
         try:
             sites = torch.stack(torch.broadcast_tensors(latitude, longitude), dim=-1).reshape(-1, 2)
         except RuntimeError:
@@ -124,7 +127,7 @@ class Sphere(Geometry):
                 "latitude and longitude do not broadcast: give one of each per site, "
                 "or latitude[:, None] for a grid"
             ) from None
-        self.radius = constant("radius", radius, "positive")
+        self.radius = check_constant("radius", radius, "positive")
         super().__init__(sites, variables)
         self._points(sites)
 
@@ -141,7 +144,11 @@ class Sphere(Geometry):
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
         a, b = self._unit(a), self._unit(b)
-        if min(a.ndim, b.ndim) > 2 and a.shape[-2] == b.shape[-3] == 1 and not (tracked(a) or tracked(b)):
+        if (
+            min(a.ndim, b.ndim) > 2
+            and a.shape[-2] == b.shape[-3] == 1
+            and not (is_tracked(a) or is_tracked(b))
+        ):
             # All pairs of two lists, without a vector for each pair.
             half = torch.cdist(a.squeeze(-2), b.squeeze(-3), compute_mode="donot_use_mm_for_euclid_dist") / 2
             return half.clamp_(max=1).asin_().mul_(2 * self.radius)
@@ -154,11 +161,11 @@ class Sphere(Geometry):
 # What the library asks of a geometry. Points are `(..., d)`, in float64 on the CPU.
 
 
-def wrapped_distance(apart: Tensor, periods: Tensor) -> Tensor:
+def measure_periodic_distance(apart: Tensor, periods: Tensor) -> Tensor:
     return torch.linalg.vector_norm(apart - periods * (apart / periods).round().where(periods > 0, 0), dim=-1)
 
 
-def wrapped(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def wrap_into_box(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     inside = as_array(points).copy()
     for _ in range(2):  # The remainder of a tiny negative number rounds up to the period.
         inside[:, periods > 0] %= periods[periods > 0]
@@ -171,49 +178,53 @@ def trace_lineage(geometry: Geometry, variable: int) -> list[int]:
     return [variable] if parent is None else [variable, *trace_lineage(geometry, parent)]
 
 
-def coordinates_of(geometry: Geometry) -> Tensor:
+def get_coordinates(geometry: Geometry) -> Tensor:
     """The point of each variable that has a place."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
 
 
-def wet_on(geometry: Geometry, device: torch.device) -> Tensor:
+def get_mask_on(geometry: Geometry, device: torch.device) -> Tensor:
     """A masked geometry's `wet` on a device, to which it is copied once."""
     wet = geometry.wet
     assert wet is not None
-    return wet if wet.device == device else cached(geometry, device, lambda: wet.to(device), depends_on=[wet])
+    return (
+        wet
+        if wet.device == device
+        else compute_cached(geometry, device, lambda: wet.to(device), depends_on=[wet])
+    )
 
 
-def stand_ins(geometry: Geometry) -> Tensor:
+def pad_coordinates(geometry: Geometry) -> Tensor:
     """The same, followed by the first site for each variable that has none."""
-    points = coordinates_of(geometry)
+    points = get_coordinates(geometry)
     return torch.cat([points, points[:1].expand(geometry.unlocated, -1)]) if geometry.unlocated else points
 
 
-def points_of(geometry: Geometry, locations: Any) -> Tensor:
+def as_points(geometry: Geometry, locations: Any) -> Tensor:
     return geometry._points(locations)  # noqa: SLF001 (a hook)
 
 
-def separation(geometry: Geometry, a: Tensor, b: Tensor) -> Tensor:
+def measure_distance(geometry: Geometry, a: Tensor, b: Tensor) -> Tensor:
     return geometry._distance(a, b)  # noqa: SLF001 (a hook)
 
 
-def embedded(geometry: Geometry, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
+def embed_for_search(geometry: Geometry, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
     return geometry._embed(points.detach())  # noqa: SLF001 (a hook)
 
 
-def stencil_of(geometry: Geometry, points: Tensor) -> tuple[Tensor, Tensor]:
+def compute_stencil(geometry: Geometry, points: Tensor) -> tuple[Tensor, Tensor]:
     return geometry._stencil(points)  # noqa: SLF001 (a hook)
 
 
-def listed(geometry: Geometry, locations: Any, *, nowhere: bool = False) -> Tensor:
+def as_point_list(geometry: Geometry, locations: Any, *, nowhere: bool = False) -> Tensor:
     """A list of locations as `(p, d)`. With `nowhere`, one that is all NaN stays so."""
     if nowhere and (missing := (locations := as_float("locations", locations)).isnan()).any():
-        points = listed(geometry, locations.masked_fill(missing, 0))
+        points = as_point_list(geometry, locations.masked_fill(missing, 0))
         missing = missing.reshape(points.shape).cpu()
         if (missing.any(-1) != missing.all(-1)).any():
             raise InputError("a location is partly NaN: give all its coordinates, or NaN for all of them")
         return points.masked_fill(missing, math.nan)
-    points = points_of(geometry, locations)
+    points = as_points(geometry, locations)
     if points.ndim == 3 and points.shape[1:] == (1, 1):
         points = points[:, 0]
     if points.ndim != 2:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, wrapped, wrapped_distance
+from torchda.localization.geometry import Geometry, measure_periodic_distance, wrap_into_box
 from torchda.runtime.devices import as_list
-from torchda.settings import as_float, constant_tensor, whole
+from torchda.settings import as_float, check_constant_tensor, check_integer
 
 
 class Grid(Geometry):
@@ -44,10 +44,10 @@ class Grid(Geometry):
         coordinates: Mapping[str, Any] | None = None,
         units: str | Sequence[str] = "",
     ) -> None:
-        self.shape = tuple(whole("shape", length) for length in np.atleast_1d(shape))
+        self.shape = tuple(check_integer("shape", length) for length in np.atleast_1d(shape))
         self.periodic = tuple(map(bool, self._per_axis("periodic", periodic)))
         self.spacing = tuple(
-            self._per_axis("spacing", as_list(constant_tensor("spacing", spacing, "positive")))
+            self._per_axis("spacing", as_list(check_constant_tensor("spacing", spacing, "positive")))
         )
         self._periods = np.multiply(self.shape, self.spacing) * self.periodic
         sites = np.indices(self.shape).reshape(len(self.shape), -1).T * np.array(self.spacing)
@@ -92,7 +92,7 @@ class Grid(Geometry):
                 name: np.arange(n) * step
                 for name, n, step in zip(names, self.shape, self.spacing, strict=True)
             }
-        found = {str(name): constant_tensor("coordinates", values) for name, values in given.items()}
+        found = {str(name): check_constant_tensor("coordinates", values) for name, values in given.items()}
         if [values.shape for values in found.values()] != [(n,) for n in self.shape]:
             raise InputError(
                 f"coordinates do not fit the shape {self.shape}: give one list for each axis, in order"
@@ -119,10 +119,10 @@ class Grid(Geometry):
         return np.broadcast_to(value, len(self.shape)).tolist()
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
-        return wrapped_distance(a - b, torch.from_numpy(self._periods))
+        return measure_periodic_distance(a - b, torch.from_numpy(self._periods))
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
-        return wrapped(points, self._periods)
+        return wrap_into_box(points, self._periods)
 
     def _stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
         sites = torch.zeros(len(points), 1, dtype=torch.long, device="cpu")
@@ -155,7 +155,7 @@ class Ring(Grid):
     """`size` points on a circle, `spacing` apart, with `variables` at each."""
 
     def __init__(self, size: int, *, spacing: float = 1.0, variables: int | Sequence[str] = 1) -> None:
-        super().__init__((whole("size", size),), periodic=True, spacing=spacing, variables=variables)
+        super().__init__((check_integer("size", size),), periodic=True, spacing=spacing, variables=variables)
 
     def __repr__(self) -> str:
         return f"Ring({self.shape[0]}, spacing={self.spacing[0]:g}, variables={self.variables})"
@@ -164,7 +164,7 @@ class Ring(Grid):
 def _names(variables: int | Sequence[str]) -> tuple[str, ...]:
     if isinstance(variables, str) or not isinstance(variables, Sequence):
         if not isinstance(variables, str):
-            count = whole("variables", variables)
+            count = check_integer("variables", variables)
             return ("field",) if count == 1 else tuple(f"field{k}" for k in range(count))
         variables = [variables]
     names = tuple(variables)

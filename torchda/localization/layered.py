@@ -11,14 +11,14 @@ from torchda.errors import InputError
 from torchda.localization.geometry import (
     Geometry,
     Points,
-    embedded,
-    points_of,
-    separation,
-    wrapped,
-    wrapped_distance,
+    as_points,
+    embed_for_search,
+    measure_distance,
+    measure_periodic_distance,
+    wrap_into_box,
 )
 from torchda.runtime.devices import as_array
-from torchda.settings import constant, constant_tensor
+from torchda.settings import check_constant, check_constant_tensor
 
 
 class Layered(Geometry):
@@ -38,8 +38,8 @@ class Layered(Geometry):
     def __init__(self, horizontal: Geometry, levels: Any, *, scale: float = 1.0, variables: int = 1) -> None:
         if not isinstance(horizontal, Geometry) or horizontal.unlocated:
             raise InputError(f"horizontal={horizontal!r} is not valid: give a Ring, Grid, Points or Sphere")
-        self.horizontal, self.scale = horizontal, constant("scale", scale, "positive")
-        self.levels, sites = constant_tensor("levels", levels), horizontal.sites
+        self.horizontal, self.scale = horizontal, check_constant("scale", scale, "positive")
+        self.levels, sites = check_constant_tensor("levels", levels), horizontal.sites
         if self.levels.shape != (len(sites),) and self.levels.shape[1:] not in ((1,), (len(sites),)):
             raise InputError(
                 f"levels has shape {tuple(self.levels.shape)}: give one for each of the {len(sites)} sites, "
@@ -50,15 +50,15 @@ class Layered(Geometry):
 
     def _points(self, locations: Any) -> Tensor:
         points = super()._points(locations)
-        points_of(self.horizontal, points[..., :-1].squeeze(-1))
+        as_points(self.horizontal, points[..., :-1].squeeze(-1))
         return points
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
-        across = separation(self.horizontal, a[..., :-1], b[..., :-1])
+        across = measure_distance(self.horizontal, a[..., :-1], b[..., :-1])
         return torch.hypot(across, self.scale * (a[..., -1] - b[..., -1]))
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
-        across, periods = embedded(self.horizontal, points[..., :-1])
+        across, periods = embed_for_search(self.horizontal, points[..., :-1])
         return np.concatenate([across, self.scale * as_array(points[..., -1:])], -1), np.append(periods, 0.0)
 
 
@@ -67,12 +67,12 @@ class PeriodicPoints(Points):
 
     def __init__(self, locations: Any, periods: Any, *, variables: int = 1) -> None:
         super().__init__(locations, variables=variables)
-        self.periods = constant_tensor("periods", periods, "non-negative").reshape(-1)
+        self.periods = check_constant_tensor("periods", periods, "non-negative").reshape(-1)
         if len(self.periods) != self.sites.shape[-1]:
             raise InputError(f"periods has {len(self.periods)} entries: give one for each coordinate")
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
-        return wrapped_distance(a - b, self.periods)
+        return measure_periodic_distance(a - b, self.periods)
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
-        return wrapped(points, as_array(self.periods))
+        return wrap_into_box(points, as_array(self.periods))

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchda.localization.tiles import transform_by_tiles
 from torchda.localization.weights import Weights
 from torchda.numerics import linalg
-from torchda.numerics.transform import ensemble_transform
+from torchda.numerics.ensemble.transform import compute_ensemble_transform
 from torchda.runtime import dispatch
 
 
@@ -55,7 +55,7 @@ def compute_textbook_letkf(
             local_S, local_d = local_S @ whitening.mT, linalg.apply(whitening, local_d)
 
         # The Kalman analysis in the ensemble's space: T = (I + S Sᵀ)^(-1/2) and w = (I + S Sᵀ)⁻¹ S d.
-        T, w = ensemble_transform(local_S, local_d)
+        T, w = compute_ensemble_transform(local_S, local_d)
         x = X[..., variable : variable + 1]
         columns.append(w.unsqueeze(-2) @ x / (members - 1) ** 0.5 + T @ x)
     return torch.cat(columns, dim=-1)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.localization.geometry import Geometry, embedded
+from torchda.localization.geometry import Geometry, embed_for_search
 
 _GROUP_PAIRS = 2**20
 
@@ -30,9 +30,9 @@ class Tiling(NamedTuple):
     extents: NDArray[Any]
 
 
-def tiled(geometry: Geometry, targets: Tensor, width: int) -> Tiling:
-    points = embedded(geometry, targets)[0]
-    order = compact_order(points, width)
+def split_into_tiles(geometry: Geometry, targets: Tensor, width: int) -> Tiling:
+    points = embed_for_search(geometry, targets)[0]
+    order = order_compactly(points, width)
     tiles = np.pad(order, (0, -len(order) % width), mode="edge").reshape(-1, width)
     corners = points[tiles]
     centres = (corners.min(1) + corners.max(1)) / 2
@@ -44,15 +44,17 @@ def pad_search_radius(radius: float, trained: bool) -> float:
     return 1.25 ** math.ceil(math.log(radius, 1.25)) if trained and 0 < radius < math.inf else radius
 
 
-def search(geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int) -> list[Group]:
+def search_neighbours(
+    geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int
+) -> list[Group]:
     """Tile the targets, `width` at a time, and list for each tile at least the sources within `reach`."""
-    return near_tiles(geometry, tiled(geometry, targets, width), sources, reach)
+    return find_sources_near_tiles(geometry, split_into_tiles(geometry, targets, width), sources, reach)
 
 
-def near_tiles(geometry: Geometry, tiling: Tiling, sources: Tensor, reach: float) -> list[Group]:
+def find_sources_near_tiles(geometry: Geometry, tiling: Tiling, sources: Tensor, reach: float) -> list[Group]:
     from scipy.spatial import KDTree
 
-    (tiles, centres, extents), (points, periods) = tiling, embedded(geometry, sources)
+    (tiles, centres, extents), (points, periods) = tiling, embed_for_search(geometry, sources)
     width = tiles.shape[1]
     tree = KDTree(points, boxsize=periods if periods.any() else None)
     radii = (extents + reach) * (1 + 1e-9)
@@ -76,14 +78,14 @@ def near_tiles(geometry: Geometry, tiling: Tiling, sources: Tensor, reach: float
     return groups
 
 
-def slots_of(tiles: list[Tensor], count: int) -> Tensor:
+def find_slots(tiles: list[Tensor], count: int) -> Tensor:
     """Where each of `count` targets first comes among the rows of all groups."""
     rows = torch.cat([targets.flatten() for targets in tiles])
     order = torch.arange(len(rows), device="cpu")
     return rows.new_zeros(count).scatter_reduce_(0, rows, order, "amin", include_self=False)
 
 
-def compact_order(points: NDArray[Any], width: int) -> NDArray[np.int64]:
+def order_compactly(points: NDArray[Any], width: int) -> NDArray[np.int64]:
     """An order in which each run of `width` points is compact: halve every cell along its longest side."""
     count = len(points)
     if width in (1, count):

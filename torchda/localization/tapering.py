@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError
 from torchda.localization.tapers import TAPERS
-from torchda.settings import Part, Setting, chosen, constant, whole
+from torchda.settings import Part, Setting, check_choice, check_constant, check_integer
 
 OPTIONS = ("by_variable", "by_kind", "off", "nearest", "adaptive")
 
@@ -49,10 +49,10 @@ class Tapering(Part):
         adaptive: str | Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__()
-        self.function = function if callable(function) else chosen("function", function, TAPERS)
+        self.function = function if callable(function) else check_choice("function", function, TAPERS)
         if callable(function) == (reach is None):
             raise InputError("reach goes with a function of your own: give both, or a taper's name alone")
-        self.reach = TAPERS[str(function)][1] if reach is None else constant("reach", reach, "positive")
+        self.reach = TAPERS[str(function)][1] if reach is None else check_constant("reach", reach, "positive")
         if callable(function):
             _require_taper(function, self.reach)
         self.by_variable, self.by_kind = (
@@ -61,51 +61,54 @@ class Tapering(Part):
         )
         self.kinds = None if kinds is None else _labels("kinds", kinds)
         self.off = tuple(_labels("a pair in off", pair, 2) for pair in off)
-        self.nearest = None if nearest is None else whole("nearest", nearest)
+        self.nearest = None if nearest is None else check_integer("nearest", nearest)
         if not (adaptive is None or callable(adaptive)):
-            chosen("adaptive", adaptive, ["correlation"])
+            check_choice("adaptive", adaptive, ["correlation"])
         self.adaptive: Any = _significance if isinstance(adaptive, str) else adaptive
 
     def forward(self, z: Tensor) -> Tensor:
         """The weight at `z`, the distance over the radius."""
         if isinstance(self.function, str):
             return TAPERS[self.function][0](z)
-        values = called(self.function, z.clamp(max=self.reach)) / called(self.function, z.new_zeros(1))[0]
+        values = (
+            call_in_own_dtype(self.function, z.clamp(max=self.reach))
+            / call_in_own_dtype(self.function, z.new_zeros(1))[0]
+        )
         return values.clamp(min=0) * (z <= self.reach)
 
     def _factors(self, option: str, given: Mapping[Any, Setting] | None) -> tuple[str, ...]:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{option} is not valid: give factors on the radius by name, as {{'u': 2.0}}")
         for name, factor in (given or {}).items():
-            self.register_setting(factor_name(option, str(name)), factor, "positive")
+            self.register_setting(name_factor(option, str(name)), factor, "positive")
         return tuple(map(str, given or ()))
 
 
 Tapers: TypeAlias = str | Tapering
 
 
-def factor_name(option: str, label: str) -> str:
+def name_factor(option: str, label: str) -> str:
     return f"{option}[{label.replace('.', ',')}]"  # A module's attributes may hold no dot.
 
 
-def shape_of(taper: Tapers) -> tuple[Callable[[Tensor], Tensor], float]:
+def get_function_and_support(taper: Tapers) -> tuple[Callable[[Tensor], Tensor], float]:
     """Its function of distance over radius, and how many radii that reaches."""
     return TAPERS[taper] if isinstance(taper, str) else (taper, taper.reach)
 
 
-def options_of(taper: Tapers) -> list[str]:
+def list_options(taper: Tapers) -> list[str]:
     return [] if isinstance(taper, str) else [option for option in OPTIONS if getattr(taper, option)]
 
 
-def checked_taper(taper: Tapers, owner: str, takes: Collection[str] = (), cure: str = "use LETKF") -> Tapers:
+def check_taper(taper: Tapers, owner: str, takes: Collection[str] = (), cure: str = "use LETKF") -> Tapers:
     """The `taper`, if it has no option but those that its `owner` `takes`."""
     if not isinstance(taper, Tapering):
         if callable(taper):
             raise InputError(
                 "taper is a function, whose reach is unknown: give Tapering(function, reach=...)"
             )
-        return chosen("taper", taper, TAPERS)
-    if refused := [option for option in options_of(taper) if option not in takes]:
+        return check_choice("taper", taper, TAPERS)
+    if refused := [option for option in list_options(taper) if option not in takes]:
         raise InputError(f"{owner} cannot localize with a taper's {refused[0]}: leave that out, or {cure}")
     return taper
 
@@ -115,7 +118,7 @@ def require_radius(radius: Setting | None, taper: Tapers) -> None:
         raise InputError("a Tapering does nothing without a radius: give one, or leave the taper out")
 
 
-def called(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def call_in_own_dtype(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """A user's function. A module gets its inputs in the dtype and on the device of its own weights."""
     own = (
         itertools.chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
@@ -142,7 +145,7 @@ def _labels(name: str, given: Any, count: int | None = None) -> tuple[str, ...]:
 def _require_taper(function: Callable[[Tensor], Tensor], reach: float) -> None:
     z = torch.linspace(0, reach, 64, dtype=torch.float64).reshape(2, 4, 8)
     try:
-        values = called(function, z)
+        values = call_in_own_dtype(function, z)
     except (TypeError, ValueError, RuntimeError, AttributeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(

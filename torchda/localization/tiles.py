@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchda.localization.weights import Tiles, Weights
+from torchda.numerics.approximation.rational import LIMIT
+from torchda.numerics.ensemble.tile_solvers import solve_by_decomposition, solve_tiles
 from torchda.numerics.kernels import calls
-from torchda.numerics.rational import LIMIT
-from torchda.numerics.series import decomposed_increments, local_increments
 from torchda.runtime import dispatch
-from torchda.runtime.devices import on_host
-from torchda.torch_internals import is_plain
+from torchda.runtime.devices import is_on_host
+from torchda.torch_internals import is_eager
 
 # Weights per chunk. On a CPU the series is fastest when a chunk stays in the cache.
 _CPU_PAIRS = 2**16
@@ -23,7 +23,7 @@ def transform_by_tiles(
     X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
 ) -> Tensor:
     """`local_transform` for a tile of neighbouring variables at a time, which share their observations."""
-    if dispatch.choose_gaps(d, correlation is None and is_plain(d), by_experiment=True) == "dropped":
+    if dispatch.choose_gaps(d, correlation is None and is_eager(d), by_experiment=True) == "dropped":
         return _by_experiment(X, S, d, weights)
     return _transformed(X, S, d, weights, correlation)
 
@@ -67,7 +67,7 @@ def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
 
 def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
     batch = X.shape[:-2]
-    read_values = on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
+    may_wait = is_on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
     count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
     X, S = X.unflatten(-1, (-1, len(weights.slots))).transpose(-1, -3).contiguous(), S.mT.contiguous()
     variables, size = X.shape[-2:]
@@ -80,11 +80,11 @@ def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: T
         parts = [flat(X[..., tiles.targets, :, :], 3), flat(S[..., near, :], 2), flat(d[..., near], 1)]
         parts.append(flat(tiles.weights, 2))
         if correlation is not None:
-            result = decomposed_increments(*parts, flat(correlation[..., near[..., None], near[:, None]], 2))  # type: ignore[call-arg]
+            result = solve_by_decomposition(*parts, flat(correlation[..., near[..., None], near[:, None]], 2))  # type: ignore[call-arg]
         else:
             step = max(1, 2 * budget // (tiles.weights.shape[-2] * max(tiles.weights.shape[-1], size)))
             pieces = list(zip(*(part.split(step) for part in parts), strict=True))
-            result = torch.cat([local_increments(a, b, c, w, read_values) for a, b, c, w in pieces])
+            result = torch.cat([solve_tiles(a, b, c, w, may_wait) for a, b, c, w in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
     rows = weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // count)])

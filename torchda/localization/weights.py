@@ -9,15 +9,27 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, coordinates_of, listed, separation, stand_ins
+from torchda.localization.geometry import (
+    Geometry,
+    as_point_list,
+    get_coordinates,
+    measure_distance,
+    pad_coordinates,
+)
 from torchda.localization.grid import Grid
-from torchda.localization.neighbours import Group, near_tiles, pad_search_radius, slots_of, tiled
-from torchda.localization.tapering import Tapers, checked_taper, shape_of
+from torchda.localization.neighbours import (
+    Group,
+    find_slots,
+    find_sources_near_tiles,
+    pad_search_radius,
+    split_into_tiles,
+)
+from torchda.localization.tapering import Tapers, check_taper, get_function_and_support
 from torchda.runtime import dispatch
-from torchda.runtime.cache import cached, uncompiled
-from torchda.runtime.devices import peek
-from torchda.settings import Part, Setting, as_float, current
-from torchda.torch_internals import tracked
+from torchda.runtime.cache import compute_cached, hide_from_compiler
+from torchda.runtime.devices import read_values
+from torchda.settings import Part, Setting, as_float, read_current
+from torchda.torch_internals import is_tracked
 
 _ONE_TILE = 64
 _TILE = 16
@@ -31,7 +43,7 @@ class Tiles(NamedTuple):
     weights: Tensor  # (..., tiles, T, U), with the batch shape of the radius.
 
 
-class Pairs(NamedTuple):
+class PairOptions(NamedTuple):
     """What differs between classes of targets and of sources, on the CPU."""
 
     targets: Tensor  # The class of each.
@@ -68,7 +80,7 @@ class Weights:
         for targets, sources, weights in self.groups:
             wanted = kept[sources]
             order = wanted.byte().argsort(dim=-1, descending=True, stable=True)[
-                :, : max(1, peek(wanted).sum(-1).max())
+                :, : max(1, read_values(wanted).sum(-1).max())
             ]
             columns = order[:, None].expand(*weights.shape[:-1], -1)
             groups.append(Tiles(targets, sources.gather(-1, order), weights.gather(-1, columns)))
@@ -111,7 +123,7 @@ class Localization(Part):
     def __init__(self, geometry: Geometry | None, radius: Setting, taper: Tapers = "gaspari_cohn") -> None:
         super().__init__()
         self.register_setting("radius", radius, "positive")
-        self.taper = checked_taper(taper, "Localization", self._options)
+        self.taper = check_taper(taper, "Localization", self._options)
         if geometry is None:
             raise InputError("radius needs distances: give the System a geometry, or leave the radius out")
         self.geometry = geometry
@@ -124,11 +136,11 @@ class Localization(Part):
             sources: Likewise.
             like: Gives the dtype and the device; by default the radius does.
         """
-        x = current(self.radius) if like is None else like
-        distance = separation(
+        x = read_current(self.radius) if like is None else like
+        distance = measure_distance(
             self.geometry, self._points(targets)[:, None], self._points(sources)
         ).nan_to_num(0)
-        return shape_of(self.taper)[0](distance.to(x) / self.read_setting("radius", x, 2))
+        return get_function_and_support(self.taper)[0](distance.to(x) / self.read_setting("radius", x, 2))
 
     def sparse(self, targets: Places, sources: Places, *, like: Tensor) -> Weights:
         """The same without its zeros, for large problems. Its `sum(values)` is the matrix times `values`.
@@ -136,25 +148,25 @@ class Localization(Part):
         Every location must be a place. A variable without one is put at the first site: an `EnsembleFilter`
         replaces what comes of that.
         """
-        return sparse_weights(self, targets, sources, like)
+        return compute_sparse_weights(self, targets, sources, like)
 
     def _points(self, places: Places) -> Tensor:
         if isinstance(places, Geometry):
             return torch.nn.functional.pad(
-                coordinates_of(places), (0, 0, 0, places.unlocated), value=torch.nan
+                get_coordinates(places), (0, 0, 0, places.unlocated), value=torch.nan
             )
-        return listed(self.geometry, places, nowhere=True)
+        return as_point_list(self.geometry, places, nowhere=True)
 
 
-@uncompiled
-def sparse_weights(
+@hide_from_compiler
+def compute_sparse_weights(
     localization: Localization,
     targets: Places,
     sources: Places,
     x: Tensor,
     width: int = 0,
     *,
-    pairs: Callable[[], Pairs] | None = None,
+    pairs: Callable[[], PairOptions] | None = None,
     ranked: bool = False,
 ) -> Weights:
     """The taper between `targets` and `sources`, in the dtype and on the device of `x`.
@@ -173,17 +185,21 @@ def sparse_weights(
 
     def compute() -> Weights:
         classes = None if pairs is None else pairs()
-        support = shape_of(localization.taper)[1] * _read_largest(localization, "radius", localization.radius)
+        support = get_function_and_support(localization.taper)[1] * _read_largest(
+            localization, "radius", localization.radius
+        )
         support *= 1 if classes is None else _read_largest(localization, "factor", classes.scale)
-        trained = current(localization.radius).requires_grad or bool(classes and classes.scale.requires_grad)
+        trained = read_current(localization.radius).requires_grad or bool(
+            classes and classes.scale.requires_grad
+        )
         here, there = (
-            stand_ins(places) if isinstance(places, Geometry) else listed(geometry, places)
+            pad_coordinates(places) if isinstance(places, Geometry) else as_point_list(geometry, places)
             for places in (targets, sources)
         )
         groups, slots = _search(localization, use, here, there, pad_search_radius(support, trained), width)
         return _weigh(localization, groups, slots.to(x.device), here, there, x, classes, ranked)
 
-    return cached(
+    return compute_cached(
         localization, (use, x.dtype, x.device), compute, depends_on=[localization, targets, sources]
     )
 
@@ -192,9 +208,9 @@ def _read_largest(localization: Localization, name: str, setting: Any) -> float:
     """The largest value of a setting. While it is being trained on an accelerator, it is read once in a call."""
 
     def read() -> float:
-        return float(peek(current(setting).detach().nan_to_num(0).max()))
+        return float(read_values(read_current(setting).detach().nan_to_num(0).max()))
 
-    return cached(localization, name, read, depends_on=[setting], differentiable=False)
+    return compute_cached(localization, name, read, depends_on=[setting], differentiable=False)
 
 
 def _search(
@@ -205,12 +221,14 @@ def _search(
 
     def keep(name: str, compute: Callable[[], Any], *dependencies: Any) -> Any:
         every = [geometry, targets, *dependencies]
-        return cached(localization, (name, use), compute, depends_on=every, differentiable=False)
+        return compute_cached(localization, (name, use), compute, depends_on=every, differentiable=False)
 
     def find() -> tuple[list[Group], Tensor]:
-        tiling = keep("tiling", lambda: tiled(geometry, targets, width))  # It outlasts sources that move.
-        groups = near_tiles(geometry, tiling, sources, radius)
-        return groups, slots_of([group.targets for group in groups], len(targets))
+        tiling = keep(
+            "tiling", lambda: split_into_tiles(geometry, targets, width)
+        )  # It outlasts sources that move.
+        groups = find_sources_near_tiles(geometry, tiling, sources, radius)
+        return groups, find_slots([group.targets for group in groups], len(targets))
 
     return keep("search", find, sources, radius)
 
@@ -222,7 +240,7 @@ def _weigh(
     here: Tensor,
     there: Tensor,
     x: Tensor,
-    pairs: Pairs | None,
+    pairs: PairOptions | None,
     ranked: bool,
 ) -> Weights:
     if (
@@ -231,12 +249,12 @@ def _weigh(
         and (looked_up := _on_nodes(localization, found, here, there, x)) is not None
     ):
         return Weights(looked_up, slots)
-    taper, radius = shape_of(localization.taper)[0], localization.read_setting("radius", x, 3)
+    taper, radius = get_function_and_support(localization.taper)[0], localization.read_setting("radius", x, 3)
     groups, orders = [], []
     for targets, sources, real in found:
         step, parts, ranks = max(1, _CACHED_PAIRS // (targets.shape[1] * sources.shape[1])), [], []
         for rows, near, kept in zip(*(own.split(step) for own in (targets, sources, real)), strict=True):
-            distance = separation(localization.geometry, here[rows[..., None]], there[near[:, None]])
+            distance = measure_distance(localization.geometry, here[rows[..., None]], there[near[:, None]])
             z, on = distance.to(x) / radius, kept[:, None]
             if pairs is not None:
                 a, b = pairs.targets[rows[..., None]], pairs.sources[near[:, None]]
@@ -256,7 +274,7 @@ def _on_nodes(
 ) -> list[Tiles] | None:
     """Between the nodes of a grid the taper depends on their offset alone, and so is looked up in a table."""
     grid = localization.geometry
-    if not isinstance(grid, Grid) or tracked(here) or tracked(there):
+    if not isinstance(grid, Grid) or is_tracked(here) or is_tracked(there):
         return None
     shape, spacing = np.array(grid.shape), np.array(grid.spacing)
     count = sum(group.sources.numel() * group.targets.shape[1] for group in found)
@@ -264,8 +282,8 @@ def _on_nodes(
         return None
     keys = []
     for points in (here, there):
-        nodes = np.rint(peek(points) / spacing)
-        if (nodes * spacing != peek(points)).any() or (nodes < 0).any() or (nodes >= shape).any():
+        nodes = np.rint(read_values(points) / spacing)
+        if (nodes * spacing != read_values(points)).any() or (nodes < 0).any() or (nodes >= shape).any():
             return None
         keys.append(
             torch.from_numpy(np.ravel_multi_index(tuple(nodes.astype(np.int64).T), 2 * shape - 1)).to(
@@ -277,10 +295,12 @@ def _on_nodes(
         offsets = torch.from_numpy(
             (np.indices(2 * shape - 1).reshape(len(shape), -1).T - (shape - 1)) * spacing
         )
-        distance = separation(grid, offsets, torch.zeros_like(offsets[0])).to(x)
-        return shape_of(localization.taper)[0](distance / localization.read_setting("radius", x, 1))
+        distance = measure_distance(grid, offsets, torch.zeros_like(offsets[0])).to(x)
+        return get_function_and_support(localization.taper)[0](
+            distance / localization.read_setting("radius", x, 1)
+        )
 
-    values, groups = cached(localization, ("offsets", x.dtype, x.device), table), []
+    values, groups = compute_cached(localization, ("offsets", x.dtype, x.device), table), []
     for group in found:
         targets, sources, real = (own.to(x.device) for own in group)
         offsets = (keys[0][targets] + values.shape[-1] // 2).unsqueeze(-1) - keys[1][sources].unsqueeze(1)

@@ -14,34 +14,42 @@ from torchda.beliefs import (
     Belief,
     Ensemble,
     State,
-    converted,
-    example,
-    expanded,
+    convert_prior,
+    count_values,
+    expand_belief,
+    get_example_state,
     map_tensors,
-    summarised,
-    value_count,
+    summarise,
 )
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.estimates import Estimates
 from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.grid import is_image, require_flat
-from torchda.methods.constraints import constrained
-from torchda.methods.recorder import Recorder, resolved
+from torchda.methods.shared.constraints import constrain_belief
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
-from torchda.numerics.derivatives import require_untransformed, transformable
-from torchda.numerics.random import Generators, rewinder
-from torchda.numerics.recompute import Recomputation
-from torchda.observations.observation import Observation, about
+from torchda.methods.shared.recorder import Recorder, evaluate_deferred
+from torchda.numerics.autodiff.checkpointing import Recomputation
+from torchda.numerics.autodiff.derivatives import explain_unsupported_transforms, require_untransformed
+from torchda.numerics.random import Generators, bookmark_generators
+from torchda.observations.observation import Observation, unwrap_around
 from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
 from torchda.runtime import dispatch
 from torchda.runtime.cache import cache_scope
-from torchda.runtime.devices import as_list, on_host, peek
-from torchda.runtime.kernel_loader import expect
-from torchda.runtime.user_code import full_precision, is_builtin
-from torchda.settings import Part, PerCycle, as_float, batch_shapes, broadcast
-from torchda.state_space import space_of
-from torchda.system import System, angles_of, moving, observation_of, observing, predict, require_errors
+from torchda.runtime.devices import as_list, is_on_host, read_values
+from torchda.runtime.kernel_loader import announce_work
+from torchda.runtime.user_code import is_builtin, suspend_autocast
+from torchda.settings import Part, PerCycle, as_float, broadcast_batches, list_batch_shapes
+from torchda.state_space import get_space
+from torchda.system import (
+    System,
+    build_observation,
+    get_angle_likelihood,
+    predict,
+    require_errors,
+    resolve_dynamics,
+    resolve_observing,
+)
 
 B = TypeVar("B", bound=Belief)
 _ALL_GAPS = 2
@@ -79,8 +87,8 @@ class Method(Part, Generic[B]):
         if is_builtin(self, method="analyse"):
             require_errors(system, type(self).__name__, exact=self.exact_observations)
 
-    @full_precision()
-    @transformable()
+    @suspend_autocast()
+    @explain_unsupported_transforms()
     @cache_scope()
     def forward(
         self,
@@ -106,31 +114,33 @@ class Method(Part, Generic[B]):
         """
         if checkpoint:
             require_untransformed("checkpoint=True")
-        with _autograd_available(prior, y) as (prior, y):
-            belief, y = prepared(self, prior, y, 2)
+        with _leave_inference_mode(prior, y) as (prior, y):
+            belief, y = prepare_inputs(self, prior, y, 2)
             if generator is not None:
                 belief = belief.replace(generator=generator)
             run = partial(self._run, belief, y, keep_members, finish, checkpoint and torch.is_grad_enabled())
-            result = run() if on_host(y) else dispatch.run_ahead(run, rewinder(belief.generator))
+            result = (
+                run() if is_on_host(y) else dispatch.run_ahead(run, bookmark_generators(belief.generator))
+            )
         self._warn(result)
         return result
 
-    @full_precision()
-    @transformable()
+    @suspend_autocast()
+    @explain_unsupported_transforms()
     @cache_scope()
     def analyse(self, belief: B | Tensor, y: Tensor) -> B:
         """The belief after the observations `y` `(..., p)` of its own time."""
-        with _autograd_available(belief, y) as (prior, y):
-            after = _analysed(self, *prepared(self, prior, y, 1), None)
-            return after.replace(diagnostics=resolved(after.diagnostics))
+        with _leave_inference_mode(belief, y) as (prior, y):
+            after = _take_analysis_step(self, *prepare_inputs(self, prior, y, 1), None)
+            return after.replace(diagnostics=evaluate_deferred(after.diagnostics))
 
-    @full_precision()
-    @transformable()
+    @suspend_autocast()
+    @explain_unsupported_transforms()
     @cache_scope()
     def forecast(self, belief: B | Tensor) -> B:
         """The belief at the next observation time."""
-        with _autograd_available(belief) as (prior,):
-            return _forecast(self, prepared(self, prior, None, 0)[0])
+        with _leave_inference_mode(belief) as (prior,):
+            return _take_forecast_step(self, prepare_inputs(self, prior, None, 0)[0])
 
     def analysis_step(self, belief: B, obs: Observation) -> B:
         """What a method does with one time's observations. The belief has the batch shape of the whole problem."""
@@ -164,9 +174,9 @@ class Method(Part, Generic[B]):
         return super().named_modules(memo if remove_duplicate else set(memo or ()), prefix)
 
     def _run(self, belief: B, y: Tensor, keep_members: bool, finish: bool, checkpoint: bool) -> Result:
-        expect(value_count(belief) * y.shape[-2])
+        announce_work(count_values(belief) * y.shape[-2])
         recorder = Recorder(belief, self.lag, keep_members)
-        analyse, advance = steps_of(self) if checkpoint else resolved_steps(self, belief, y)
+        analyse, advance = get_steps(self) if checkpoint else choose_steps(self, belief, y)
         missing, rows = y.isnan().movedim(-2, 0).flatten(1), y.unbind(-2)
         gaps = as_list(missing.any(1).long() + missing.all(1))
 
@@ -174,13 +184,13 @@ class Method(Part, Generic[B]):
             before = advance(belief) if time else belief
             after = analyse(before, rows[time], gaps[time])
             if finish and time == len(rows) - 1:
-                after = _holding(self, self.finish(after), after)
+                after = _constrain(self, self.finish(after), after)
             return before, after
 
         def summed_up(belief: B, time: int) -> tuple[B, list[Estimates]]:
             before, after = cycle(belief, time)
-            summaries = [summarised([stage], keep_members) for stage in (before, after)]
-            return after.replace(diagnostics=resolved(after.diagnostics)), summaries
+            summaries = [summarise([stage], keep_members) for stage in (before, after)]
+            return after.replace(diagnostics=evaluate_deferred(after.diagnostics)), summaries
 
         recomputed = Recomputation()
         for time in range(len(rows)):
@@ -206,62 +216,64 @@ class Method(Part, Generic[B]):
                 )
 
 
-def prepared(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tuple[B, Tensor]:
+def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tuple[B, Tensor]:
     """Check a prior and `y`, of which `axes` are no batch, and give them the batch shape and dtype of the whole."""
-    belief: Any = converted(method.belief_type, prior, type(method).__name__)
-    x, geometry = example(belief), method.system.geometry
+    belief: Any = convert_prior(method.belief_type, prior, type(method).__name__)
+    x, geometry = get_example_state(belief), method.system.geometry
     require_flat(geometry, "prior", belief.members if isinstance(belief, Ensemble) else x)
     if geometry is not None and geometry.size != x.shape[-1]:
         raise InputError(
             f"the prior has {x.shape[-1]} variables and the geometry {geometry.size}: make them agree"
         )
-    if isinstance(prior, Ensemble) and belief is not prior and space_of(method.system).has_angles:
+    if isinstance(prior, Ensemble) and belief is not prior and get_space(method.system).has_angles:
         # A conversion may take the members' mean, for which their angles must first be on one side of the cut.
-        unwrapped = constrained(method.system, prior, prior, recentre=False)
-        belief = converted(method.belief_type, unwrapped, type(method).__name__)
-    shapes, dtype = {"the prior": belief.batch_shape, **batch_shapes(method)}, x.dtype
+        unwrapped = constrain_belief(method.system, prior, prior, recentre=False)
+        belief = convert_prior(method.belief_type, unwrapped, type(method).__name__)
+    shapes, dtype = {"the prior": belief.batch_shape, **list_batch_shapes(method)}, x.dtype
     if axes:
-        y = _checked_observations(y, x, axes)
+        y = _check_observations(y, x, axes)
         if (
             is_image(geometry, y)
-            and predict(observing(method.system, belief.cycle), x).shape[-1] != y.shape[-1]
+            and predict(resolve_observing(method.system, belief.cycle), x).shape[-1] != y.shape[-1]
         ):
             require_flat(geometry, "y", y)
         shapes["y"], dtype = y.shape[:-axes], y.dtype
-    if ((batch := broadcast(shapes)), dtype) != (belief.batch_shape, x.dtype):
-        belief = expanded(belief, batch, dtype)
-    if space_of(method.system).has_angles:
-        belief = _holding(method, belief, belief)
+    if ((batch := broadcast_batches(shapes)), dtype) != (belief.batch_shape, x.dtype):
+        belief = expand_belief(belief, batch, dtype)
+    if get_space(method.system).has_angles:
+        belief = _constrain(method, belief, belief)
     analyses = y.shape[-2] if axes == 2 else axes
     return method.prepare_prior(belief, analyses, analyses - 1 if axes else 1), y
 
 
-def observation_for(method: Method[B], belief: Belief, y: Tensor, gaps: int | None = None) -> Observation:
+def build_observation_for(
+    method: Method[B], belief: Belief, y: Tensor, gaps: int | None = None
+) -> Observation:
     """`y` at the belief's time, with angles near the belief's. Its errors are still those of the system.
 
     `gaps` tells whether `y` has any, or is `_ALL_GAPS`, if that is known.
     """
-    system = observing(method.system, belief.cycle)
+    system = resolve_observing(method.system, belief.cycle)
     if gaps is None:
-        gaps = not on_host(y) or bool(np.isnan(peek(y)).any())
+        gaps = not is_on_host(y) or bool(np.isnan(read_values(y)).any())
     if gaps and system is not method.system:
         # A network that changes with time may give fewer values than `y` has columns.
-        count = predict(system, example(belief).detach()).shape[-1]
+        count = predict(system, get_example_state(belief).detach()).shape[-1]
         y = y[..., :count] if y[..., count:].isnan().all() else y
     members = belief.members if isinstance(belief, Ensemble) else None
-    obs = observation_of(system, y, bool(gaps), method.exact_observations, members)
+    obs = build_observation(system, y, bool(gaps), method.exact_observations, members)
     obs.empty = gaps == _ALL_GAPS
-    angles = angles_of(system)
-    return obs if angles is None else about(obs, angles, obs.predict(belief.mean).detach())
+    angles = get_angle_likelihood(system)
+    return obs if angles is None else unwrap_around(obs, angles, obs.predict(belief.mean).detach())
 
 
 @singledispatch
-def resolved_steps(method: Any, belief: Any, y: Tensor) -> Steps[Any]:
+def choose_steps(method: Any, belief: Any, y: Tensor) -> Steps[Any]:
     """Its steps for one call with this prior and `y`. A family may register quicker ones with the same results."""
-    return steps_of(method)
+    return get_steps(method)
 
 
-def is_plain_method(method: Method[B], *kinds: type) -> bool:
+def can_fuse_cycle(method: Method[B], *kinds: type) -> bool:
     """Whether a method of one of these `kinds` has a set-up that a fused cycle can take.
 
     It must pick variables from an unmasked, unbounded state, with normal errors and nothing that changes by cycle.
@@ -277,54 +289,59 @@ def is_plain_method(method: Method[B], *kinds: type) -> bool:
     )
 
 
-def steps_of(method: Method[B]) -> Steps[B]:
+def get_steps(method: Method[B]) -> Steps[B]:
     """Its analysis and forecast for checked input. A class that overrides the checked forms is called by those."""
 
     def analyse(belief: B, y: Tensor, gaps: int | None) -> B:
-        after = _holding(method, method.analyse(belief, y), belief)
-        return _continuing(after, belief, cycle=belief.cycle, analysed=after.analysed or not method.lag)
+        after = _constrain(method, method.analyse(belief, y), belief)
+        return _carry_over(after, belief, cycle=belief.cycle, analysed=after.analysed or not method.lag)
 
     def advance(belief: B) -> B:
-        return _continuing(
-            _holding(method, method.forecast(belief), belief), belief, cycle=belief.cycle + 1, analysed=False
+        return _carry_over(
+            _constrain(method, method.forecast(belief), belief),
+            belief,
+            cycle=belief.cycle + 1,
+            analysed=False,
         )
 
     return (
-        partial(_analysed, method) if is_builtin(method, method="analyse") else analyse,
-        partial(_forecast, method) if is_builtin(method, method="forecast") else advance,
+        partial(_take_analysis_step, method) if is_builtin(method, method="analyse") else analyse,
+        partial(_take_forecast_step, method) if is_builtin(method, method="forecast") else advance,
     )
 
 
-def _analysed(method: Method[B], belief: B, y: Tensor, gaps: int | None) -> B:
+def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | None) -> B:
     belief = belief.replace(analysed=True, diagnostics={}, smoothed=())
-    obs = observation_for(method, belief, y, gaps)
+    obs = build_observation_for(method, belief, y, gaps)
     if obs.likelihood is not None and not method.any_likelihood:
         (obs,) = approximate_as_gaussian(method, [obs], [belief])
-    after = _holding(method, method.analysis_step(belief, obs), belief)
+    after = _constrain(method, method.analysis_step(belief, obs), belief)
     # Only a fresh belief, or one in an open window, says that it is not analysed.
     return (
         after
         if after.analysed or method.lag != 0
-        else _continuing(after, belief, cycle=belief.cycle, analysed=True)
+        else _carry_over(after, belief, cycle=belief.cycle, analysed=True)
     )
 
 
-def _forecast(method: Method[B], belief: B) -> B:
-    moved = _holding(method, method.forecast_step(belief, moving(method.system, belief.cycle)), belief)
-    return _continuing(moved, belief, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
+def _take_forecast_step(method: Method[B], belief: B) -> B:
+    moved = _constrain(
+        method, method.forecast_step(belief, resolve_dynamics(method.system, belief.cycle)), belief
+    )
+    return _carry_over(moved, belief, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
 
 
-def _holding(method: Method[B], new: B, old: Belief) -> B:
-    return constrained(method.system, new, old, method.lag == 0)
+def _constrain(method: Method[B], new: B, old: Belief) -> B:
+    return constrain_belief(method.system, new, old, method.lag == 0)
 
 
-def _continuing(new: B, old: B, **changes: Any) -> B:
+def _carry_over(new: B, old: B, **changes: Any) -> B:
     """A subclass may return a fresh belief, which knows neither the time nor the generator."""
     generator = old.generator if new.generator is None else new.generator
     return new.replace(generator=generator, memory=new.memory or old.memory, **changes)
 
 
-def _checked_observations(y: Any, x: Tensor, axes: int) -> Tensor:
+def _check_observations(y: Any, x: Tensor, axes: int) -> Tensor:
     values = as_float("y", y)
     if values.ndim < axes or not values.numel():
         raise InputError(
@@ -338,7 +355,7 @@ def _checked_observations(y: Any, x: Tensor, axes: int) -> Tensor:
 
 
 @contextlib.contextmanager
-def _autograd_available(*inputs: Any) -> Iterator[Any]:
+def _leave_inference_mode(*inputs: Any) -> Iterator[Any]:
     """Many methods differentiate the model, which inference mode forbids. `no_grad` does not."""
     if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
         yield inputs

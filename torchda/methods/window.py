@@ -8,14 +8,20 @@ from typing import Generic
 import torch
 from torch import Tensor
 
-from torchda.beliefs import bare
+from torchda.beliefs import strip_memory
 from torchda.errors import InputError
-from torchda.methods.base import B, Method, observation_for
+from torchda.methods.base import B, Method, build_observation_for
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
-from torchda.observations.observation import Observation, with_gaps
-from torchda.runtime.cache import lazy
-from torchda.settings import whole
-from torchda.system import System, angles_of, moving, observation_of, observing
+from torchda.observations.observation import Observation, restore_gaps
+from torchda.runtime.cache import lazy_property
+from torchda.settings import check_integer
+from torchda.system import (
+    System,
+    build_observation,
+    get_angle_likelihood,
+    resolve_dynamics,
+    resolve_observing,
+)
 
 
 @dataclass
@@ -37,31 +43,31 @@ class Window(Generic[B]):
         """How many times at the start have no new observations."""
         return len(self.beliefs) - len(self.y)
 
-    @lazy
+    @lazy_property
     def systems(self) -> list[System]:
         """The system of each interval between the times."""
-        return [moving(self.method.system, belief.cycle) for belief in self.beliefs[:-1]]
+        return [resolve_dynamics(self.method.system, belief.cycle) for belief in self.beliefs[:-1]]
 
-    @lazy
+    @lazy_property
     def observations(self) -> list[Observation]:
         """One for each entry of `y`."""
         method, beliefs = self.method, self.beliefs[self.used :]
-        given = [observation_for(method, belief, y) for y, belief in zip(self.y, beliefs, strict=True)]
+        given = [build_observation_for(method, belief, y) for y, belief in zip(self.y, beliefs, strict=True)]
         return given if method.any_likelihood else approximate_as_gaussian(method, given, beliefs)
 
 
-def stacked(window: Window[B], batch: Sequence[int]) -> Iterator[tuple[slice, Observation]]:
+def stack_observations(window: Window[B], batch: Sequence[int]) -> Iterator[tuple[slice, Observation]]:
     """Spans of times and their observations `(times, *batch, p)`: one span, unless the network changes."""
     system = window.method.system
-    if observing(system, window.beliefs[-1].cycle) is system and angles_of(system) is None:
+    if resolve_observing(system, window.beliefs[-1].cycle) is system and get_angle_likelihood(system) is None:
         y = torch.stack([row.expand(*batch, -1) for row in window.y])
-        yield slice(window.used, None), observation_of(system, y, bool(y.isnan().any()))
+        yield slice(window.used, None), build_observation(system, y, bool(y.isnan().any()))
     else:
         for time, obs in enumerate(window.observations, window.used):
             yield slice(time, time + 1), obs
 
 
-def until(window: Window[B], count: int) -> Window[B]:
+def truncate_window(window: Window[B], count: int) -> Window[B]:
     """With only the first `count` new times."""
     return Window(window.method, window.beliefs[: window.used + count], window.y[:count])
 
@@ -74,8 +80,8 @@ class WindowMethod(Method[B]):
 
     def __init__(self, system: System, window: int | None, shift: int | None) -> None:
         super().__init__(system)
-        self.window = None if window is None else whole("window", window)
-        self.shift = self.window if shift is None else whole("shift", shift)
+        self.window = None if window is None else check_integer("window", window)
+        self.shift = self.window if shift is None else check_integer("shift", shift)
         if shift is not None and self.window is None:
             raise InputError(f"shift={shift} needs a window: give one, or leave the shift out")
         if (self.shift or 0) > (self.window or math.inf):
@@ -94,7 +100,7 @@ class WindowMethod(Method[B]):
                 f"{type(self).__name__} needs one analyse and one forecast per cycle: "
                 "give NaN for a time without observations"
             )
-        memory = belief.memory | {"window": ((*beliefs, bare(belief)), (*waiting, with_gaps(obs)))}
+        memory = belief.memory | {"window": ((*beliefs, strip_memory(belief)), (*waiting, restore_gaps(obs)))}
         belief = belief.replace(memory=memory, analysed=False)
         return self.finish(belief) if len(waiting) + 1 == self.shift else belief
 
@@ -103,7 +109,7 @@ class WindowMethod(Method[B]):
         if not waiting:
             return belief
         *earlier, last = self.solve_window(Window(self, beliefs, waiting), belief)
-        smoothed = (*earlier, bare(last))
+        smoothed = (*earlier, strip_memory(last))
         overlap = (self.window or 0) - (self.shift or 0)
         memory = last.memory | {"window": (smoothed[-overlap:] if overlap else (), ())}
         return last.replace(memory=memory, analysed=True, smoothed=smoothed if self.smooths else ())

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.methods.base import B, Method, steps_of
-from torchda.observations.observation import Observation, with_gaps
-from torchda.settings import replaced
+from torchda.methods.base import B, Method, get_steps
+from torchda.observations.observation import Observation, restore_gaps
+from torchda.settings import copy_with
 from torchda.system import System
 
 
@@ -33,27 +33,27 @@ class Wrapper(Method[B]):
         return self.method.usable(belief, obs) if isinstance(self.method, Wrapper) else belief
 
     def analysis_step(self, belief: B, obs: Observation) -> B:
-        return self.delegated(belief, with_gaps(obs), obs.mask is not None)
+        return self.delegated(belief, restore_gaps(obs), obs.mask is not None)
 
     def delegated(self, belief: B, y: Tensor, gaps: bool | None) -> B:
         """The inner method's analysis. `gaps` tells whether `y` has any, if that is known."""
-        return steps_of(self.method)[0](belief, y, gaps)
+        return get_steps(self.method)[0](belief, y, gaps)
 
     def forecast_step(self, belief: B, system: System) -> B:
-        own = self.method if system is self.method.system else replaced(self.method, {"system": system})
-        return steps_of(own)[1](belief)
+        own = self.method if system is self.method.system else copy_with(self.method, {"system": system})
+        return get_steps(own)[1](belief)
 
     def finish(self, belief: B) -> B:
         after = self.method.finish(belief)
         return after.replace(diagnostics=belief.diagnostics | after.diagnostics)
 
 
-def layers(method: Any) -> Iterator[Any]:
+def list_layers(method: Any) -> Iterator[Any]:
     """A method and those that it wraps, from the outside in."""
     yield method
     if isinstance(method, Wrapper):
-        yield from layers(method.method)
+        yield from list_layers(method.method)
 
 
-def innermost(method: Any) -> Any:
-    return [*layers(method)][-1]
+def get_innermost(method: Any) -> Any:
+    return [*list_layers(method)][-1]

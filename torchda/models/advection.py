@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
-from torchda.settings import Setting, like, whole
+from torchda.settings import Setting, check_integer, read_like
 
 
 class Advection(Model):
@@ -23,7 +23,7 @@ class Advection(Model):
     def __init__(
         self, size: int = 40, speed: Setting = 0.5, diffusion: Setting = 0.05, damping: Setting = 0.02
     ) -> None:
-        super().__init__(whole("size", size, 2), Ring(size))
+        super().__init__(check_integer("size", size, 2), Ring(size))
         self.register_setting("speed", speed)
         self.register_setting("diffusion", diffusion, "non-negative")
         self.register_setting("damping", damping)
@@ -32,8 +32,8 @@ class Advection(Model):
         require_state(self, x)
         k = 2 * torch.pi * torch.fft.rfftfreq(self.size, dtype=x.dtype, device=x.device)
         rate = (
-            like(self.damping, x, 1)
-            + like(self.diffusion, x, 1) * k.square()
-            + 1j * like(self.speed, x, 1) * k
+            read_like(self.damping, x, 1)
+            + read_like(self.diffusion, x, 1) * k.square()
+            + 1j * read_like(self.speed, x, 1) * k
         )
         return torch.fft.irfft(torch.fft.rfft(x) * torch.exp(-rate), self.size)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.grid import Grid, Ring
 from torchda.models.base import Model, require_state
-from torchda.settings import Setting, checked, constant, like, whole
+from torchda.settings import Setting, check_constant, check_integer, check_values, read_like
 
 
 class Burgers(Model):
@@ -44,8 +44,8 @@ class Burgers(Model):
         left: Setting = 1.0,
         right: Setting = 0.0,
     ) -> None:
-        super().__init__(whole("size", size, 3), Ring(size) if periodic else Grid((size,)))
-        self.length, self.periodic = constant("length", length, "positive"), bool(periodic)
+        super().__init__(check_integer("size", size, 3), Ring(size) if periodic else Grid((size,)))
+        self.length, self.periodic = check_constant("length", length, "positive"), bool(periodic)
         self.spacing = self.length / (size if periodic else size - 1)
         self.register_setting("viscosity", viscosity, "positive")
         self.register_setting("left", None if periodic else left)
@@ -55,7 +55,7 @@ class Burgers(Model):
         require_state(self, x)
         before, after = self._neighbours(x)
         sides = before + after
-        diffusion = sides.sub(x, alpha=2) * (like(self.viscosity, x, 1) / self.spacing**2)
+        diffusion = sides.sub(x, alpha=2) * (read_like(self.viscosity, x, 1) / self.spacing**2)
         return diffusion.addcmul(before - after, sides + x, value=1 / (6 * self.spacing))
 
     def front(self, position: Tensor) -> Tensor:
@@ -68,8 +68,8 @@ class Burgers(Model):
         """
         if self.periodic:
             raise InputError("a single front does not fit on a circle: set periodic=False")
-        position = checked("position", position)
-        left, right, viscosity = (like(s, position, 1) for s in (self.left, self.right, self.viscosity))
+        position = check_values("position", position)
+        left, right, viscosity = (read_like(s, position, 1) for s in (self.left, self.right, self.viscosity))
         points = torch.arange(self.size, dtype=position.dtype, device=position.device) * self.spacing
         half = (left - right) / 2
         return right + half * (1 - torch.tanh(half.abs() * (points - position[..., None]) / (2 * viscosity)))
@@ -77,7 +77,7 @@ class Burgers(Model):
     def _neighbours(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.periodic:
             return x.roll(1, -1), x.roll(-1, -1)
-        left, right, x = torch.broadcast_tensors(like(self.left, x, 1), like(self.right, x, 1), x)
+        left, right, x = torch.broadcast_tensors(read_like(self.left, x, 1), read_like(self.right, x, 1), x)
         padded = torch.cat([left[..., :1], x, right[..., :1]], dim=-1)
         return padded[..., :-2], padded[..., 2:]
 

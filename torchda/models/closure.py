@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.networks.periodic import PeriodicConv, as_fields, seeded
-from torchda.runtime.user_code import call
-from torchda.settings import Part, constant, whole
+from torchda.networks.periodic import PeriodicConv, as_fields, seed_locally
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import Part, check_constant, check_integer
 
 
 class Corrected(Part):
@@ -42,14 +42,16 @@ class Corrected(Part):
         self.geometry = getattr(physics, "geometry", None)
         self.correction = correction or _Stencil(
             self.geometry,
-            whole("reach", reach, 0),
-            whole("channels", channels, 0),
-            constant("scale", scale, "positive"),
+            check_integer("reach", reach, 0),
+            check_integer("channels", channels, 0),
+            check_constant("scale", scale, "positive"),
             seed,
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return call("physics", self.physics, x) + call("correction", self.correction, x)
+        return call_user_function("physics", self.physics, x) + call_user_function(
+            "correction", self.correction, x
+        )
 
     def initial_state(self, *args: Any, **options: Any) -> Tensor:
         """That of the physical model."""
@@ -62,7 +64,7 @@ class _Stencil(nn.Module):
         if not isinstance(grid, Grid) or not all(grid.periodic) or len(grid.shape) > 3:
             raise InputError("the default correction needs a model on a periodic grid: give correction=")
         self.shape, self.scale, dims, variables = grid.shape, scale, len(grid.shape), grid.variables
-        with seeded(seed):
+        with seed_locally(seed):
             self.layers = nn.Sequential(
                 PeriodicConv(
                     dims, variables, channels or variables, 2 * reach + 1, gain=float(bool(channels))

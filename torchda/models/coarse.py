@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.observations.operators import Interpolate
-from torchda.runtime.user_code import call
+from torchda.runtime.user_code import call_user_function
 from torchda.settings import Part
 
 
@@ -35,4 +35,4 @@ class Coarsened(Part):
             -1, indices, (x[..., None] * weights).flatten(-2)
         )
         coarse = sums / x.new_zeros(self._coarse).index_add(0, indices, weights.flatten())
-        return self.prolong(call("dynamics", self.dynamics, coarse))
+        return self.prolong(call_user_function("dynamics", self.dynamics, coarse))

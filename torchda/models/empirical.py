@@ -7,7 +7,7 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.models.base import Model, require_state
 from torchda.numerics import linalg
-from torchda.settings import PerCycle, Setting, checked, whole
+from torchda.settings import PerCycle, Setting, check_integer, check_values
 
 
 class PeriodicMean:
@@ -18,13 +18,15 @@ class PeriodicMean:
     """
 
     def __init__(self, series: Tensor, period: int = 1, start: int = 0) -> None:
-        series, period = checked("series", series).detach(), whole("period", period)
+        series, period = check_values("series", series).detach(), check_integer("period", period)
         if series.ndim < 2 or series.shape[-2] <= period or series[..., 0].numel() < 2 * period:
             raise InputError(
                 f"series has shape {tuple(series.shape)}: give (..., T, n) with at least {2 * period} times, "
                 "or a shorter period"
             )
-        places = (torch.arange(series.shape[-2], device=series.device) + whole("start", start, 0)) % period
+        places = (
+            torch.arange(series.shape[-2], device=series.device) + check_integer("start", start, 0)
+        ) % period
         self.means = torch.stack([series[..., places == k, :].flatten(0, -2).mean(0) for k in range(period)])
         self.anomalies = series - self.means[places]
 
@@ -72,7 +74,9 @@ class EmpiricalModel(Model):
         return values.mean(0).reshape(count, -1).mean(-1).repeat_interleave(self.size // count)
 
     def _regression(self, before: Tensor, after: Tensor) -> Tensor:
-        return (self._by_variable(before * after) / linalg.nonzero(self._by_variable(before**2))).clamp(0, 1)
+        return (self._by_variable(before * after) / linalg.replace_zeros(self._by_variable(before**2))).clamp(
+            0, 1
+        )
 
     def _carry(self, anomaly: Tensor) -> Tensor:
         raise NotImplementedError
@@ -147,10 +151,11 @@ class LinearInverseModel(EmpiricalModel):
     ) -> None:
         super().__init__(series, geometry, period, start)
         before, after = self._pairs()
-        scale = linalg.nonzero(self._by_variable(before.square()).sqrt())
+        scale = linalg.replace_zeros(self._by_variable(before.square()).sqrt())
         left, values, patterns = linalg.svd(before / scale)
         rank = min(
-            whole("rank", rank), int((values > values[0] * torch.finfo(values.dtype).eps ** 0.5).sum())
+            check_integer("rank", rank),
+            int((values > values[0] * torch.finfo(values.dtype).eps ** 0.5).sum()),
         )
         read, write = patterns[:rank] / scale, patterns[:rank] * scale
         propagator = (left[:, :rank] / values[:rank]).mT @ (after @ read.mT)

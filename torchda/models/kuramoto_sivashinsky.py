@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import precise_device
-from torchda.runtime.cache import cached
-from torchda.settings import Setting, constant, current, whole
+from torchda.models.chunks import choose_float64_device
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Setting, check_constant, check_integer, read_current
 
 _CONTOUR_POINTS = 16
 
@@ -33,18 +33,18 @@ class KuramotoSivashinsky(Model):
     def __init__(
         self, size: int = 128, length: Setting = 32 * math.pi, dt: float = 0.5, viscosity: Setting = 1.0
     ) -> None:
-        super().__init__(whole("size", size, 4), Ring(size))
-        self.dt = constant("dt", dt, "positive")
+        super().__init__(check_integer("size", size, 4), Ring(size))
+        self.dt = check_constant("dt", dt, "positive")
         self.register_setting("length", length, "positive")
         self.register_setting("viscosity", viscosity, "positive")
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
         v = torch.fft.rfft(x)
-        decay, half_decay, half, first, middle, last = cached(
+        decay, half_decay, half, first, middle, last = compute_cached(
             self,
             (self.dt, v.dtype, v.device),
-            lambda: [weight.to(v) for weight in self._weights(precise_device(x))],
+            lambda: [weight.to(v) for weight in self._weights(choose_float64_device(x))],
         )
         nv, halfway = torch.fft.rfft(x * x), half_decay * v
         a = halfway.addcmul(half, nv)
@@ -61,7 +61,8 @@ class KuramotoSivashinsky(Model):
     def _weights(self, device: torch.device) -> list[Tensor]:
         """The decay over a step and half a step, and the four weights on the spectrum of the square."""
         length, viscosity = (
-            current(setting).to(device, torch.float64)[..., None] for setting in (self.length, self.viscosity)
+            read_current(setting).to(device, torch.float64)[..., None]
+            for setting in (self.length, self.viscosity)
         )
         waves = torch.arange(self.size // 2 + 1, dtype=torch.float64, device=device)
         k = 2 * math.pi * waves / length

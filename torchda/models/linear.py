@@ -5,10 +5,10 @@ import math
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, coordinates_of
+from torchda.localization.geometry import Geometry, get_coordinates
 from torchda.numerics.linalg import apply
-from torchda.runtime.cache import cached
-from torchda.settings import Part, PerCycle, Setting, current, like
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Part, PerCycle, Setting, read_current, read_like
 
 
 class Linear(Part):
@@ -34,16 +34,16 @@ class Linear(Part):
         self.register_setting("control", control, dims=1)
         self.register_setting("control_matrix", control_matrix, dims=2)
         if not isinstance(matrix, PerCycle):
-            _checked("matrix", current(self.matrix), None)
+            _checked("matrix", read_current(self.matrix), None)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = apply(_checked("matrix", like(self.matrix, x), x), x)
+        x = apply(_checked("matrix", read_like(self.matrix, x), x), x)
         if self.control is None:
             return x
-        push = like(self.control, x)
+        push = read_like(self.control, x)
         if self.control_matrix is not None:
             push = push if push.ndim else push[None]
-            push = apply(_checked("control_matrix", like(self.control_matrix, x), push), push)
+            push = apply(_checked("control_matrix", read_like(self.control_matrix, x), push), push)
         if push.shape[-1:] not in ((), (1,), x.shape[-1:]):
             raise InputError(
                 f"control gives {push.shape[-1]} values for {x.shape[-1]} variables: "
@@ -52,25 +52,25 @@ class Linear(Part):
         return x + push
 
     def _tangent(self, x: Tensor, rows: Tensor) -> Tensor:
-        return apply(like(self.matrix, x), rows).expand(len(rows), *x.shape[:-1], -1)
+        return apply(read_like(self.matrix, x), rows).expand(len(rows), *x.shape[:-1], -1)
 
     def locate(self, geometry: Geometry) -> Tensor:
         """As an observation operator: a row lies at the one variable that it reads, or nowhere if it is a mean."""
 
         def compute() -> Tensor:
-            matrix = current(self.matrix)
+            matrix = read_current(self.matrix)
             reads = (matrix != 0).reshape(-1, *matrix.shape[-2:]).any(0).cpu()
-            fields = matrix[..., : len(coordinates_of(geometry))].unflatten(-1, (geometry.variables, -1))
+            fields = matrix[..., : len(get_coordinates(geometry))].unflatten(-1, (geometry.variables, -1))
             even = (fields == fields[..., :1]).flatten(-2).all(-1).reshape(-1, len(reads)).all(0).cpu()
             if ((reads.sum(-1) > 1) & ~even).any():
                 raise InputError(
                     "a row of the observation matrix reads several variables, so localization cannot place it: "
                     "wrap the operator in Located(operator, locations)"
                 )
-            places = coordinates_of(geometry)[reads.byte().argmax(-1)]
+            places = get_coordinates(geometry)[reads.byte().argmax(-1)]
             return places.masked_fill((reads.sum(-1) > 1).unsqueeze(-1), math.nan).squeeze(-1)
 
-        return cached(self, geometry, compute)
+        return compute_cached(self, geometry, compute)
 
 
 def _checked(name: str, matrix: Tensor, x: Tensor | None) -> Tensor:

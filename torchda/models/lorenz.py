@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
-from torchda.models.lorenz_adjoint import recorded_path
+from torchda.models.lorenz_adjoint import run_with_adjoint
 from torchda.numerics.integrators import RK4, Stepper
 from torchda.numerics.kernels import calls
-from torchda.settings import Setting, like, replaced, whole
+from torchda.settings import Setting, check_integer, copy_with, read_like
 
 
 class Lorenz96(Model):
@@ -20,31 +20,31 @@ class Lorenz96(Model):
     """
 
     def __init__(self, size: int = 40, forcing: Setting = 8.0) -> None:
-        super().__init__(whole("size", size, 4), Ring(size))
+        super().__init__(check_integer("size", size, 4), Ring(size))
         self.register_setting("forcing", forcing)
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
-        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + like(self.forcing, x, 1)
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + read_like(self.forcing, x, 1)
 
     def _rk4_path(self, x: Tensor, rk4: RK4, cycles: int) -> Tensor | None:
         def reference(x: Tensor, forcing: Tensor) -> Tensor:
-            plain, path = replaced(rk4, {"tendency.forcing": forcing}), [x]
+            plain, path = copy_with(rk4, {"tendency.forcing": forcing}), [x]
             for _ in range(cycles):
                 path.append(Stepper.forward(plain, path[-1]))
             return torch.stack(path[1:])
 
         require_state(self, x)
-        arguments = x, like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference
-        return recorded_path(*arguments) if (path := calls.lorenz96(*arguments)) is None else path
+        arguments = x, read_like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference
+        return run_with_adjoint(*arguments) if (path := calls.lorenz96(*arguments)) is None else path
 
     def _rk4_cycle(self, members: Tensor, rk4: RK4) -> Callable[[Tensor], Tensor] | None:
         require_state(self, members)
-        return calls.lorenz96_cycle(members, like(self.forcing, members), rk4.dt, rk4.steps)
+        return calls.lorenz96_cycle(members, read_like(self.forcing, members), rk4.dt, rk4.steps)
 
     def _rk4_tangent(self, x: Tensor, v: Tensor, rk4: RK4) -> Tensor | None:
         require_state(self, x)
-        return calls.lorenz96_tangent(x, v, like(self.forcing, x), rk4.dt, rk4.steps)
+        return calls.lorenz96_tangent(x, v, read_like(self.forcing, x), rk4.dt, rk4.steps)
 
     def _start(self, noise: Tensor) -> Tensor:
         return 2 + noise
@@ -65,7 +65,11 @@ class Lorenz63(Model):
     def forward(self, state: Tensor) -> Tensor:
         require_state(self, state)
         x, y, z = state.unbind(-1)
-        rates = like(self.sigma, x) * (y - x), x * (like(self.rho, x) - z) - y, x * y - like(self.beta, x) * z
+        rates = (
+            read_like(self.sigma, x) * (y - x),
+            x * (read_like(self.rho, x) - z) - y,
+            x * y - read_like(self.beta, x) * z,
+        )
         return torch.stack(torch.broadcast_tensors(*rates), dim=-1)
 
     def _start(self, noise: Tensor) -> Tensor:

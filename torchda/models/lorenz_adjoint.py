@@ -6,11 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
+from torchda.numerics.autodiff.custom_backward import (
+    backward_by_autograd,
+    is_ordinary_backward,
+    wants_gradient,
+)
 from torchda.runtime import dispatch
 
 
-def recorded_path(
+def run_with_adjoint(
     x: Tensor,
     forcing: Tensor,
     dt: float,
@@ -61,8 +65,8 @@ class _Path(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (start, forcing, *rings), (dt, steps, _, reference) = ctx.saved_tensors, ctx.options
-        if not is_ordinary(grad):
-            return by_autograd(reference, (start, forcing), ctx.needs_input_grad, grad)
+        if not is_ordinary_backward(grad):
+            return backward_by_autograd(reference, (start, forcing), ctx.needs_input_grad, grad)
         forced = start.new_zeros(start.shape[:-1]) if ctx.needs_input_grad[1] else None
 
         def pulled(g: Tensor) -> Tensor:

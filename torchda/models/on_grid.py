@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torchda.errors import InputError
 from torchda.localization.grid import Grid, require_flat
 from torchda.models.base import Model, require_state
-from torchda.numerics.linalg import concatenated
-from torchda.runtime.user_code import call
-from torchda.settings import Setting, whole
+from torchda.numerics.linalg import concatenate
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import Setting, check_integer
 
 
 class OnGrid(Model):
@@ -53,10 +53,10 @@ class OnGrid(Model):
             raise InputError(
                 "OnGrid needs a network and then the Grid of its fields: give OnGrid(network, grid)"
             )
-        geometry = grid if whole("history", history) == 1 else _with_history(grid, history)
+        geometry = grid if check_integer("history", history) == 1 else _with_history(grid, history)
         super().__init__(geometry.size, geometry)
         self.network, self._grid, self.history, self.residual = network, grid, history, bool(residual)
-        self.chunk = None if chunk is None else whole("chunk", chunk)
+        self.chunk = None if chunk is None else check_integer("chunk", chunk)
         self.register_setting("mean", mean, dims=1)
         self.register_setting("std", std, "positive", dims=1)
         self.register_setting("forcing", forcing, dims=1 + len(grid.shape))
@@ -72,14 +72,14 @@ class OnGrid(Model):
             channels = [fields.where(grid.mask.to(x.device), 0) for fields in channels]
         if self.forcing is not None:
             channels.append(self._forcing(x))
-        image = concatenated(channels, axis)
+        image = concatenate(channels, axis)
         change = std * self._applied(image.reshape(-1, *image.shape[axis:])).reshape(
             *image.shape[:axis], -1, *grid.shape
         )
         # The sum is taken in the state's dtype, so that a small change to a large value is not lost.
         new = change + (times[0] if self.residual else mean)
         new = new if grid.mask is None else new.where(grid.mask.to(x.device), times[0])
-        return concatenated([new, *times[:-1]], axis).flatten(axis)
+        return concatenate([new, *times[:-1]], axis).flatten(axis)
 
     def _applied(self, images: Tensor) -> Tensor:
         tensors = (
@@ -90,7 +90,7 @@ class OnGrid(Model):
         own = next((tensor for tensor in tensors if tensor.is_floating_point()), images)
         wanted, results = (self._grid.variables, *self._grid.shape), []
         for part in images.split(self.chunk or len(images)):
-            result = call("network", self.network, part.to(own))
+            result = call_user_function("network", self.network, part.to(own))
             if result.shape != (len(part), *wanted):
                 raise InputError(
                     f"network turns {tuple(part.shape)} into {tuple(result.shape)}: make it give {(len(part), *wanted)}"

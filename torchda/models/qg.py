@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import in_chunks, kernels_for, precise_device
+from torchda.models.chunks import advance_in_chunks, choose_float64_device, choose_fluid_kernels
 from torchda.numerics.kernels import fluid_calls
-from torchda.runtime.cache import cached
-from torchda.settings import Setting, constant, current, whole
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Setting, check_constant, check_integer, read_current
 
 
 class _Weights(NamedTuple):
@@ -60,26 +60,30 @@ class QG(Model):
         rossby: Setting = 1e-5,
         friction: Setting = 2e-12,
     ) -> None:
-        points = whole("points", points, 4)
+        points = check_integer("points", points, 4)
         axis = [index / (points - 1) for index in range(points)]
         grid = Grid((points, points), variables=["psi"], coordinates={"y": axis, "x": axis}, units="1")
         super().__init__(points**2, grid)
-        self.points, self.dt, self.steps = points, constant("dt", dt, "positive"), whole("steps", steps)
+        self.points, self.dt, self.steps = (
+            points,
+            check_constant("dt", dt, "positive"),
+            check_integer("steps", steps),
+        )
         self.register_setting("froude", froude, "non-negative")
         self.register_setting("rossby", rossby, "non-negative")
         self.register_setting("friction", friction, "non-negative")
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
-        weights = cached(
+        weights = compute_cached(
             self,
             (self.dt, x.dtype, x.device),
-            lambda: _Weights(*(part.to(x).contiguous() for part in self._weights(precise_device(x)))),
+            lambda: _Weights(*(part.to(x).contiguous() for part in self._weights(choose_float64_device(x)))),
         )
         loss: Callable[[Tensor], Tensor] = partial(_loss, weights)
-        if (compiled := kernels_for(self, x)) is not None:
+        if (compiled := choose_fluid_kernels(self, x)) is not None:
             loss = fluid_calls.qg_loss(compiled, weights.inner, weights.advection, loss)
-        return in_chunks(self, partial(self._advance, weights, loss), x)
+        return advance_in_chunks(self, partial(self._advance, weights, loss), x)
 
     def _advance(self, weights: _Weights, loss: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         def change(z: Tensor) -> Tensor:
@@ -96,7 +100,7 @@ class QG(Model):
 
     def _weights(self, device: torch.device) -> _Weights:
         froude, rossby, friction = (
-            current(setting).to(device, torch.float64)[..., None, None]
+            read_current(setting).to(device, torch.float64)[..., None, None]
             for setting in (self.froude, self.rossby, self.friction)
         )
         cells = self.points - 1

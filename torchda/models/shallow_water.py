@@ -10,10 +10,10 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import kernels_for
+from torchda.models.chunks import choose_fluid_kernels
 from torchda.numerics.kernels import fluid_calls
-from torchda.runtime.cache import cached
-from torchda.settings import Setting, like, whole
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Setting, check_integer, read_like
 
 _STIRRED_WAVELENGTH = 5.5  # In grid points.
 
@@ -71,7 +71,7 @@ class ShallowWater(Model):
     ) -> None:
         if not isinstance(shape, Sequence) or len(shape) != 2:
             raise InputError(f"shape={shape!r} is not valid: give the points along y and x, such as (16, 16)")
-        shape = tuple(whole("shape", length, 4) for length in shape)
+        shape = tuple(check_integer("shape", length, 4) for length in shape)
         super().__init__(3 * math.prod(shape), Grid(shape, periodic=True, variables=["h", "u", "v"]))
         self.shape = shape
         self.register_setting("coriolis", coriolis)
@@ -83,31 +83,33 @@ class ShallowWater(Model):
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
-        if (compiled := kernels_for(self, x)) is None:
+        if (compiled := choose_fluid_kernels(self, x)) is None:
             return self._rates(x)
 
         def fused() -> Callable[[Tensor], Tensor]:
             settings = self.coriolis, self.gravity, self.depth, self.forcing, self.drag, self.hyperviscosity
-            numbers = torch.stack([like(setting, x) for setting in settings])
+            numbers = torch.stack([read_like(setting, x) for setting in settings])
             return fluid_calls.shallow_water(compiled, numbers, self._operators(x), self._rates)
 
-        return cached(self, ("kernels", x.dtype), fused)(x)
+        return compute_cached(self, ("kernels", x.dtype), fused)(x)
 
     def _rates(self, x: Tensor) -> Tensor:
         fields = self._fields(x)
         h, u, v = fields.unbind(-3)
         dx, dy, smooth_x, smooth_y, stirring = self._operators(x)
-        thickness, drag = h + like(self.depth, x, 2), like(self.drag, x, 2)
-        vorticity = v @ dx - dy @ u + like(self.coriolis, x, 2)
-        head = (h * like(self.gravity, x, 2)).addcmul(u, u, value=0.5).addcmul(v, v, value=0.5)
+        thickness, drag = h + read_like(self.depth, x, 2), read_like(self.drag, x, 2)
+        vorticity = v @ dx - dy @ u + read_like(self.coriolis, x, 2)
+        head = (h * read_like(self.gravity, x, 2)).addcmul(u, u, value=0.5).addcmul(v, v, value=0.5)
         losses = (
             (thickness * u) @ dx + dy @ (thickness * v),
             (head @ dx).addcmul(vorticity, v, value=-1).addcmul(drag, u),
             (dy @ head).addcmul(vorticity, u).addcmul(drag, v),
         )
-        rates = like(self.forcing, x, 3) * stirring - torch.stack(torch.broadcast_tensors(*losses), dim=-3)
+        rates = read_like(self.forcing, x, 3) * stirring - torch.stack(
+            torch.broadcast_tensors(*losses), dim=-3
+        )
         roughness = fields @ smooth_x + smooth_y @ fields
-        return rates.addcmul(like(self.hyperviscosity, x, 3), roughness, value=-1).flatten(-3)
+        return rates.addcmul(read_like(self.hyperviscosity, x, 3), roughness, value=-1).flatten(-3)
 
     def geostrophic_wind(self, h: Tensor) -> Tensor:
         r"""The wind whose Coriolis force cancels the model's pressure gradient, `(..., sites) -> (..., 2 * sites)`.
@@ -116,10 +118,10 @@ class ShallowWater(Model):
         """
         if h.shape[-1:] != (self.size // 3,):
             raise InputError(f"h has shape {tuple(h.shape)}: give the height alone, (..., {self.size // 3})")
-        coriolis = like(self.coriolis, h, 1)
+        coriolis = read_like(self.coriolis, h, 1)
         if (coriolis == 0).any():
             raise InputError("coriolis=0 has no geostrophic balance: give the model some rotation")
-        return like(self.gravity, h, 1) / coriolis * self._wind(h.unflatten(-1, self.shape))
+        return read_like(self.gravity, h, 1) / coriolis * self._wind(h.unflatten(-1, self.shape))
 
     def divergence(self, x: Tensor) -> Tensor:
         r"""The field :math:`\partial_x u + \partial_y v`, `(..., size) -> (..., sites)`.
@@ -145,7 +147,7 @@ class ShallowWater(Model):
             return _Operators(*(part.to(x.device, x.dtype).contiguous() for part in parts))
 
         # They depend on no setting, so they are kept even while one is trained.
-        return cached(self, (x.dtype, x.device), compute, depends_on=[self.shape])
+        return compute_cached(self, (x.dtype, x.device), compute, depends_on=[self.shape])
 
     def _start(self, noise: Tensor) -> Tensor:
         ky, kx = (_wavenumbers(length).to(noise) for length in self.shape)
@@ -154,7 +156,7 @@ class ShallowWater(Model):
         stream = torch.fft.ifft2(spectrum).real
         wind = self._wind(stream)
         speed = wind.square().mean(-1, keepdim=True).sqrt()
-        h = like(self.coriolis, noise, 1) / like(self.gravity, noise, 1) * stream.flatten(-2)
+        h = read_like(self.coriolis, noise, 1) / read_like(self.gravity, noise, 1) * stream.flatten(-2)
         return torch.cat([h, wind.expand(*h.shape[:-1], -1)], dim=-1) / speed
 
 

@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
 from torchda.models.base import Model, require_state
-from torchda.models.chunks import in_chunks, kernels_for, precise_device
+from torchda.models.chunks import advance_in_chunks, choose_float64_device, choose_fluid_kernels
 from torchda.numerics.kernels.fluid_calls import SQGKernels
-from torchda.runtime.cache import cached
-from torchda.settings import Setting, constant, current, whole
+from torchda.runtime.cache import compute_cached
+from torchda.settings import Setting, check_constant, check_integer, read_current
 
 _BUOYANCY_PER_KELVIN = 9.8 / 300  # Gravity over the reference temperature.
 
@@ -84,7 +84,7 @@ class SQG(Model):
         relaxation_time: Setting = 864000.0,
         diffusion_time: Setting = 43200.0,
     ) -> None:
-        points, length = whole("points", points, 4), constant("length", length, "positive")
+        points, length = check_integer("points", points, 4), check_constant("length", length, "positive")
         if points % 2:
             raise InputError(f"points={points} is not valid: give an even number, such as 64")
         km = [index * length / points / 1000 for index in range(points)]
@@ -97,7 +97,7 @@ class SQG(Model):
         )
         super().__init__(2 * points**2, grid)
         self.points, self.length = points, length
-        self.dt, self.steps = constant("dt", dt, "positive"), whole("steps", steps)
+        self.dt, self.steps = check_constant("dt", dt, "positive"), check_integer("steps", steps)
         self.register_setting("advection", advection)
         self.register_setting("wind", wind)
         self.register_setting("coriolis", coriolis, "positive")
@@ -113,19 +113,19 @@ class SQG(Model):
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
         kind = torch.promote_types(x.dtype, torch.complex64)
-        weights = cached(
+        weights = compute_cached(
             self,
             (self.dt, self.length, kind, x.device),
             lambda: _Weights(
                 *(
                     part.to(x.device, part.dtype if part.dtype == torch.int64 else kind)
-                    for part in self._weights(precise_device(x))
+                    for part in self._weights(choose_float64_device(x))
                 )
             ),
         )
-        compiled = kernels_for(self, x)
+        compiled = choose_fluid_kernels(self, x)
         kernels = None if compiled is None else SQGKernels(compiled, weights, self._finer)
-        return in_chunks(self, partial(self._advance, weights, kernels), x)
+        return advance_in_chunks(self, partial(self._advance, weights, kernels), x)
 
     def _advance(self, weights: _Weights, kernels: SQGKernels | None, x: Tensor) -> Tensor:
         # The two levels are the real and imaginary parts of one field, so each transform serves both.
@@ -141,7 +141,7 @@ class SQG(Model):
 
     def _weights(self, device: torch.device) -> _Weights:
         def setting(value: Any) -> Tensor:
-            return current(value).to(device, torch.float64)[..., None, None]
+            return read_current(value).to(device, torch.float64)[..., None, None]
 
         half, finer = self.points // 2, self._finer
         waves = torch.arange(-half, half + 1, dtype=torch.float64, device=device)

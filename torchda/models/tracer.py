@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchda.bounds import Bounds, on_geometry
+from torchda.bounds import Bounds, resolve_names
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
 from torchda.models.lorenz import Lorenz96
 from torchda.numerics.integrators import RK4
-from torchda.numerics.linalg import concatenated
-from torchda.settings import Setting, constant, like, replaced, whole
+from torchda.numerics.linalg import concatenate
+from torchda.settings import Setting, check_constant, check_integer, copy_with, read_like
 
 
 class TracerLorenz96(Model):
@@ -50,26 +50,31 @@ class TracerLorenz96(Model):
         source: float = 5.0,
         known_source: bool = False,
     ) -> None:
-        super().__init__(3 * whole("sites", sites, 4), Ring(sites, variables=["wind", "tracer", "source"]))
+        super().__init__(
+            3 * check_integer("sites", sites, 4), Ring(sites, variables=["wind", "tracer", "source"])
+        )
         for name, value in (("forcing", forcing), ("speed", speed), ("decay", decay), ("sink", sink)):
             self.register_setting(name, value)
-        self.dt, self.source = constant("dt", dt, "positive"), constant("source", source, "non-negative")
+        self.dt, self.source = (
+            check_constant("dt", dt, "positive"),
+            check_constant("source", source, "non-negative"),
+        )
         self.known_source = bool(known_source)
         # No submodules, as neither holds a setting of the model.
-        vars(self)["bounds"] = on_geometry(Bounds({"tracer": 0.0, "source": 0.0}), self.geometry)
+        vars(self)["bounds"] = resolve_names(Bounds({"tracer": 0.0, "source": 0.0}), self.geometry)
         vars(self)["_winds"] = RK4(Lorenz96(sites), self.dt)
 
     def forward(self, state: Tensor) -> Tensor:
         require_state(self, state)
         x, q, s = state.chunk(3, -1)
         s, sites = self._sources(s) if self.known_source else s, x.shape[-1]
-        speed, decay, sink = (like(rate, x, 1) * self.dt for rate in (self.speed, self.decay, self.sink))
+        speed, decay, sink = (read_like(rate, x, 1) * self.dt for rate in (self.speed, self.decay, self.sink))
         q, back = torch.broadcast_tensors(q, -speed * x)
         whole_sites = back.detach().floor()
         left = (whole_sites.long() + torch.arange(sites, device=x.device)) % sites
         q = q.gather(-1, left).lerp(q.roll(-1, -1).gather(-1, left), back - whole_sites)
         q = ((q + s * self.dt) * (-decay).exp() - sink).clamp(min=0)
-        return concatenated([replaced(self._winds, {"tendency.forcing": self.forcing})(x), q, s], -1)
+        return concatenate([copy_with(self._winds, {"tendency.forcing": self.forcing})(x), q, s], -1)
 
     def _sources(self, s: Tensor) -> Tensor:
         return torch.nn.functional.pad(torch.full_like(s[..., :1], self.source), (0, s.shape[-1] - 1))

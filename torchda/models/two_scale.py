@@ -6,10 +6,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.localization.geometry import Geometry, embedded, separation, stencil_of
+from torchda.localization.geometry import Geometry, compute_stencil, embed_for_search, measure_distance
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
-from torchda.settings import Setting, like, whole
+from torchda.settings import Setting, check_integer, read_like
 
 
 class _TwoRings(Geometry):
@@ -21,13 +21,13 @@ class _TwoRings(Geometry):
         super().__init__(torch.cat([self._ring.locations, (fast - 0.5) % slow])[:, None], 1)
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
-        return separation(self._ring, a, b)
+        return measure_distance(self._ring, a, b)
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
-        return embedded(self._ring, points)
+        return embed_for_search(self._ring, points)
 
     def _stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return stencil_of(self._ring, points)
+        return compute_stencil(self._ring, points)
 
 
 class TwoScaleLorenz96(Model):
@@ -60,7 +60,7 @@ class TwoScaleLorenz96(Model):
         amplitude_ratio: Setting = 10.0,
         time_ratio: Setting = 10.0,
     ) -> None:
-        slow, fast_per_slow = whole("slow", slow, 4), whole("fast_per_slow", fast_per_slow)
+        slow, fast_per_slow = check_integer("slow", slow, 4), check_integer("fast_per_slow", fast_per_slow)
         super().__init__(slow * (1 + fast_per_slow), _TwoRings(slow, fast_per_slow))
         self.slow, self.fast_per_slow = slow, fast_per_slow
         self.register_setting("forcing", forcing)
@@ -71,9 +71,9 @@ class TwoScaleLorenz96(Model):
     def forward(self, state: Tensor) -> Tensor:
         require_state(self, state)
         x, y = state[..., : self.slow], state[..., self.slow :]
-        b, c = like(self.amplitude_ratio, x, 1), like(self.time_ratio, x, 1)
-        exchange = like(self.coupling, x, 1) * c / b
-        dx = (like(self.forcing, x, 1) - x).addcmul(x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
+        b, c = read_like(self.amplitude_ratio, x, 1), read_like(self.time_ratio, x, 1)
+        exchange = read_like(self.coupling, x, 1) * c / b
+        dx = (read_like(self.forcing, x, 1) - x).addcmul(x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
         dx = dx.addcmul(exchange, y.unflatten(-1, (self.slow, -1)).sum(-1), value=-1)
         dy = (exchange * x).repeat_interleave(self.fast_per_slow, -1)
         dy = dy.addcmul(c, y.addcmul(b * y.roll(-1, -1), y.roll(-2, -1) - y.roll(1, -1)), value=-1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchda.networks.periodic import PeriodicConv, residual_network
+from torchda.networks.periodic import PeriodicConv, build_residual_network
 
 _FREQUENCIES = 4
 
@@ -32,12 +32,12 @@ class _WithLevel(nn.Module):
         return self.body(torch.cat([x, waves.expand(-1, -1, *x.shape[2:])], dim=1))
 
 
-def denoising_network(periodic: tuple[bool, ...], inputs: int, channels: int, blocks: int) -> nn.Module:
+def build_denoising_network(periodic: tuple[bool, ...], inputs: int, channels: int, blocks: int) -> nn.Module:
     """For `(batch, inputs, *grid)`, with a flag for each axis of the grid, if any. It starts by returning zero."""
     first = inputs + 2 * _FREQUENCIES
     if periodic:
         out = PeriodicConv(periodic, channels, inputs, 1, gain=0.0)
-        return _WithLevel(nn.Sequential(*residual_network(periodic, first, channels, blocks), out))
+        return _WithLevel(nn.Sequential(*build_residual_network(periodic, first, channels, blocks), out))
     last = nn.Linear(channels, inputs)
     for parameter in last.parameters():
         nn.init.zeros_(parameter)

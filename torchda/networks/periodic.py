@@ -15,7 +15,7 @@ Dims = int | Sequence[bool]
 
 
 @contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seed_locally(seed: int) -> Iterator[None]:
     """Initialise layers from a seed, leaving torch's own generator as it was."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
@@ -80,7 +80,7 @@ class Block(nn.Module):
         return x + self.out(nn.functional.silu(value) * gate.tanh())
 
 
-def residual_network(
+def build_residual_network(
     dims: Dims, inputs: int, channels: int, blocks: int, width: int = 5, dilation: int = 1
 ) -> nn.Sequential:
     """Each block's taps lie `dilation` times as far apart as those of the one before."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.user_code import call, is_builtin
-from torchda.settings import Part, constant, whole
+from torchda.runtime.user_code import call_user_function, is_builtin
+from torchda.settings import Part, check_constant, check_integer
 
 
 class Stepper(Part):
@@ -17,7 +17,7 @@ class Stepper(Part):
 
     def __init__(self, steps: int) -> None:
         super().__init__()
-        self.steps = whole("steps", steps)
+        self.steps = check_integer("steps", steps)
 
     def step(self, x: Tensor) -> Tensor:
         """One step, `(..., n) -> (..., n)`."""
@@ -37,7 +37,7 @@ class Repeat(Stepper):
         self.model = model
 
     def step(self, x: Tensor) -> Tensor:
-        return call("model", self.model, x)
+        return call_user_function("model", self.model, x)
 
 
 class _Integrator(Stepper):
@@ -46,10 +46,10 @@ class _Integrator(Stepper):
         if not callable(tendency):
             raise InputError(f"tendency={tendency!r} is not valid: give a module or function of the state")
         self.tendency = tendency
-        self.dt = constant("dt", dt, "positive")
+        self.dt = check_constant("dt", dt, "positive")
 
     def _rate(self, x: Tensor) -> Tensor:
-        return call("tendency", self.tendency, x)
+        return call_user_function("tendency", self.tendency, x)
 
 
 class Euler(_Integrator):
@@ -81,24 +81,24 @@ class RK4(_Integrator):
         return x + (k1 + k4).add(k2 + k3, alpha=2) * (dt / 6)
 
     def forward(self, x: Tensor) -> Tensor:
-        path = fused_path(self, x, 1)
+        path = run_path_kernel(self, x, 1)
         return super().forward(x) if path is None else path[0]
 
     def _tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
-        tendency = _fused(self)
+        tendency = _get_kernel_tendency(self)
         return None if tendency is None else tendency._rk4_tangent(x, v, self)  # noqa: SLF001 (a model's kernel)
 
 
-def steps_in(dynamics: Any) -> list[Callable[[Tensor], Tensor]]:
+def split_into_steps(dynamics: Any) -> list[Callable[[Tensor], Tensor]]:
     """The steps that make up one cycle. Dynamics around others tell them by a method `in_steps`.
 
     A hook, or a `forward` of the user's own, acts on the whole cycle, which is then a single step.
     """
     if can_split(dynamics):
-        return [partial(call, "dynamics", dynamics.step)] * dynamics.steps
+        return [partial(call_user_function, "dynamics", dynamics.step)] * dynamics.steps
     if hasattr(dynamics, "in_steps") and is_builtin(dynamics):
         return dynamics.in_steps()
-    return [partial(call, "dynamics", dynamics)]
+    return [partial(call_user_function, "dynamics", dynamics)]
 
 
 def can_split(dynamics: Any) -> bool:
@@ -106,7 +106,7 @@ def can_split(dynamics: Any) -> bool:
     return isinstance(dynamics, Stepper) and is_builtin(dynamics, method="forward")
 
 
-def low_pass(steps: int, cutoff: float) -> list[float]:
+def design_low_pass(steps: int, cutoff: float) -> list[float]:
     """The weights of `steps + 1` states that damp periods below `cutoff` steps, with a Lanczos window."""
     if steps % 2:
         raise InputError(f"steps={steps} has no middle: give an even number")
@@ -115,24 +115,24 @@ def low_pass(steps: int, cutoff: float) -> list[float]:
     return (weights / weights.sum()).tolist()
 
 
-def high_pass(weights: Sequence[float]) -> list[float]:
-    """The weights of what a `low_pass` takes from the middle state."""
+def design_high_pass(weights: Sequence[float]) -> list[float]:
+    """The weights of what a `design_low_pass` takes from the middle state."""
     return [(k == len(weights) // 2) - weight for k, weight in enumerate(weights)]
 
 
-def fused_path(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
+def run_path_kernel(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
     """The states after each of `cycles` cycles, `(cycles, ..., n)`, if a kernel can give them."""
-    tendency = _fused(rk4)
+    tendency = _get_kernel_tendency(rk4)
     return None if tendency is None else tendency._rk4_path(x, rk4, cycles)  # noqa: SLF001 (a model's kernel)
 
 
-def fused_cycle(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:
+def bind_cycle_kernel(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:
     """Its kernel for any members like these `(..., N, n)`, with every check done."""
-    tendency = _fused(rk4)
+    tendency = _get_kernel_tendency(rk4)
     return None if tendency is None else tendency._rk4_cycle(members, rk4)  # noqa: SLF001 (a model's kernel)
 
 
-def _fused(rk4: RK4) -> Any:
+def _get_kernel_tendency(rk4: RK4) -> Any:
     """The tendency, if it has kernels for the steps of RK4, and nothing would notice that it is not called."""
     tendency = rk4.tendency
     has_kernels = hasattr(type(tendency), "_rk4_path") and is_builtin(tendency)

@@ -8,8 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.numerics.derivatives import final, first_order_only, require_reverse
-from torchda.torch_internals import tracked
+from torchda.numerics.autodiff.derivatives import (
+    refuse_derivative_of_gradient,
+    refuse_second_derivative,
+    require_reverse,
+)
+from torchda.torch_internals import is_tracked
 
 # Correlations with an eigenvalue below this are too near singular for Cholesky's factor to be steady.
 _STEADY = 1e-4
@@ -24,7 +28,7 @@ def plus_identity(matrix: Tensor) -> Tensor:
     return matrix + eye(matrix.shape[-1], matrix)
 
 
-def symmetric(matrix: Tensor) -> Tensor:
+def symmetrise(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) * 0.5
 
 
@@ -33,7 +37,7 @@ def apply(matrix: Tensor, x: Tensor) -> Tensor:
     return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...ij,...j->...i", matrix, x)
 
 
-def product(a: Tensor, b: Tensor) -> Tensor:
+def multiply(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b`, without its views and checks where there is at most one batch axis."""
     if a.ndim == b.ndim == 2:
         return torch.mm(a, b)
@@ -49,7 +53,7 @@ def plus_product(start: Tensor, a: Tensor, b: Tensor, *, beta: float = 1) -> Ten
     return (start if beta == 1 else start * beta) + a @ b
 
 
-def concatenated(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
+def concatenate(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     """`torch.cat` along a negative `dim`, with the axes before it broadcast."""
     batch = np.broadcast_shapes(*(part.shape[:dim] for part in parts))
     return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in parts], dim=dim)
@@ -61,13 +65,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root that is zero, with a zero gradient, at and below zero."""
-    if not tracked(x):
+    if not is_tracked(x):
         return x.clamp(min=0).sqrt()
     zero = x <= 0
     return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
-def nonzero(x: Tensor) -> Tensor:
+def replace_zeros(x: Tensor) -> Tensor:
     """`x` with ones for its zeros: a denominator for where the numerator is zero too."""
     return x.masked_fill(x == 0, 1)
 
@@ -112,14 +116,14 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left, values.masked_fill(broken[..., None], math.nan), right
 
 
-def leading_modes(matrix: Tensor, rank: int) -> Tensor:
+def compute_leading_modes(matrix: Tensor, rank: int) -> Tensor:
     """The first left singular vectors of a wide matrix, with the first derivative of their span.
 
     Where the last one kept ties with the next, the span has no derivative and is held fixed between them.
     """
     left, values, _ = svd(matrix.detach())
     kept, rest = left[..., :rank], left[..., rank:]
-    if not tracked(matrix):
+    if not is_tracked(matrix):
         return kept
     gaps = values[..., None, :rank].square() - values[..., rank:, None].square()
     tied = gaps <= torch.finfo(matrix.dtype).eps ** 0.75 * values[..., :1, None].square()
@@ -127,37 +131,37 @@ def leading_modes(matrix: Tensor, rank: int) -> Tensor:
     return kept + rest @ (turn - turn.detach())
 
 
-def correlation(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def split_covariance(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Split a covariance into standard deviations and correlations, which have no units."""
     std = safe_sqrt(matrix.diagonal(dim1=-2, dim2=-1))
-    scale = nonzero(std)
+    scale = replace_zeros(std)
     return std, matrix / scale.unsqueeze(-1) / scale.unsqueeze(-2)
 
 
-def definite(matrix: Tensor, floor: float) -> Tensor:
+def is_definite(matrix: Tensor, floor: float) -> Tensor:
     """Whether every eigenvalue of a covariance's correlations exceeds `floor`: `(...)`."""
     matrix = matrix.detach()
     shift = torch.diag_embed(floor * matrix.diagonal(dim1=-2, dim2=-1))
     return torch.linalg.cholesky_ex(matrix - shift)[1] == 0
 
 
-def root(matrix: Tensor) -> Tensor:
+def compute_root(matrix: Tensor) -> Tensor:
     """`L` with `L Lᵀ = matrix`. It is Cholesky's if that is well conditioned, and continuous in all covariances."""
-    if definite(matrix, _STEADY).all():
+    if is_definite(matrix, _STEADY).all():
         return cholesky(matrix)
     # A variable without variance leaves the others their factor.
-    std, unit = correlation(matrix)
+    std, unit = split_covariance(matrix)
     absent = std == 0
     identity = eye(matrix.shape[-1], matrix)
     unit = torch.where(absent.unsqueeze(-1) & absent.unsqueeze(-2), identity, unit)
-    steady = definite(unit, _STEADY)[..., None, None]
+    steady = is_definite(unit, _STEADY)[..., None, None]
     factor = cholesky(torch.where(steady, unit, identity))
     if not steady.all():
         require_reverse(_SINGULAR)
         # Cholesky's factor is the symmetric root times a rotation. Take that of the nearest steady matrix.
         lift = (_STEADY - eigh(unit)[0][..., :1, None]).clamp(min=0)
         rotation, triangle = torch.linalg.qr(_SymmetricRoot.apply(unit + lift * identity)[0])
-        rotation = rotation * nonzero(triangle.diagonal(dim1=-2, dim2=-1).sign()).unsqueeze(-2)
+        rotation = rotation * replace_zeros(triangle.diagonal(dim1=-2, dim2=-1).sign()).unsqueeze(-2)
         factor = torch.where(steady, factor, _SymmetricRoot.apply(unit)[0] @ rotation)
     return std.unsqueeze(-1) * factor
 
@@ -169,7 +173,7 @@ def sorted_qr(rows: Tensor) -> tuple[Tensor, Tensor]:
     return basis.take_along_dim(order.argsort(-2), -2), triangle
 
 
-def compressed(rows: Tensor) -> Tensor:
+def compress_rows(rows: Tensor) -> Tensor:
     """A square factor with the same `FᵀF` as `rows` `(..., k, n)`. Its gradient holds at any rank."""
     if rows.shape[-2] <= rows.shape[-1]:
         return rows
@@ -179,15 +183,18 @@ def compressed(rows: Tensor) -> Tensor:
     if not weak.any():
         return triangle
     # There the triangle is not unique and has no gradient. The symmetric root of the correlations has both.
-    weak, scale = weak.any(-1)[..., None, None], nonzero(torch.linalg.vector_norm(rows, dim=-2, keepdim=True))
+    weak, scale = (
+        weak.any(-1)[..., None, None],
+        replace_zeros(torch.linalg.vector_norm(rows, dim=-2, keepdim=True)),
+    )
     left, values, right = svd((rows / scale).detach())
     turned = left.mT @ rows
-    if tracked(rows):
+    if is_tracked(rows):
         within = turned / scale @ right.mT
         sums = values.unsqueeze(-1) + values.unsqueeze(-2)
         null = sums < torch.finfo(rows.dtype).eps ** 0.5
         spin = ((within.mT - within) / sums.masked_fill(null, 1)).masked_fill(null, 0)
-        turned = first_order_only(turned + (spin - spin.detach()) @ turned, _SINGULAR)
+        turned = refuse_second_derivative(turned + (spin - spin.detach()) @ turned, _SINGULAR)
     if weak.all():
         return right.mT @ turned
     return torch.where(weak, right.mT @ turned, torch.linalg.qr(rows.where(~weak, left))[1])
@@ -212,10 +219,10 @@ class _SymmetricRoot(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
         result, roots, vectors = ctx.saved_tensors
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
-        inner = (vectors.mT @ symmetric(grad) @ vectors / nonzero(sums)).masked_fill(sums == 0, 0)
-        return final(vectors @ inner @ vectors.mT, _SINGULAR, result)
+        inner = (vectors.mT @ symmetrise(grad) @ vectors / replace_zeros(sums)).masked_fill(sums == 0, 0)
+        return refuse_derivative_of_gradient(vectors @ inner @ vectors.mT, _SINGULAR, result)
 
 
-def on_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a function of `(..., n)` to `(..., N, n)` with the members first, so its settings broadcast."""
     return function(rows) if rows.ndim == 2 else function(rows.movedim(-2, 0).contiguous()).movedim(0, -2)

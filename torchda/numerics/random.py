@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.devices import as_list, on_host, peek
+from torchda.runtime.devices import as_list, is_on_host, read_values
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 
@@ -32,29 +32,31 @@ def draw(
     return torch.stack(draws).reshape(*batch, *event)
 
 
-def quick_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -> Tensor:
+def draw_quick_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -> Tensor:
     """Normal numbers with float32's resolution, which is ample for a method's noise and five times as fast."""
     return torch.randn(shape, dtype=torch.float32, **options).to(dtype)
 
 
-def single_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -> Tensor:
-    """The numbers of `quick_normal`, left in float32."""
+def draw_single_normal(shape: Sequence[int], *, dtype: torch.dtype, **options: Any) -> Tensor:
+    """The numbers of `draw_quick_normal`, left in float32."""
     return torch.randn(shape, dtype=torch.float32, **options)
 
 
 def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> Tensor:
     """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and on the host use no draws there."""
     batch, counts = mask.shape[:-1], mask.sum(-1)
-    if not on_host(mask):
-        return draw(generator, like, batch, rows, mask.shape[-1], sampler=quick_normal) * mask.unsqueeze(-2)
+    if not is_on_host(mask):
+        return draw(generator, like, batch, rows, mask.shape[-1], sampler=draw_quick_normal) * mask.unsqueeze(
+            -2
+        )
     if generator is None or isinstance(generator, torch.Generator):
-        packed = draw(generator, like, batch, rows, int(peek(counts).max()), sampler=quick_normal)
+        packed = draw(generator, like, batch, rows, int(read_values(counts).max()), sampler=draw_quick_normal)
         packed = torch.nn.functional.pad(packed, (1, 0))
     else:
         pairs = zip(_per_experiment(generator, batch), as_list(counts.flatten()), strict=True)
         size = mask.shape[-1]
         padded = [
-            torch.nn.functional.pad(draw(g, like, (), rows, k, sampler=quick_normal), (1, size - k))
+            torch.nn.functional.pad(draw(g, like, (), rows, k, sampler=draw_quick_normal), (1, size - k))
             for g, k in pairs
         ]
         packed = torch.stack(padded).reshape(*batch, rows, size + 1)
@@ -62,16 +64,16 @@ def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> 
 
 
 @contextlib.contextmanager
-def replayed(generator: Generators) -> Iterator[None]:
+def replay_draws(generator: Generators) -> Iterator[None]:
     """Whatever is drawn within is drawn again afterwards."""
-    rewind = rewinder(generator)
+    rewind = bookmark_generators(generator)
     try:
         yield
     finally:
         rewind()
 
 
-def rewinder(generator: Generators) -> Callable[[], None]:
+def bookmark_generators(generator: Generators) -> Callable[[], None]:
     """A function that puts the generators, or torch's own, back to where they are now."""
     if generator is None:
         generators = [

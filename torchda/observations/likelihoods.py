@@ -59,7 +59,7 @@ def has_unknown_support(likelihood: Likelihood | None) -> bool:
     return likelihood is not None and not is_builtin(likelihood, method="log_density")
 
 
-def per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor:
+def read_per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor:
     setting = likelihood.read_setting(name, values)
     if setting.ndim and setting.shape[-1] not in (1, values.shape[-1]):
         raise InputError(
@@ -69,14 +69,16 @@ def per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor
     return setting
 
 
-def aligned(likelihood: Likelihood, values: Tensor, reference: Tensor | None = None) -> Tensor:
+def unwrap_observed(likelihood: Likelihood, values: Tensor, reference: Tensor | None = None) -> Tensor:
     """With the angles within half a period of the `reference`, or without one, from 0 up to the period."""
     if likelihood.period is None:
         return values
-    return values - count_turns(values, per_observation(likelihood, "period", values), reference)
+    return values - count_turns(values, read_per_observation(likelihood, "period", values), reference)
 
 
-def residual(likelihood: Likelihood, y: Tensor, predicted: Tensor, std: Tensor, mode: Tensor) -> Tensor:
+def compute_residual(
+    likelihood: Likelihood, y: Tensor, predicted: Tensor, std: Tensor, mode: Tensor
+) -> Tensor:
     """`r` such that `r² / 2` is the negative log density, less its least value, as for (y - H(x)) / σ."""
     apart, core = mode - predicted, _CORE * std
     outside = apart.where(apart.abs() > core, core.where(apart >= 0, -core))
@@ -102,12 +104,12 @@ class StudentT(Likelihood):
         self.register_setting("df", df, "positive", dims=1)
 
     def log_density(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:
-        df = per_observation(self, "df", y)
+        df = read_per_observation(self, "df", y)
         constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (math.pi * df).log() / 2 - std.log()
         return constant - (df + 1) / 2 * (((y - predicted) / std).square() / df).log1p()
 
     def sample(self, predicted: Tensor, std: Tensor, uniform: Uniform) -> Tensor:
-        df = per_observation(self, "df", predicted)  # Bailey's (1994) polar method.
+        df = read_per_observation(self, "df", predicted)  # Bailey's (1994) polar method.
         return (
             predicted
             + std * (df * (-2 / df * uniform().log()).expm1()).sqrt() * (2 * math.pi * uniform()).cos()
@@ -125,7 +127,7 @@ class TruncatedNormal(Likelihood):
     ) -> None:
         super().__init__(period=period)
         for name, end in (("lower", lower), ("upper", upper)):
-            self.register_setting(name, open_ended(name, end), "finite or NaN", dims=1)
+            self.register_setting(name, mark_open_ends(name, end), "finite or NaN", dims=1)
         if not any(isinstance(end, PerCycle) for end in (lower, upper)) and (self.lower >= self.upper).any():  # type: ignore[operator]
             raise InputError("lower is not below upper: swap them")
 
@@ -152,7 +154,7 @@ class TruncatedNormal(Likelihood):
 
     def _ends(self, predicted: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bounds as standard errors, mirrored into the lower tail, where probabilities are precise."""
-        lower, upper = (per_observation(self, name, predicted) for name in ("lower", "upper"))
+        lower, upper = (read_per_observation(self, name, predicted) for name in ("lower", "upper"))
         low, high = ((end.nan_to_num() - predicted) / std for end in (lower, upper))
         # Ten standard errors beyond the other end, or beyond the mean, an end is as good as open.
         low, high = (
@@ -163,7 +165,7 @@ class TruncatedNormal(Likelihood):
         return (-high).where(mirror, low), (-low).where(mirror, high), 1 - 2 * mirror.to(low.dtype)
 
     def _within(self, y: Tensor, margin: Tensor) -> Tensor:
-        lower, upper = (per_observation(self, name, y) for name in ("lower", "upper"))
+        lower, upper = (read_per_observation(self, name, y) for name in ("lower", "upper"))
         margin = torch.minimum(margin, (upper - lower).nan_to_num(math.inf) / 4)
         return y.clamp(lower.nan_to_num(-math.inf) + margin, upper.nan_to_num(math.inf) - margin)
 
@@ -174,7 +176,7 @@ def _log_mass(low: Tensor, high: Tensor) -> Tensor:
     return below_high + (-(log_ndtr(low) - below_high).expm1()).log()
 
 
-def open_ended(name: str, end: Setting | None) -> Setting:
+def mark_open_ends(name: str, end: Setting | None) -> Setting:
     """A bound with NaN wherever it is None or infinite."""
     if isinstance(end, torch.nn.Module | torch.nn.Parameter):
         return end

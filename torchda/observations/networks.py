@@ -10,7 +10,7 @@ from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
 from torchda.observations.operators import Subsample
 from torchda.runtime.devices import as_array
-from torchda.settings import PerCycle, constant, whole
+from torchda.settings import PerCycle, check_constant, check_integer
 
 
 class RandomSites(PerCycle):
@@ -30,7 +30,11 @@ class RandomSites(PerCycle):
         super().__init__(self._at)
         size = geometry.size - geometry.unlocated
         self._free = np.arange(size) if geometry.wet is None else as_array(geometry.wet[:size]).nonzero()[0]
-        self.count, self.evenly, self.seed = whole("count", count), bool(evenly), whole("seed", seed, 0)
+        self.count, self.evenly, self.seed = (
+            check_integer("count", count),
+            bool(evenly),
+            check_integer("seed", seed, 0),
+        )
         if self.count > len(self._free):
             raise InputError(f"count={count} is more than the {len(self._free)} values there are: lower it")
 
@@ -61,8 +65,8 @@ class Swaths(PerCycle):
         super().__init__(self._at)
         if not isinstance(grid, Grid) or len(grid.shape) != 2:
             raise InputError(f"Swaths needs a Grid with two axes, and got {grid!r}: use RandomSites")
-        self.grid, self.width, self.count = grid, whole("width", width), whole("count", count)
-        self.slope, self.seed = constant("slope", slope), whole("seed", seed, 0)
+        self.grid, self.width, self.count = grid, check_integer("width", width), check_integer("count", count)
+        self.slope, self.seed = check_constant("slope", slope), check_integer("seed", seed, 0)
         if self.width > grid.shape[1] // self.count:
             raise InputError(f"{count} swaths of width={width} overlap on {grid.shape[1]} cells: narrow them")
 

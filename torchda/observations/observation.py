@@ -7,16 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, completed, is_independent, matrix_of, variances_of
-from torchda.covariance.explicit import Dense, unchecked
+from torchda.covariance.base import (
+    Covariance,
+    compute_variances,
+    fill_missing_errors,
+    form_matrix,
+    is_independent,
+)
+from torchda.covariance.explicit import Dense, build_unchecked
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.random import Generators, draw, draw_where, quick_normal
-from torchda.observations.likelihoods import Likelihood, aligned, residual
+from torchda.numerics.linalg import map_rows
+from torchda.numerics.random import Generators, draw, draw_quick_normal, draw_where
+from torchda.observations.likelihoods import Likelihood, compute_residual, unwrap_observed
 from torchda.runtime import dispatch
-from torchda.runtime.cache import cached, lasting, lazy, uncompiled
-from torchda.runtime.devices import on_host, peek
+from torchda.runtime.cache import compute_cached, hide_from_compiler, lasting_property, lazy_property
+from torchda.runtime.devices import is_on_host, read_values
 
 SINGULAR = (
     "obs_noise is singular, and {} cannot take exact observations: "
@@ -37,29 +43,29 @@ class ErrorModel:
 
     def row_scale(self, factor: float) -> Tensor:
         """`factor / std` for rows `(..., N, p)`."""
-        return cached(self, factor, lambda: factor / self.std.unsqueeze(-2), depends_on=())
+        return compute_cached(self, factor, lambda: factor / self.std.unsqueeze(-2), depends_on=())
 
     @classmethod
     def given(cls, noise: Covariance, y: Tensor) -> "ErrorModel":
         """Unchecked, for values like `y`."""
         if is_independent(noise):
-            return cls(linalg.safe_sqrt(variances_of(noise, y)), None)
-        return cls(*linalg.correlation(matrix_of(noise, y)))
+            return cls(linalg.safe_sqrt(compute_variances(noise, y)), None)
+        return cls(*linalg.split_covariance(form_matrix(noise, y)))
 
     @classmethod
-    @uncompiled
+    @hide_from_compiler
     def of(cls, noise: Covariance, y: Tensor, exact: bool = False) -> "ErrorModel":
         """The errors of `y`. They may be missing or zero where it is NaN, and with `exact` singular anywhere."""
 
         def compute() -> tuple[ErrorModel, Tensor | None]:
             if noise.size not in (None, y.shape[-1]):
                 raise InputError(f"obs_noise has size {noise.size} and y {y.shape[-1]}: make them agree")
-            known, missing = completed(noise, y)
+            known, missing = fill_missing_errors(noise, y)
             errors = cls.given(known, y)
             errors.singular = None if errors.regular else known
             return errors, missing
 
-        errors, missing = cached(noise, ("errors", y.shape[-1], y.dtype, y.device), compute)
+        errors, missing = compute_cached(noise, ("errors", y.shape[-1], y.dtype, y.device), compute)
         known = errors.singular
         if known is None and missing is None:
             return errors
@@ -76,7 +82,9 @@ class ErrorModel:
             if errors.regular:
                 return errors
             both = mask.unsqueeze(-1) & mask.unsqueeze(-2)
-            errors.singular = unchecked(Dense, matrix_of(known, y).where(both, linalg.eye(y.shape[-1], y)))
+            errors.singular = build_unchecked(
+                Dense, form_matrix(known, y).where(both, linalg.eye(y.shape[-1], y))
+            )
         if not exact:
             raise InputError(SINGULAR.format("this method"))
         return errors
@@ -87,20 +95,20 @@ class ErrorModel:
         if (self.std == 0).any():
             return False
         rounding = 4 * self.std.shape[-1] ** 0.5 * torch.finfo(self.std.dtype).eps
-        return self.correlation is None or bool(linalg.definite(self.correlation, rounding).all())
+        return self.correlation is None or bool(linalg.is_definite(self.correlation, rounding).all())
 
-    @lasting
+    @lasting_property
     def whitening(self) -> Tensor:
         assert self.correlation is not None
         return linalg.solve_lower(linalg.cholesky(self.correlation), linalg.eye(self.std.shape[-1], self.std))
 
-    @lasting
+    @lasting_property
     def log_root(self) -> Tensor:
         """Half the log-determinant."""
         total = self.std.log().sum(-1)
         return total if self.correlation is None else total - linalg.log_diagonal(self.whitening)
 
-    @lasting
+    @lasting_property
     def log_constant(self) -> Tensor:
         return -self.log_root - self.std.shape[-1] * math.log(2 * math.pi) / 2
 
@@ -169,9 +177,11 @@ class Observation:
         if self.likelihood is None:
             return self.whiten(compute_innovation(self, x))
         predicted = _prepare_for_density(self, self.predict(x))
-        return masked(self, residual(self.likelihood, self.y, predicted, self.errors.std, self._mode))
+        return zero_gaps(
+            self, compute_residual(self.likelihood, self.y, predicted, self.errors.std, self._mode)
+        )
 
-    @lazy
+    @lazy_property
     def _mode(self) -> Tensor:
         assert self.likelihood is not None
         return self.likelihood.mode(self.y, self.errors.std)
@@ -180,19 +190,19 @@ class Observation:
         """Of each value, given `predicted` `(..., p)`; zero at the gaps. Correlated errors are whitened first."""
         predicted = _prepare_for_density(self, predicted)
         if self.likelihood is not None:
-            return masked(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
+            return zero_gaps(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
         scale = self.errors.std.log() + math.log(2 * math.pi) / 2
         if self.errors.correlation is not None:
             scale = scale - self.errors.whitening.diagonal(dim1=-2, dim2=-1).log()
-        return masked(self, -self.whiten(self.y - predicted).square() / 2 - scale)
+        return zero_gaps(self, -self.whiten(self.y - predicted).square() / 2 - scale)
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         r""":math:`\log p(y | x)`, `(..., n) -> (...)`."""
         if self.likelihood is not None:
             return self.log_densities(self.predict(x)).sum(-1)
-        return log_constant(self) - self.departure(x).square().sum(-1) / 2
+        return compute_log_constant(self) - self.departure(x).square().sum(-1) / 2
 
-    @lazy
+    @lazy_property
     def locations(self) -> Tensor:
         """`(p,)` or `(p, d)`, in float64 on the CPU; NaN for an observation without a place."""
         locations = self.locate()
@@ -210,7 +220,7 @@ class Observation:
         """Whitened, centred errors `(..., N, p)` for `members` `(..., N, any)`."""
         *batch, size, _ = members.shape
         if self.mask is None:
-            noise = draw(generator, members, batch, size, self.y.shape[-1], sampler=quick_normal)
+            noise = draw(generator, members, batch, size, self.y.shape[-1], sampler=draw_quick_normal)
         else:
             noise = draw_where(generator, members, self.mask.expand(*batch, -1), size)
         return noise - noise.mean(-2, keepdim=True)
@@ -219,12 +229,12 @@ class Observation:
 def compute_innovation(obs: Observation, x: Tensor) -> Tensor:
     """:math:`y - H(x)`, the short way round for angles."""
     predicted = obs.predict(x)
-    return obs.y - (predicted if obs.angles is None else aligned(obs.angles, predicted, obs.y))
+    return obs.y - (predicted if obs.angles is None else unwrap_observed(obs.angles, predicted, obs.y))
 
 
 def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:
     """The `predicted` angles near the observed ones, and with no gradient at the gaps, where a density may be NaN."""
-    predicted = predicted if obs.angles is None else aligned(obs.angles, predicted, obs.y)
+    predicted = predicted if obs.angles is None else unwrap_observed(obs.angles, predicted, obs.y)
     return (
         predicted
         if obs.mask is None or obs.likelihood is None
@@ -232,7 +242,7 @@ def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:
     )
 
 
-def derived(
+def replace_in_observation(
     obs: Observation,
     *,
     errors: ErrorModel | None = None,
@@ -243,24 +253,24 @@ def derived(
     source, values = obs.source if operator is None else None, obs.y if y is None else y
     new = Observation(values, obs.mask, errors or obs.errors, operator or obs.operator, obs.locate, source)
     new.likelihood, new.log_offset = obs.likelihood, obs.log_offset
-    new.given = obs.given if y is None else with_gaps(obs)
+    new.given = obs.given if y is None else restore_gaps(obs)
     if operator is None:
         new.find_range, new.angles = obs.find_range, obs.angles if y is None else None
     return new
 
 
-def about(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
+def unwrap_around(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
     """With the angles among its values and predictions within half a period of the `reference` `(..., p)`."""
-    unwrapped = derived(
+    unwrapped = replace_in_observation(
         obs,
-        y=aligned(likelihood, obs.y, reference),
-        operator=lambda x: aligned(likelihood, obs.predict(x), reference),
+        y=unwrap_observed(likelihood, obs.y, reference),
+        operator=lambda x: unwrap_observed(likelihood, obs.predict(x), reference),
     )
     unwrapped.find_range, unwrapped.angles = obs.find_range, likelihood
     return unwrapped
 
 
-def with_gaps(obs: Observation) -> Tensor:
+def restore_gaps(obs: Observation) -> Tensor:
     """The values as they were given, with NaN where there is none."""
     if obs.given is not None:
         return obs.given
@@ -269,15 +279,15 @@ def with_gaps(obs: Observation) -> Tensor:
 
 def is_empty(obs: Observation) -> bool:
     """Whether there is no value at all, as far as that can be told without waiting for an accelerator."""
-    return obs.empty or (obs.mask is not None and on_host(obs.mask) and not peek(obs.mask).any())
+    return obs.empty or (obs.mask is not None and is_on_host(obs.mask) and not read_values(obs.mask).any())
 
 
-def condensed(obs: Observation) -> Observation:
+def drop_gaps(obs: Observation) -> Observation:
     """Without the columns that are gaps in every experiment, if they are many and the errors are independent."""
     mask, count = obs.mask, obs.y.shape[-1]
     if mask is None or dispatch.choose_gaps(mask, obs.errors.correlation is None) == "reference":
         return obs
-    seen = peek(mask).reshape(-1, count)
+    seen = read_values(mask).reshape(-1, count)
     columns = np.flatnonzero(seen.any(0))
     if not len(columns):
         return obs
@@ -293,35 +303,35 @@ def condensed(obs: Observation) -> Observation:
     return few
 
 
-def present(obs: Observation) -> Tensor:
+def mark_present(obs: Observation) -> Tensor:
     return torch.ones_like(obs.y) if obs.mask is None else obs.mask.to(obs.y.dtype)
 
 
-def log_constant(obs: Observation) -> Tensor:
+def compute_log_constant(obs: Observation) -> Tensor:
     if obs.mask is None:
         constant = obs.errors.log_constant
     else:
-        constant = -obs.errors.log_root - present(obs).sum(-1) * (math.log(2 * math.pi) / 2)
+        constant = -obs.errors.log_root - mark_present(obs).sum(-1) * (math.log(2 * math.pi) / 2)
     return constant if obs.log_offset is None else constant + obs.log_offset
 
 
-def precision_times(obs: Observation, v: Tensor) -> Tensor:
+def apply_precision(obs: Observation, v: Tensor) -> Tensor:
     v = obs.whiten(v)
     return obs.standardise(v if obs.errors.correlation is None else linalg.apply(obs.errors.whitening.mT, v))
 
 
-def masked(obs: Observation, v: Tensor) -> Tensor:
+def zero_gaps(obs: Observation, v: Tensor) -> Tensor:
     return v if obs.mask is None else v.where(obs.mask, 0)
 
 
-def coloured(obs: Observation, v: Tensor) -> Tensor:
+def apply_correlation_root(obs: Observation, v: Tensor) -> Tensor:
     """From whitened units to standardised ones."""
     correlation = obs.errors.correlation
     return v if correlation is None else linalg.apply(linalg.cholesky(correlation), v)
 
 
 def whiten_rows(obs: Observation, rows: Tensor) -> Tensor:
-    return on_rows(obs.whiten, rows)
+    return map_rows(obs.whiten, rows)
 
 
 def where_observed(obs: Observation, new: Tensor, old: Tensor | float, axes: int) -> Tensor:
@@ -331,18 +341,20 @@ def where_observed(obs: Observation, new: Tensor, old: Tensor | float, axes: int
     return torch.where(obs.mask.any(-1)[(..., *(None,) * axes)], new, old)
 
 
-def joined(parts: Sequence[Observation]) -> Observation:
+def join_observations(parts: Sequence[Observation]) -> Observation:
     """The observations of several times as one. It observes their states laid end to end."""
     if len(parts) == 1:
         return parts[0]
 
-    join = linalg.concatenated
+    join = linalg.concatenate
 
     def operator(states: Tensor) -> Tensor:
         return join([part.predict(x) for part, x in zip(parts, states.chunk(len(parts), -1), strict=True)])
 
     y = join([part.y for part in parts])
-    mask = None if all(part.mask is None for part in parts) else join([present(part) for part in parts]) > 0
+    mask = (
+        None if all(part.mask is None for part in parts) else join([mark_present(part) for part in parts]) > 0
+    )
     correlation = None
     if any(part.errors.correlation is not None for part in parts):
         rows, first = [], 0

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.localization.geometry import Geometry, coordinates_of, listed, stencil_of
+from torchda.localization.geometry import Geometry, as_point_list, compute_stencil, get_coordinates
 from torchda.numerics.angles import count_turns
 from torchda.observations.symmetry import SymmetryTest
-from torchda.runtime.cache import cached
-from torchda.runtime.user_code import call, is_builtin
-from torchda.settings import Part, as_float, checked, constant, replaced, whole
-from torchda.torch_internals import children_of, tracked
+from torchda.runtime.cache import compute_cached
+from torchda.runtime.user_code import call_user_function, is_builtin
+from torchda.settings import Part, as_float, check_constant, check_integer, check_values, copy_with
+from torchda.torch_internals import get_children, is_tracked
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -56,7 +56,7 @@ def find_observed_entries(operator: Any, size: int) -> Tensor | None:
     while isinstance(operator, OperatorWrapper):
         operator, size = operator.operator, getattr(operator, "reads", size)
     if isinstance(operator, Interpolate):
-        indices, weights = stencil_in_use(operator)
+        indices, weights = get_current_stencil(operator)
         return indices.gather(-1, weights.argmax(-1, keepdim=True))[:, 0].cpu()
     if isinstance(operator, Subsample):
         return Subsample.forward(operator, torch.arange(size, device="cpu"))
@@ -72,30 +72,30 @@ def interpolates(operator: Any) -> bool:
     return isinstance(operator, Identity | Subsample | Interpolate)
 
 
-def with_periods(operator: Any, periods: Tensor) -> Any:
+def attach_periods(operator: Any, periods: Tensor) -> Any:
     """A copy of an operator that knows which variables are angles, if it averages any. `periods` is `(n,)`."""
     changes = {"_periods": periods} if isinstance(operator, AveragingOperator) else {}
     if isinstance(operator, OperatorWrapper):
-        inner = with_periods(operator.operator, periods)
+        inner = attach_periods(operator.operator, periods)
         if inner is not operator.operator:
-            children = children_of(operator).items()  # type: ignore[arg-type]
+            children = get_children(operator).items()  # type: ignore[arg-type]
             changes |= {name: inner for name, child in children if child is operator.operator}
-    return replaced(operator, changes) if changes else operator
+    return copy_with(operator, changes) if changes else operator
 
 
 class AveragingOperator:
     """Marks an operator that averages neighbouring values, and must do so the short way round if they are angles."""
 
 
-def periods_known_to(operator: AveragingOperator) -> Tensor | None:
-    """The periods that `with_periods` gave an operator, if it did."""
+def get_attached_periods(operator: AveragingOperator) -> Tensor | None:
+    """The periods that `attach_periods` gave an operator, if it did."""
     return getattr(operator, "_periods", None)
 
 
-def unmasked(operator: Any, wet: Tensor) -> Tensor | None:
+def find_unmasked(operator: Any, wet: Tensor) -> Tensor | None:
     """Which of its observations are not of masked cells, for an operator that picks variables."""
     if isinstance(operator, OperatorWrapper):
-        return unmasked(operator.operator, wet[: getattr(operator, "reads", None)])
+        return find_unmasked(operator.operator, wet[: getattr(operator, "reads", None)])
     if isinstance(operator, Subsample):
         return Subsample.forward(operator, wet)
     return wet if isinstance(operator, Identity) else None
@@ -116,7 +116,7 @@ class Identity(_LinearOperator):
         return rows
 
     def locate(self, geometry: Geometry) -> Tensor:
-        return cached(self, geometry, lambda: geometry.locations)
+        return compute_cached(self, geometry, lambda: geometry.locations)
 
 
 class Subsample(_LinearOperator):
@@ -134,10 +134,12 @@ class Subsample(_LinearOperator):
         self.register_buffer("indices", values.long())
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, cached(self, (x.shape[-1], x.device), lambda: self._within(x)))
+        return x.index_select(-1, compute_cached(self, (x.shape[-1], x.device), lambda: self._within(x)))
 
     def locate(self, geometry: Geometry) -> Tensor:
-        return cached(self, geometry, lambda: geometry.locations[self._within(coordinates_of(geometry).mT)])
+        return compute_cached(
+            self, geometry, lambda: geometry.locations[self._within(get_coordinates(geometry).mT)]
+        )
 
     def _within(self, x: Tensor) -> Tensor:
         size = x.shape[-1]
@@ -166,7 +168,7 @@ class Interpolate(_LinearOperator, AveragingOperator):
 
     def __init__(self, geometry: Geometry, locations: Any, *, variable: int | Iterable[int] = 0) -> None:
         super().__init__()
-        points = listed(geometry, locations)
+        points = as_point_list(geometry, locations)
         which = as_float("variable", variable).long().reshape(-1, 1).cpu()
         if len(which) not in (1, len(points)) or ((which < 0) | (which >= geometry.variables)).any():
             raise InputError(
@@ -188,16 +190,16 @@ class Interpolate(_LinearOperator, AveragingOperator):
             raise InputError(
                 f"the state has {x.shape[-1]} variables and the geometry {self._geometry.size}: make them agree"
             )
-        indices, weights = stencil_in_use(self)
+        indices, weights = get_current_stencil(self)
         indices, weights = indices.to(x.device), weights.to(x)
         values = x[..., indices]
-        if (periods := periods_known_to(self)) is not None:
+        if (periods := get_attached_periods(self)) is not None:
             nearest = x[..., indices.gather(-1, weights.argmax(-1, keepdim=True))]
             values = values - count_turns(values, periods[indices], nearest)
         return (values * weights).sum(-1)
 
     def _stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        sites, weights = stencil_of(self._geometry, points)
+        sites, weights = compute_stencil(self._geometry, points)
         indices, wet = sites + self._first, self._geometry.wet
         if wet is None:
             return indices, weights
@@ -209,17 +211,19 @@ class Interpolate(_LinearOperator, AveragingOperator):
         return indices, weights / total
 
 
-def stencil_in_use(operator: Interpolate) -> tuple[Tensor, Tensor]:
+def get_current_stencil(operator: Interpolate) -> tuple[Tensor, Tensor]:
     """The entries `(p, k)` that each observation reads, and their weights, at the present locations."""
     locations, first = operator.locations, operator._first_points  # noqa: SLF001 (its own file)
 
     def compute() -> tuple[Tensor, Tensor]:
         # Locations that were only converted to float32 keep the stencil that was made from their exact values.
-        if not tracked(locations) and torch.equal(locations.flatten(), first.flatten().to(locations)):
+        if not is_tracked(locations) and torch.equal(locations.flatten(), first.flatten().to(locations)):
             return operator.indices, operator.weights
-        return operator._stencil(listed(operator._geometry, locations))  # noqa: SLF001 (its own file)
+        return operator._stencil(as_point_list(operator._geometry, locations))  # noqa: SLF001 (its own file)
 
-    return cached(operator, "stencil", compute, depends_on=[locations, operator.indices, operator.weights])
+    return compute_cached(
+        operator, "stencil", compute, depends_on=[locations, operator.indices, operator.weights]
+    )
 
 
 class Pointwise(Part, OperatorWrapper):
@@ -230,7 +234,7 @@ class Pointwise(Part, OperatorWrapper):
         self.function, self.operator = function, Identity() if operator is None else operator
 
     def forward(self, x: Tensor) -> Tensor:
-        return call("function", self.function, call("operator", self.operator, x))
+        return call_user_function("function", self.function, call_user_function("operator", self.operator, x))
 
     def locate(self, geometry: Geometry) -> Any:
         return locate(self.operator, geometry)
@@ -248,14 +252,14 @@ class Located(Part, OperatorWrapper):
         super().__init__()
         self.operator = operator
         locations = as_float("locations", locations)
-        checked("locations", locations.where(~locations.isnan(), 0))
+        check_values("locations", locations.where(~locations.isnan(), 0))
         if isinstance(locations, torch.nn.Parameter):
             self.locations = locations
         else:
             self.register_buffer("locations", locations)
 
     def forward(self, x: Tensor) -> Tensor:
-        return call("operator", self.operator, x)
+        return call_user_function("operator", self.operator, x)
 
 
 class Jump(Part):
@@ -263,7 +267,7 @@ class Jump(Part):
 
     def __init__(self, power: int = 2, threshold: float = 0.5) -> None:
         super().__init__()
-        self.power, self.threshold = whole("power", power), constant("threshold", threshold)
+        self.power, self.threshold = check_integer("power", power), check_constant("threshold", threshold)
 
     def forward(self, u: Tensor) -> Tensor:
         return torch.where(u >= self.threshold, u**self.power, -(u**self.power))

@@ -14,11 +14,11 @@ from torchda.observations.operators import (
     Identity,
     Operator,
     OperatorWrapper,
+    get_attached_periods,
     locate,
-    periods_known_to,
 )
-from torchda.runtime.user_code import call
-from torchda.settings import Part, whole
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import Part, check_integer
 
 
 class RunningMean(Part, OperatorWrapper, AveragingOperator):
@@ -36,7 +36,7 @@ class RunningMean(Part, OperatorWrapper, AveragingOperator):
         super().__init__()
         if not isinstance(grid, Grid):
             raise InputError("a running mean needs a regular grid: give a Ring or a Grid as the geometry")
-        self.grid, self.width = grid, whole("width", width)
+        self.grid, self.width = grid, check_integer("width", width)
         self.operator = Identity() if operator is None else operator
         if not self.width % 2:
             raise InputError(f"a running mean over {width} cells has no central one: give an odd number")
@@ -52,10 +52,10 @@ class RunningMean(Part, OperatorWrapper, AveragingOperator):
             return self._sums(values * wet) / counts
 
         means = average(fields)
-        if (periods := periods_known_to(self)) is not None:
+        if (periods := get_attached_periods(self)) is not None:
             periods = self.grid.unflatten(periods[: x.shape[-1]])
             means = means.where(periods.isnan(), _average_angles(average, fields, periods.nan_to_num(1)))
-        return call("operator", self.operator, means.flatten(-1 - len(self.grid.shape)))
+        return call_user_function("operator", self.operator, means.flatten(-1 - len(self.grid.shape)))
 
     def locate(self, geometry: Geometry) -> Any:
         return locate(self.operator, geometry)

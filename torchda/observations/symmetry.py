@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError, SetupWarning
 from torchda.localization.geometry import Geometry
-from torchda.runtime.user_code import call
+from torchda.runtime.user_code import call_user_function
 
 _SCALES = 4.0 ** np.arange(-12, 13, 2)
 _CURE = (
@@ -104,7 +104,9 @@ class SymmetryTest:
 
     def _observe(self, x: Tensor, shuffled: bool = False) -> Tensor:
         x = x if self.ends is None else x.clamp(*(end.to(x) for end in self.ends))
-        return call("observe", self.operator, x[..., self.shuffle.to(x.device)] if shuffled else x)
+        return call_user_function(
+            "observe", self.operator, x[..., self.shuffle.to(x.device)] if shuffled else x
+        )
 
 
 def _agree(a: Tensor, b: Tensor, size: Tensor) -> bool:

@@ -20,7 +20,7 @@ from torchda.offline.options import require_number, with_vertical_radius
 from torchda.offline.paths import require_free, staged
 from torchda.offline.screening import counts, none_left, screened
 from torchda.offline.solving import Solver
-from torchda.settings import checked, chosen, whole
+from torchda.settings import check_choice, check_integer, check_values
 
 _FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -77,7 +77,7 @@ class Analysis:
 
 def require_valid(method: str, **settings: Any) -> None:
     """Refuse settings of `analyse` that the method has no use for, or that are out of range."""
-    uses = _USES[chosen("method", method, _USES)]
+    uses = _USES[check_choice("method", method, _USES)]
     for key in _USES["hybrid"]:
         if key not in uses and settings[key] is not None:
             raise InputError(f"{key} has no use with method={method}: leave it out, or use method=hybrid")
@@ -90,8 +90,8 @@ def require_valid(method: str, **settings: Any) -> None:
         if settings[key] is not None:
             name = "obs.check" if key == "check" else key
             require_number(name, settings[key])
-            checked(name, settings[key], "fraction" if key in ("weight", "rtps") else "positive")
-    whole("seed", settings["seed"], 0)
+            check_values(name, settings[key], "fraction" if key in ("weight", "rtps") else "positive")
+    check_integer("seed", settings["seed"], 0)
     try:
         torch.zeros(1, dtype=torch.float64, device=settings["device"]).cpu()
     except (RuntimeError, AssertionError, TypeError):
@@ -216,7 +216,7 @@ def _background(
         require_fit(B, fields, "B")
     elif static is not None:
         keys: Sequence[str] = ("std", "length", "vertical_length")
-        given = {chosen("static", key, keys): value for key, value in static.items()}
+        given = {check_choice("static", key, keys): value for key, value in static.items()}
         B = prescribe_on_fields(fields, *map(given.get, keys))
     return B if B is None or scale is None else Scaled(B, scale)
 

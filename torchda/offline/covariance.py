@@ -10,7 +10,7 @@ from torch import Tensor
 from torchda.covariance.base import Covariance
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.convolution import Convolution
-from torchda.covariance.estimation import estimate_covariance, fitted_length
+from torchda.covariance.estimation import estimate_covariance, fit_length
 from torchda.covariance.explicit import Diagonal, LowRank
 from torchda.covariance.fields import FieldCovariance, Masked
 from torchda.covariance.kronecker import Kronecker
@@ -21,7 +21,7 @@ from torchda.localization.grid import Grid
 from torchda.numerics import linalg
 from torchda.offline.fields import Fields
 from torchda.offline.layout import Field, same_coordinates
-from torchda.settings import checked, chosen
+from torchda.settings import check_choice, check_values
 
 _DENSE_SIZE = 10_000
 
@@ -91,7 +91,7 @@ def estimate_on_fields(
         radius: Of the taper of a `dense` estimate.
         vertical_scale: For that taper, as in `Fields.geometry`.
     """
-    chosen("form", form, ("separable", "diagonal", "low_rank", "dense"))
+    check_choice("form", form, ("separable", "diagonal", "low_rank", "dense"))
     unused = (
         {"rank": rank, "radius": radius}
         if form == "separable"
@@ -131,8 +131,8 @@ def prescribe_on_fields(fields: Fields, std: Any, length: Any, vertical_length: 
         root = torch.eye(len(valid), dtype=torch.float64, device="cpu")
         if field.vertical and vertical_length is not None:
             z = torch.from_numpy(fields.heights(field.levels))
-            z = z / checked("vertical_length", vertical_length, "positive").to(z)
-            root = linalg.root(CORRELATIONS["gaussian"](z[:, None] - z))
+            z = z / check_values("vertical_length", vertical_length, "positive").to(z)
+            root = linalg.compute_root(CORRELATIONS["gaussian"](z[:, None] - z))
         scale = root.new_full(valid.shape, stds[field.name])
         blocks.append(_block(geometry, valid, root, scale, lengths[field.name]))
     return BlockDiagonal(*blocks)
@@ -142,7 +142,7 @@ def by_variable(key: str, value: Any, names: Sequence[str]) -> dict[str, float]:
     """A positive setting that is given for all variables, by name, or not at all."""
     values = value if isinstance(value, Mapping) else dict.fromkeys(() if value is None else names, value)
     for name, entry in values.items():
-        chosen(f"a variable of {key}", name, names)
+        check_choice(f"a variable of {key}", name, names)
         if isinstance(entry, bool) or not isinstance(entry, int | float) or not 0 < entry < np.inf:
             raise InputError(f"{key}={entry} is not valid: give a positive number, or {{name:number,...}}")
     return {name: float(entry) for name, entry in values.items()}
@@ -167,8 +167,8 @@ def _separable(field: Field, anomalies: Tensor, length: float | None, local_std:
     if not local_std:
         variance = variance.sum(-1, keepdim=True) / valid.sum(-1, keepdim=True).clamp(min=1)
     std = variance.sqrt()
-    x = x / linalg.nonzero(std)
-    root = linalg.root(linalg.correlation(torch.einsum("sip,sjp->ij", x, x))[1])
+    x = x / linalg.replace_zeros(std)
+    root = linalg.compute_root(linalg.split_covariance(torch.einsum("sip,sjp->ij", x, x))[1])
     if length is None:  # Every level is a further sample of the horizontal correlation.
-        length = float(fitted_length(x.flatten(0, 1).unsqueeze(1), geometry, CORRELATIONS["gaussian"]))
+        length = float(fit_length(x.flatten(0, 1).unsqueeze(1), geometry, CORRELATIONS["gaussian"]))
     return _block(geometry, valid, root, std.expand(valid.shape), length)

@@ -11,7 +11,7 @@ from torchda.errors import InputError
 from torchda.offline.covariance import estimate_on_fields
 from torchda.offline.fields import Fields
 from torchda.offline.options import with_vertical_radius
-from torchda.settings import chosen
+from torchda.settings import check_choice
 
 
 def estimate(
@@ -39,7 +39,7 @@ def estimate(
         radius: Of the taper of a `dense` estimate, with `vertical_radius` as in `analyse`.
         vertical_radius: See above.
     """
-    chosen("form", form, (None, "balanced", "separable", "diagonal", "low_rank", "dense"))
+    check_choice("form", form, (None, "balanced", "separable", "diagonal", "low_rank", "dense"))
     half = len(fields.members) // 2
     if pairs:
         _require_pairs(fields)

@@ -23,7 +23,7 @@ from torchda.offline.masks import unmasked, warn_of_land
 from torchda.offline.meshes import Array
 from torchda.offline.model import FileModel
 from torchda.offline.paths import Paths, find_files, require_free, staged
-from torchda.settings import checked, chosen, constant
+from torchda.settings import check_choice, check_constant, check_values
 
 
 class Settled(NamedTuple):
@@ -149,7 +149,7 @@ class Fields:
 
     def settled(self, members: Tensor) -> Settled:
         """Other `members` `(N, n)` within their bounds, and with the variables that the model derives from them."""
-        states = checked("members", members).detach().to("cpu", torch.float64)
+        states = check_values("members", members).detach().to("cpu", torch.float64)
         if states.shape != self.members.shape:
             raise InputError(f"members has shape {tuple(states.shape)}: give {tuple(self.members.shape)}")
         variables, bounded = self.unflatten(states), {}
@@ -196,7 +196,7 @@ class Fields:
 
 
 def copied(files: Files, copies: Sequence[Path], changes: list[Variable], overflow: str) -> dict[str, int]:
-    chosen("overflow", overflow, ("error", "clip"))
+    check_choice("overflow", overflow, ("error", "clip"))
     clipped = Counter[str]()
     for number, copy in enumerate(copies):
         clipped.update(files.copy(number, copy, changes, overflow))
@@ -239,10 +239,10 @@ def read_fields(
         surface: The level of variables that have none; by default the one nearest to the ground or sea surface.
         log_levels: Interpolate and localize in the logarithm of the level.
     """
-    given = {chosen("names", role, ROLES): str(name) for role, name in (names or {}).items() if name}
+    given = {check_choice("names", role, ROLES): str(name) for role, name in (names or {}).items() if name}
     periods = dict(periodic) if isinstance(periodic, Mapping) else dict.fromkeys(listed(periodic or []))
     for axis in periods:
-        chosen("periodic", axis, ("x", "y"))
+        check_choice("periodic", axis, ("x", "y"))
     files = Files(find_files(paths), given, periods, time)
     model, first = (
         FileModel.of(files, _by_name("standard_names", standard_names, files.variables)),
@@ -275,7 +275,7 @@ def read_fields(
         raise InputError(f"{first} has grids of different kinds: give variables of one kind")
     if surface is None:
         surface = next((model.ground(field) for field in fields if field.vertical), 1.0)
-    surface = constant("surface", surface)
+    surface = check_constant("surface", surface)
     if log_levels and (surface <= 0 or any(field.vertical and (field.levels <= 0).any() for field in fields)):
         raise InputError(f"log_levels needs levels above 0, unlike those of {first}: leave it out")
     limits = {field.name: model.bounds(field) for field in fields}
@@ -306,7 +306,7 @@ def _masked(variable: Variable, mask: Any, files: Files, asked: bool) -> Variabl
 def _by_name(key: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
     if not isinstance(value, Mapping | None):
         raise InputError(f"{key}={value} is not valid: give {{name:value,...}} by variable")
-    return {chosen(f"a variable of {key}", name, names): entry for name, entry in (value or {}).items()}
+    return {check_choice(f"a variable of {key}", name, names): entry for name, entry in (value or {}).items()}
 
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:

@@ -22,7 +22,7 @@ from torchda.offline.meshes import Array
 from torchda.offline.model import Profile
 from torchda.offline.placing import UNCONVERTED, Placed, Placer, Rows
 from torchda.offline.probes import Footprint, Probe, StateColumns
-from torchda.settings import Part, constant
+from torchda.settings import Part, check_constant
 
 _TEMPERATURES = ("air_temperature", "virtual_temperature")
 
@@ -107,7 +107,7 @@ def observe_fields(
     if not set(columns) <= set(frame.columns):
         raise InputError(f"the observations have no {' and '.join(columns)}: add them, as the grid has them")
     if max_height_difference is not None:
-        constant("max_height_difference", max_height_difference, "positive")
+        check_constant("max_height_difference", max_height_difference, "positive")
     frame, points = frame.reset_index(drop=True), frame[columns].to_numpy(float)
     located = np.isfinite(points).all(-1)
     table = _Table(

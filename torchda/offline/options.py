@@ -12,7 +12,7 @@ from torchda.offline.fields import Fields
 from torchda.offline.levels import UNITS, kind_of
 from torchda.offline.model import Profile
 from torchda.offline.probes import Footprint, StateColumns
-from torchda.settings import checked
+from torchda.settings import check_values
 
 _MEASURE = re.compile(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-zA-Z]+)\s*")
 
@@ -43,7 +43,9 @@ def with_vertical_radius(fields: Fields, radius: Any, vertical_radius: Any) -> t
     if radius is None:
         raise InputError("vertical_radius needs a horizontal one: give radius, however large")
     size, units = measure("vertical_radius", vertical_radius)
-    scale = float(checked("radius", radius, "positive") / checked("vertical_radius", size, "positive"))
+    scale = float(
+        check_values("radius", radius, "positive") / check_values("vertical_radius", size, "positive")
+    )
     deep = [field for field in fields.fields if field.vertical]
     if not units or not deep:
         return fields, scale

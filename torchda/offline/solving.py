@@ -11,17 +11,17 @@ from tqdm.auto import tqdm
 from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import Diagonal
-from torchda.localization.geometry import Geometry, coordinates_of, embedded
+from torchda.localization.geometry import Geometry, embed_for_search, get_coordinates
 from torchda.localization.layered import Layered
 from torchda.localization.letkf import local_transform
-from torchda.localization.neighbours import compact_order
+from torchda.localization.neighbours import order_compactly
 from torchda.methods.ensemble.inflation import RTPS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.hybrid.envar import HybridVar3D
 from torchda.methods.shared.observation_moments import compute_observed_variance
 from torchda.methods.variational.var import Var3D
-from torchda.numerics.minimizers import LBFGS
+from torchda.numerics.optimization.minimizers import LBFGS
 from torchda.observations.operators import Identity
 from torchda.offline.operator import FieldOperator
 from torchda.system import System
@@ -65,7 +65,7 @@ def _by_place(geometry: Geometry, sizes: Sequence[int]) -> list[tuple[Tensor, Te
     """Lists of places, each with the starts of the runs of the state, of these `sizes`, that lie there."""
     found: list[tuple[Tensor, list[int]]] = []
     start = 0
-    for points in coordinates_of(geometry).split(list(sizes)):
+    for points in get_coordinates(geometry).split(list(sizes)):
         starts = next((starts for known, starts in found if torch.equal(known, points)), None)
         if starts is None:
             found.append((points, starts := []))
@@ -76,7 +76,7 @@ def _by_place(geometry: Geometry, sizes: Sequence[int]) -> list[tuple[Tensor, Te
 
 def _patches(geometry: Geometry, points: Tensor) -> Sequence[Tensor]:
     flat = (geometry.horizontal, points[:, :-1]) if isinstance(geometry, Layered) else (geometry, points)
-    return torch.from_numpy(compact_order(embedded(*flat)[0], _BLOCK)).split(_BLOCK)
+    return torch.from_numpy(order_compactly(embed_for_search(*flat)[0], _BLOCK)).split(_BLOCK)
 
 
 @dataclass

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.grid import Grid
-from torchda.settings import chosen, constant
+from torchda.settings import check_choice, check_constant
 
 _TITLES = {"truth": "Truth", "analysis": "Analysis", "error": "Analysis − truth", "spread": "Spread"}
 _PANEL = 2.4  # Its width in inches.
@@ -26,11 +26,11 @@ _LAND = ListedColormap(["0.62"])
 def shown(grid: Grid, variables: str | Sequence[str] | None) -> list[int]:
     """The numbers of the variables with these names; by default of all."""
     names = [variables] if isinstance(variables, str) else variables or grid.names
-    return [grid.names.index(chosen("variables", name, grid.names)) for name in names]
+    return [grid.names.index(check_choice("variables", name, grid.names)) for name in names]
 
 
 class Maps:
-    """A figure that shows one of the frames from `frames_of`, at first the last. All share their colour scales."""
+    """A figure that shows one of the frames from `collect_frames`, at first the last. All share their colour scales."""
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Maps:
         self._caption.set_text(", ".join(notes))
 
     def film(self, path: Path, fps: float = 8.0) -> Path:
-        rate: Any = constant("fps", fps, "positive")
+        rate: Any = check_constant("fps", fps, "positive")
         if path.suffix.lower() not in (".gif", ".mp4"):
             raise InputError(f"path={path} is not a film's: end it in .gif or .mp4")
         if path.suffix.lower() == ".mp4" and not FFMpegWriter.isAvailable():

@@ -10,15 +10,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchda.diagnostics.frames import frames_of
-from torchda.diagnostics.spectra import summed_spectra
+from torchda.diagnostics.frames import collect_frames
+from torchda.diagnostics.spectra import sum_spectra
 from torchda.errors import InputError
 from torchda.estimates import Estimates
 from torchda.localization.grid import Grid, require_flat
 from torchda.plots.fields import Maps
 from torchda.plots.scales import spectra_figure
 from torchda.result import Result
-from torchda.settings import as_float, whole
+from torchda.settings import as_float, check_integer
 from torchda.system import System
 
 
@@ -46,7 +46,7 @@ def maps(
         variables: The names of those to show; by default all.
     """
     count = len(result.analysed)
-    if whole("time", time, -count) >= count:
+    if check_integer("time", time, -count) >= count:
         raise InputError(f"time={time} is beyond the result's {count} times: lower it")
     return _maps(result, truth, y, system, [time % count], experiment, variables).figure
 
@@ -72,12 +72,12 @@ def spectra(
         experiment: As for `maps`.
         variables: As for `maps`.
     """
-    first = whole("burn_in", burn_in, 0)
+    first = check_integer("burn_in", burn_in, 0)
     times = [time for time in result.analysed.nonzero()[:, 0].tolist() if time >= first]
     if not times:
         raise InputError(f"no analysis falls after burn_in={burn_in}: lower it")
     grid = _grid(result)
-    sums = summed_spectra(grid, *_chosen(result, truth, times, experiment))
+    sums = sum_spectra(grid, *_chosen(result, truth, times, experiment))
     return spectra_figure(grid, {name: total / len(times) for name, total in sums.items()}, variables)
 
 
@@ -102,7 +102,7 @@ def animate(
 
     The other arguments are those of `maps`.
     """
-    times = list(range(0, len(result.analysed), whole("every", every)))
+    times = list(range(0, len(result.analysed), check_integer("every", every)))
     return _maps(result, truth, y, system, times, experiment, variables).film(Path(path), fps)
 
 
@@ -118,7 +118,9 @@ def _maps(
     grid, first = _grid(result), result.final.cycle + 1 - len(result.analysed)
     estimates, truth = _chosen(result, truth, times, experiment, members=False)
     y = None if y is None else _series(result, "y", y, times, experiment)
-    return Maps(grid, frames_of(grid, estimates, [first + t for t in times], truth, y, system), variables)
+    return Maps(
+        grid, collect_frames(grid, estimates, [first + t for t in times], truth, y, system), variables
+    )
 
 
 def _grid(result: Result) -> Grid:
@@ -147,7 +149,7 @@ def _chosen(
 
 def _index(result: Result, experiment: int) -> tuple[int, ...]:
     batch = result.analysis.mean.shape[:-2]
-    if whole("experiment", experiment, 0) >= math.prod(batch):
+    if check_integer("experiment", experiment, 0) >= math.prod(batch):
         raise InputError(f"experiment={experiment} is beyond the result's {math.prod(batch)}: lower it")
     return tuple(experiment // math.prod(batch[k + 1 :]) % size for k, size in enumerate(batch))
 

@@ -17,20 +17,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchda.runtime.devices import peek
+from torchda.runtime.devices import read_values
 from torchda.runtime.user_code import is_user_code
 from torchda.settings import CacheStore
 from torchda.torch_internals import (
     MODULE_ATTRIBUTES,
-    children_of,
     count_writes,
     disable_compiler,
+    get_children,
+    get_own_tensors,
     has_storage,
     is_fake_mode,
-    tensors_of,
-    tracked,
-    transformed,
-    transforms,
+    is_tracked,
+    is_transform_active,
+    list_transforms,
 )
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class _Call:
     """One public call. It holds the entries made under a transform of `torch.func`, which must not outlive it."""
 
     def __init__(self) -> None:
-        self.transforms = transforms() if transformed() else []
+        self.transforms = list_transforms() if is_transform_active() else []
         self.stores: dict[int, tuple[CacheStore, CacheStore]] = {}
         self.token = object()
 
@@ -52,7 +52,7 @@ _call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("call", def
 @contextlib.contextmanager
 def cache_scope() -> Iterator[None]:
     """Mark a public call, within which each entry is compared by value once. A nested call belongs to the outer."""
-    if torch.compiler.is_compiling() or (_call.get() is not None and not transformed()):
+    if torch.compiler.is_compiling() or (_call.get() is not None and not is_transform_active()):
         yield
         return
     token = _call.set(_Call())
@@ -62,7 +62,7 @@ def cache_scope() -> Iterator[None]:
         _call.reset(token)
 
 
-def cached(
+def compute_cached(
     owner: Any,
     key: Hashable,
     compute: Callable[[], T],
@@ -84,10 +84,10 @@ def cached(
     if store is None:
         return compute()
     modules, tensors, others = _sort_dependencies((owner,) if depends_on is None else depends_on)
-    trained = any(map(tracked, tensors))
-    if differentiable and trained and (torch.is_grad_enabled() or transformed()):
+    trained = any(map(is_tracked, tensors))
+    if differentiable and trained and (torch.is_grad_enabled() or is_transform_active()):
         return compute()
-    if transformed() and "Vmap" in transforms() and not all(map(has_storage, tensors)):
+    if is_transform_active() and "Vmap" in list_transforms() and not all(map(has_storage, tensors)):
         return compute()
 
     entry = store.get(key)
@@ -106,9 +106,9 @@ def _find_store(owner: Any) -> CacheStore | None:
     store = vars(owner).get("_cache")
     if store is None:
         store = vars(owner)["_cache"] = CacheStore()
-    if not transformed():
+    if not is_transform_active():
         return store
-    active, call = transforms(), _call.get()
+    active, call = list_transforms(), _call.get()
     if call is not None and call.transforms == active:
         return call.stores.setdefault(id(store), (store, CacheStore()))[1]  # Holding it keeps the id unique.
     return CacheStore(store) if set(active) == {"Vmap"} else None
@@ -125,8 +125,8 @@ def _sort_dependencies(dependencies: Sequence[Any]) -> tuple[list[nn.Module], li
         else:
             others.append(item)
     for module in modules:  # The list grows as it is read.
-        tensors += [tensor for tensor in tensors_of(module).values() if tensor is not None]
-        modules += [child for child in children_of(module).values() if child is not None]
+        tensors += [tensor for tensor in get_own_tensors(module).values() if tensor is not None]
+        modules += [child for child in get_children(module).values() if child is not None]
     return modules, tensors, others
 
 
@@ -184,7 +184,7 @@ class _Snapshot:
         readable = (
             x.is_cpu and x.dtype != torch.bfloat16
         )  # NumPy compares small arrays faster than torch does.
-        self.values: Any = peek(x).copy() if readable else x.detach().clone()
+        self.values: Any = read_values(x).copy() if readable else x.detach().clone()
 
     def matches(self, x: Tensor) -> bool:
         # The cached value may be a view of the tensor that it came from, so that must be unchanged too.
@@ -195,7 +195,7 @@ class _Snapshot:
             return False
         if isinstance(self.values, Tensor):
             return x.is_meta or bool(torch.isclose(x.detach(), self.values, 0, 0, equal_nan=True).all())
-        values = peek(x)
+        values = read_values(x)
         return bool((values == self.values).all()) or np.array_equal(values, self.values, equal_nan=True)
 
 
@@ -228,25 +228,25 @@ def _are_same(a: Any, b: Any) -> bool:
     return isinstance(a, int | float | str) and a == b
 
 
-def resident(make: Callable[..., NDArray[Any]], like: Tensor, *arguments: Hashable) -> Tensor:
+def cache_constant(make: Callable[..., NDArray[Any]], like: Tensor, *arguments: Hashable) -> Tensor:
     """The constant `make(*arguments)` in the dtype and on the device of `like`. It is copied there once."""
 
     def copy() -> Tensor:
         return torch.from_numpy(make(*arguments)).to(like.device, like.dtype)
 
-    return cached(make, (arguments, like.dtype, like.device), copy, depends_on=())
+    return compute_cached(make, (arguments, like.dtype, like.device), copy, depends_on=())
 
 
-def lasting(compute: Callable[[Any], T]) -> T:
+def lasting_property(compute: Callable[[Any], T]) -> T:
     """Decorate a property of an object that never changes, to keep its value in the cache."""
 
     def read(instance: Any) -> T:
-        return cached(instance, compute.__name__, functools.partial(compute, instance), depends_on=())
+        return compute_cached(instance, compute.__name__, functools.partial(compute, instance), depends_on=())
 
     return property(read, doc=compute.__doc__)  # type: ignore[return-value]
 
 
-class lazy(Generic[T]):
+class lazy_property(Generic[T]):
     """Decorate a property of an object that lasts one analysis, to compute it when it is first read.
 
     This is `functools.cached_property` without the lock that it takes before Python 3.12.
@@ -262,7 +262,7 @@ class lazy(Generic[T]):
         return value
 
 
-def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+def hide_from_compiler(function: Callable[P, T]) -> Callable[P, T]:
     """Hide a function from `torch.compile`, so that its search runs as it is and its cache keeps working."""
     hidden = disable_compiler(function)
 

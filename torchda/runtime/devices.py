@@ -7,20 +7,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.torch_internals import is_plain, strip_grad_transforms, transformed, untransformed
+from torchda.torch_internals import is_eager, is_transform_active, leave_transforms, strip_grad_transforms
 
 # Apple's GPUs count as hosts: they lack float64, which the algorithms that never wait for a value need.
 HOSTS = ("cpu", "mps")
 
 
-def on_host(x: Tensor) -> bool:
+def is_on_host(x: Tensor) -> bool:
     """Whether code may read the values of `x` in every cycle."""
     return x.device.type in HOSTS
 
 
-def peek(x: Tensor) -> NDArray[Any]:
-    """The values of a tensor on any device. Unless it is `on_host`, that means waiting."""
-    if is_plain(x) and x.is_cpu:
+def read_values(x: Tensor) -> NDArray[Any]:
+    """The values of a tensor on any device. Unless it is `is_on_host`, that means waiting."""
+    if is_eager(x) and x.is_cpu:
         return (x.detach() if x.requires_grad else x).numpy()
     return np.array(x.tolist()) if torch.compiler.is_compiling() else as_array(x.cpu())
 
@@ -28,10 +28,10 @@ def peek(x: Tensor) -> NDArray[Any]:
 def as_array(x: Tensor) -> NDArray[Any]:
     """The values of a CPU tensor, also of one that is or was under a transform of `torch.func`."""
     x = strip_grad_transforms(x)
-    with untransformed():
+    with leave_transforms():
         return np.asarray(x.detach().numpy())
 
 
 def as_list(x: Tensor) -> list[Any]:
     """`x.tolist()`, which older versions of torch cannot do under a transform."""
-    return (as_array(x.cpu()) if transformed() else x).tolist()
+    return (as_array(x.cpu()) if is_transform_active() else x).tolist()

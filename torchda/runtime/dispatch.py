@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.runtime.devices import on_host, peek
-from torchda.runtime.kernel_loader import usable
-from torchda.settings import chosen
+from torchda.runtime.devices import is_on_host, read_values
+from torchda.runtime.kernel_loader import load_if_usable
+from torchda.settings import check_choice
 
 T = TypeVar("T")
 
@@ -96,9 +96,11 @@ def algorithms(default: str = "auto", **requested: str) -> Iterator[dict[str, se
     Yields:
         A dictionary that fills with the names of the algorithms chosen, by job.
     """
-    chosen("default", default, ("auto", "reference"))
+    check_choice("default", default, ("auto", "reference"))
     for job, name in requested.items():
-        chosen(job, name, ("auto", "reference", *FAST_ALGORITHMS[chosen("job", job, FAST_ALGORITHMS)]))
+        check_choice(
+            job, name, ("auto", "reference", *FAST_ALGORITHMS[check_choice("job", job, FAST_ALGORITHMS)])
+        )
     selection = _Selection(default, requested)
     token = _selections.set((selection, *_selections.get()))
     try:
@@ -151,7 +153,7 @@ def choose_kernel(
         # A fused cycle does the other jobs itself, and would ignore what is asked of them.
         applies = applies and not any(selection.requested for selection in _selections.get())
     wanted = request == "kernel" or (request == "auto" and _kernel_pays(job, tensors[0]))
-    compiled = usable(*tensors, differentiable=differentiable) if applies and wanted else None
+    compiled = load_if_usable(*tensors, differentiable=differentiable) if applies and wanted else None
     if compiled is not None or len(FAST_ALGORITHMS[job]) == 1:  # Otherwise another function chooses next.
         _report(job, "reference" if compiled is None else "kernel")
     return compiled
@@ -183,15 +185,15 @@ def prefer(job: str, applies: bool = True) -> bool:
 
 def is_well_conditioned(S: Tensor) -> bool:
     """Whether `S Sᵀ` is known to be safe to form. On an accelerator, nothing is known without waiting."""
-    norms = torch.linalg.vector_norm(S.detach(), dim=(-2, -1)) if on_host(S) else None
-    return norms is not None and bool(peek(norms).max() < GRAM_LIMIT[S.dtype] ** 0.5)
+    norms = torch.linalg.vector_norm(S.detach(), dim=(-2, -1)) if is_on_host(S) else None
+    return norms is not None and bool(read_values(norms).max() < GRAM_LIMIT[S.dtype] ** 0.5)
 
 
 def choose_transform(S: Tensor) -> str:
     """For the ensemble transform of observed anomalies `(..., N, p)`. The reference is their SVD."""
     members, count = S.shape[-2:]
     eigenvalues = _Option(is_well_conditioned(S), 2 * count >= members)
-    return _choose("ensemble_transform", polar=_Option(pays=not on_host(S)), eigenvalues=eigenvalues)
+    return _choose("ensemble_transform", polar=_Option(pays=not is_on_host(S)), eigenvalues=eigenvalues)
 
 
 def choose_least_squares(job: str, S: Tensor) -> str:
@@ -223,10 +225,10 @@ def choose_gaps(present: Tensor, applies: bool, by_experiment: bool = False) -> 
     They are the columns that all experiments lack, or with `by_experiment` those that each lacks.
     """
     count = present.shape[-1]
-    applies = applies and on_host(present)
+    applies = applies and is_on_host(present)
     pays = applies and count >= (EXPERIMENT_GAP_OBSERVATIONS if by_experiment else GAP_OBSERVATIONS)
     if pays:
-        seen = peek(present).reshape(-1, count) != 0
+        seen = read_values(present).reshape(-1, count) != 0
         pays = seen.mean() <= 1 / 3 if by_experiment else seen.any(0).mean() <= 0.7
     return _choose("gaps", dropped=_Option(applies, pays))
 

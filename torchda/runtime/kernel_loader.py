@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.settings import chosen
-from torchda.torch_internals import is_plain
+from torchda.settings import check_choice
+from torchda.torch_internals import is_eager
 
 MODES = ("auto", "numba", "torch")
 _SOURCE = Path(__file__).parents[1] / "numerics" / "kernels" / "compiled.py"
@@ -45,7 +45,7 @@ def kernels(mode: str = "auto") -> Iterator[str]:
     `auto` takes the numba kernels once they are compiled. Until then it takes torch, unless a run is so long that
     compiling pays. `numba` compiles them if need be. The variable `TORCHDA_KERNELS` sets the mode elsewhere.
     """
-    mode = _mode.get() if chosen("kernels", mode, MODES) == "auto" else mode
+    mode = _mode.get() if check_choice("kernels", mode, MODES) == "auto" else mode
     token = _mode.set(mode)
     try:
         path = "torch" if _module() is None else "numba"
@@ -55,17 +55,17 @@ def kernels(mode: str = "auto") -> Iterator[str]:
         _mode.reset(token)
 
 
-def expect(work: float) -> None:
+def announce_work(work: float) -> None:
     """Announce a run. Only a long one may change the automatic choice, so that short ones repeat exactly."""
     if _loaded is None and work >= _LONG and _mode.get() == "auto" and not torch.compiler.is_compiling():
         _look(wait=work >= _VERY_LONG)
 
 
-def usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
+def load_if_usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
     """The kernels, if they can take these tensors. Only a `differentiable` one takes those that need gradients."""
     x = tensors[0]
     if (
-        not is_plain(x)
+        not is_eager(x)
         or not x.is_cpu
         or x.dtype not in (torch.float64, torch.float32)
         or (not differentiable and torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
@@ -75,7 +75,7 @@ def usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
 
 
 @contextlib.contextmanager
-def exact() -> Iterator[None]:
+def round_exactly() -> Iterator[None]:
     """Within, models round as on the torch path, so that a chaotic truth is the same with and without kernels."""
     token = _exact.set(True)
     try:
@@ -93,7 +93,7 @@ def _module() -> ModuleType | None:
     mode = _mode.get()
     if mode == "torch":
         return None
-    if _loaded is None and chosen("TORCHDA_KERNELS", mode, MODES) == "numba":
+    if _loaded is None and check_choice("TORCHDA_KERNELS", mode, MODES) == "numba":
         if importlib.util.find_spec("numba") is None:
             raise InputError("kernels=numba needs numba: pip install 'torchda[fast]', or use kernels=auto")
         _load()
@@ -106,18 +106,18 @@ def _load() -> None:
     global _loaded
     _drop_damaged_cache()
     _loaded = importlib.import_module("torchda.numerics.kernels.compiled")
-    for name in () if stamp().exists() else _ON_DEMAND:
+    for name in () if locate_stamp().exists() else _ON_DEMAND:
         importlib.import_module(f"torchda.numerics.kernels.{name}")
     with contextlib.suppress(OSError):
-        stamp().parent.mkdir(parents=True, exist_ok=True)
-        stamp().touch()
+        locate_stamp().parent.mkdir(parents=True, exist_ok=True)
+        locate_stamp().touch()
 
 
 def _drop_damaged_cache() -> None:
     """A crash or a full disk leaves files cut short. Numba fails on those, but compiles what is missing."""
     for name in (_SOURCE.stem, *_ON_DEMAND):
         for pattern in (f"{name}.*.nb[ic]", f"{_SOURCE.parent.name}_*/{name}.*.nb[ic]"):
-            for path in stamp().parent.glob(pattern):
+            for path in locate_stamp().parent.glob(pattern):
                 with contextlib.suppress(OSError):
                     with path.open("rb") as file:
                         file.seek(max(0, path.stat().st_size - 1))
@@ -132,14 +132,14 @@ def _look(wait: bool) -> None:
     if importlib.util.find_spec("numba") is None:
         return
     try:
-        if wait or stamp().exists():
+        if wait or locate_stamp().exists():
             _load()
     except (ImportError, OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
         warnings.warn(f"the numba kernels are not available, so torch does their work: {error}", stacklevel=2)
 
 
 @functools.cache
-def stamp() -> Path:
+def locate_stamp() -> Path:
     """A file whose existence says that numba's cache holds this source. For another processor it compiles again."""
     spec = importlib.util.find_spec("numba")
     files = [_SOURCE, *map(_SOURCE.with_stem, _ON_DEMAND), Path(str(spec and spec.origin))]

@@ -42,7 +42,7 @@ def _list_methods(kind: type) -> frozenset[str]:
     return frozenset(name for name, member in members if inspect.isfunction(member))
 
 
-def call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+def call_user_function(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     """`function(x)`, which may write to its argument, reuse its output, or answer with a NumPy array."""
     if is_builtin(function):
         return function(x)
@@ -65,12 +65,12 @@ def call(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     )
 
 
-def holds_foreign(module: nn.Module) -> bool:
+def holds_user_code(module: nn.Module) -> bool:
     """Whether `module` is, or holds at any depth, a user's module, function or hook."""
-    return is_user_code(module) or any(map(is_user_code, parts_within(module)))
+    return is_user_code(module) or any(map(is_user_code, list_parts(module)))
 
 
-def parts_within(module: nn.Module) -> Iterator[Any]:
+def list_parts(module: nn.Module) -> Iterator[Any]:
     """The modules within `module`, and the functions that it or they hold as attributes."""
     for part in module.modules():
         if part is not module:
@@ -89,7 +89,7 @@ _suspended: contextvars.ContextVar[dict[str, torch.dtype] | None] = contextvars.
 
 
 @contextlib.contextmanager
-def full_precision() -> Iterator[None]:
+def suspend_autocast() -> Iterator[None]:
     """Without autocast, which would ruin an analysis, but for the calls of a user's network."""
     casts = {
         kind: torch.get_autocast_dtype(kind) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchda.errors import InputError
-from torchda.settings import whole
+from torchda.settings import check_integer
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class TrajectoryData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.train, self.validation, self.seed = train, validation, whole("seed", seed, 0)
-        self.batch_size, self.chunk = whole("batch_size", batch_size), whole("chunk", chunk)
+        self.train, self.validation, self.seed = train, validation, check_integer("seed", seed, 0)
+        self.batch_size, self.chunk = check_integer("batch_size", batch_size), check_integer("chunk", chunk)
         self.done: dict[int, int] = {}
 
     def train_dataloader(self) -> DataLoader[Any]:

@@ -8,16 +8,16 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchda.beliefs import Belief, converted
+from torchda.beliefs import Belief, convert_prior
 from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
-from torchda.diagnostics.scores import scored
-from torchda.errors import InputError, quiet
+from torchda.diagnostics.scores import select_scored
+from torchda.errors import InputError, suppress_run_warnings
 from torchda.forecast import run_forecast
 from torchda.methods.base import Method
-from torchda.result import Result, geometry_of
-from torchda.settings import chosen, constant, whole
-from torchda.state_space import space_of
-from torchda.system import moving
+from torchda.result import Result, get_geometry
+from torchda.settings import check_choice, check_constant, check_integer
+from torchda.state_space import get_space
+from torchda.system import resolve_dynamics
 from torchda.training.data import as_chunk
 from torchda.training.muon import Muon
 
@@ -64,12 +64,12 @@ class FilterTraining(LightningModule):
             )
         self.method, self.loss, self.prior = (
             method,
-            loss if callable(loss) else chosen("loss", loss, LOSSES),
+            loss if callable(loss) else check_choice("loss", loss, LOSSES),
             prior,
         )
-        self.learning_rate = constant("learning_rate", learning_rate, "positive")
-        self.burn_in = whole("burn_in", burn_in, 0)
-        self.optimizer = chosen("optimizer", optimizer, _OPTIMIZERS)
+        self.learning_rate = check_constant("learning_rate", learning_rate, "positive")
+        self.burn_in = check_integer("burn_in", burn_in, 0)
+        self.optimizer = check_choice("optimizer", optimizer, _OPTIMIZERS)
         self._belief: Belief | None = None
         self._restart: Tensor | None = None
         self._failures, self.checkpoint = 0, bool(checkpoint)
@@ -137,13 +137,13 @@ class FilterTraining(LightningModule):
     def _prior(self, batch: dict[str, Any], guess: Tensor) -> Belief:
         generator = torch.Generator(guess.device).manual_seed(batch["seed"])
         prior = guess if self.prior is None else self.prior(guess, generator)
-        return converted(self.method.belief_type, prior, type(self.method).__name__).replace(
+        return convert_prior(self.method.belief_type, prior, type(self.method).__name__).replace(
             generator=generator, cycle=batch["start"] + batch["first"]
         )
 
     def _assimilate(self, belief: Belief, y: Tensor, *, finish: bool) -> Result:
         members = callable(self.loss) or self.loss in NEEDS_MEMBERS
-        with quiet():
+        with suppress_run_warnings():
             return self.method(belief, y, keep_members=members, finish=finish, checkpoint=self.checkpoint)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
@@ -187,12 +187,15 @@ class AlternatingTraining(FilterTraining):
 
     def __init__(self, method: Method, *, regressions: int = 50, pairs: int = 256, **options: Any) -> None:
         super().__init__(method, **options)
-        self.regressions, self.pairs = whole("regressions", regressions), whole("pairs", pairs)
+        self.regressions, self.pairs = (
+            check_integer("regressions", regressions),
+            check_integer("pairs", pairs),
+        )
         self.automatic_optimization = False
 
     def training_step(self, batch: Any, index: int) -> None:
         system, batch = self.method.system, as_chunk(batch, self.global_step, self.global_rank)
-        if moving(system, 0) is not system or batch["y"].shape[1] < 2:
+        if resolve_dynamics(system, 0) is not system or batch["y"].shape[1] < 2:
             raise InputError(
                 "AlternatingTraining needs chunks of several cycles and dynamics that do not change with time"
             )
@@ -209,10 +212,10 @@ class AlternatingTraining(FilterTraining):
                     torch.randint(top, (self.pairs,), generator=generator)
                     for top in (len(states), states.shape[1] - 1)
                 )
-                error = space_of(system).subtract(
+                error = get_space(system).subtract(
                     run_forecast(system, states[rows, times]), states[rows, times + 1]
                 )
-                value = value + scored(error, geometry_of(result)).square().mean()
+                value = value + select_scored(error, get_geometry(result)).square().mean()
             optimizer.zero_grad()
             self.manual_backward(value)
             optimizer.step()

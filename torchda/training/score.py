@@ -9,7 +9,7 @@ from torch import Tensor
 from torchda.errors import InputError
 from torchda.methods.generative.smoother import ScoreSmoother
 from torchda.numerics.random import draw
-from torchda.settings import whole
+from torchda.settings import check_integer
 from torchda.training.modules import FilterTraining
 
 _STATISTICS_VALUES = 2**23
@@ -44,7 +44,7 @@ class ScoreTraining(FilterTraining):
             raise InputError(f"ScoreTraining got a {type(method).__name__}: give a ScoreSmoother")
         super().__init__(method, optimizer=optimizer, learning_rate=learning_rate)
         self.method: ScoreSmoother
-        self.segments, self.seed = whole("segments", segments), whole("seed", seed, 0)
+        self.segments, self.seed = check_integer("segments", segments), check_integer("seed", seed, 0)
 
     def on_train_start(self) -> None:
         prior, generator = self.method.prior, self._generator(0)

@@ -9,7 +9,7 @@ import torchda as da
 from tests.support import NAN, close, normal, tensor
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.loading import load_config
-from torchda.numerics.rank_histogram import RankHistogram
+from torchda.numerics.ensemble.rank_histogram import RankHistogram
 
 INF = math.inf
 

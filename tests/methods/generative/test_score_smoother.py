@@ -4,7 +4,7 @@ import torch
 import torchda as da
 from tests.methods.generative.gaussian import ExactDenoiser
 from tests.support import NAN, close, eye, kalman_update, lorenz96, normal, seeded, spd, tensor
-from torchda.methods.generative.guidance import guided
+from torchda.methods.generative.guidance import apply_guidance
 
 # Twenty times of one variable, with the correlation exp(-d / 4). Every fourth is observed.
 TIMES = torch.arange(20.0).double()
@@ -69,14 +69,16 @@ def test_the_guidance_is_azulas(iterations):
 
     theirs = MMPSDenoiser(prior, y, observe, IsotropicCovariance(tensor(0.09)), iterations=iterations)
     variance = prior.schedule(t)[1] ** 2
-    ours = guided(lambda x: prior(x, t).mean, lambda x: (y - observe(x)) / 0.3, x, variance, iterations)
+    ours = apply_guidance(
+        lambda x: prior(x, t).mean, lambda x: (y - observe(x)) / 0.3, x, variance, iterations
+    )
     close(ours, theirs(x, t).mean)
 
 
 def test_enough_iterations_give_the_kalman_update_and_more_do_no_harm():
     x, H, y, P = normal(4), normal(3, 4, seed=1), normal(3, seed=2), spd(4)
     for iterations in (3, 8):
-        found = guided(lambda x: x @ P, lambda x: y - x @ H.T, x, 1.0, iterations)
+        found = apply_guidance(lambda x: x @ P, lambda x: y - x @ H.T, x, 1.0, iterations)
         close(found, kalman_update(x @ P, P, H, eye(3), y)[0])
 
 

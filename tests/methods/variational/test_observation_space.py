@@ -8,13 +8,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchda as da
 from torchda.covariance.convolution import Taper
-from torchda.covariance.entries import entries_of
+from torchda.covariance.entries import access_entries
 from torchda.methods.hybrid.alpha import Alpha
 from torchda.methods.variational import observation_space
-from torchda.numerics import minimizers
-from torchda.numerics.krylov import conjugate_gradient
-from torchda.numerics.linearize import Linearization
-from torchda.numerics.sparse_rows import sparse_rows
+from torchda.numerics.autodiff.linearize import Linearization
+from torchda.numerics.optimization import minimizers
+from torchda.numerics.optimization.krylov import conjugate_gradient
+from torchda.numerics.optimization.sparse_jacobian import recover_sparse_jacobian
 
 pytestmark = pytest.mark.filterwarnings("error::torchda.ConvergenceWarning")
 F64 = torch.float64
@@ -113,10 +113,10 @@ def test_the_gradient_is_that_of_the_dense_formula():
 def test_sparse_rows_recovers_a_matrix_or_says_that_it_is_dense():
     matrix = normal(2, 50, 700) * (normal(50, 700, seed=1) > 2.8)
     x = normal(2, 700)
-    found = sparse_rows(Linearization(lambda x: (matrix @ x[..., None])[..., 0], x), x)
+    found = recover_sparse_jacobian(Linearization(lambda x: (matrix @ x[..., None])[..., 0], x), x)
     rebuilt = torch.zeros_like(matrix).scatter_add(-1, found.columns.expand(2, -1, -1), found.values)
     torch.testing.assert_close(rebuilt, matrix)
-    assert sparse_rows(Linearization(lambda x: x @ normal(700, 5), x), x) is None
+    assert recover_sparse_jacobian(Linearization(lambda x: x @ normal(700, 5), x), x) is None
 
 
 def test_entries_are_those_of_the_matrix():
@@ -130,7 +130,7 @@ def test_entries_are_those_of_the_matrix():
         da.Convolution(grid, std=1.0, length=lengths),
     ):
         exact = B.dense(like=normal(60))[..., a[..., None], b[:, None]]
-        torch.testing.assert_close(entries_of(B, normal(60)).blocks(a, b), exact)
+        torch.testing.assert_close(access_entries(B, normal(60)).blocks(a, b), exact)
 
 
 @pytest.mark.parametrize("periodic", [True, False])

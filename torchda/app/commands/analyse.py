@@ -19,7 +19,7 @@ from torchda.offline.options import require_number
 from torchda.offline.paths import require_free
 from torchda.offline.screening import single_observation
 from torchda.plots.analyses import increments_figure, profiles_figure
-from torchda.settings import chosen
+from torchda.settings import check_choice
 
 _FIGURES = {"increments.png": increments_figure, "profiles.png": profiles_figure}
 _METHOD = "method radius vertical_radius inflation rtps weight scale seed device".split()
@@ -74,7 +74,7 @@ def _checked(settings: Any) -> dict[str, Any]:
         raise InputError("an analysis needs a background and observations: give members=... and obs.file=...")
     if single and obs["file"]:
         raise InputError("single.variable makes the only observation: leave obs.file out")
-    chosen("overflow", settings.overflow, ("error", "clip"))
+    check_choice("overflow", settings.overflow, ("error", "clip"))
     if not isinstance(obs["variables"], dict | None):
         raise InputError("obs.variables is not valid: give {observed:model,...}")
     if not isinstance(obs["read"], dict):

@@ -22,9 +22,9 @@ from torchda.app.output.stopping import ignore_signals
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.block_loop import ScoredRun
 from torchda.io.checkpoints import decoded, encoded
-from torchda.methods.ensemble.distributed import distributed
-from torchda.methods.wrapper import innermost, layers
-from torchda.shards import gathered, shard_of, summed
+from torchda.methods.ensemble.distributed import distribute
+from torchda.methods.wrapper import get_innermost, list_layers
+from torchda.shards import gather_ensemble, sum_over_ranks, take_shard
 
 _PATIENCE = datetime.timedelta(
     days=1
@@ -87,7 +87,7 @@ def _follow() -> None:
             with run.next_block(run.experiment.keeps_members):
                 pass
         elif order[0] == "gather":
-            gathered(run.belief)
+            gather_ensemble(run.belief)
         else:
             run.take_up(*order[1:])
 
@@ -97,26 +97,26 @@ class _Split(ScoredRun):
 
     def __init__(self, experiment: Experiment, kernels: str | None) -> None:
         super().__init__(experiment, kernels=kernels)
-        *around, _ = layers(self.method)
+        *around, _ = list_layers(self.method)
         if any(type(wrapper) is not da.BackgroundCheck for wrapper in around):
             raise da.InputError("initialization and replace_failed need the whole ensemble: use one process")
-        self.method = distributed(innermost(self.method))
+        self.method = distribute(get_innermost(self.method))
         if around:
             self.method = da.BackgroundCheck(self.method, around[0].threshold)
 
     @contextlib.contextmanager
     def next_block(self, keep_members: bool) -> Iterator[Block]:
         if self.belief is None:
-            self.belief = shard_of(
+            self.belief = take_shard(
                 self.experiment.prior().replace(generator=self.experiment.generator("method"))
             )
         with super().next_block(keep_members) as block:
             if "projected" in (diagnostics := block.result.diagnostics):
-                diagnostics["projected"] = summed(diagnostics["projected"])
+                diagnostics["projected"] = sum_over_ranks(diagnostics["projected"])
             yield block
 
     def take_up(self, belief: Any, source: Any) -> None:
-        self.belief = shard_of(decoded(belief, self.experiment.config.device))
+        self.belief = take_shard(decoded(belief, self.experiment.config.device))
         self.source.load_state_dict(source)
 
 
@@ -129,7 +129,7 @@ class _Leading(_Split):
         _told("gather")
         shard, self.belief = self.belief, None
         try:
-            return super().state_dict() | {"belief": encoded(gathered(shard))}
+            return super().state_dict() | {"belief": encoded(gather_ensemble(shard))}
         finally:
             self.belief = shard
 

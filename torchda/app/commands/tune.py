@@ -25,7 +25,7 @@ from torchda.app.output.stopping import Stopping
 from torchda.app.output.terminal import resume_hint, setting, short_path, tensorboard_command, title
 from torchda.app.scoring.final_scores import finite, stderr
 from torchda.app.scoring.search import Point, Scores, grid_points, score
-from torchda.settings import chosen, whole
+from torchda.settings import check_choice, check_integer
 from torchda.storage import write_bytes, write_json
 
 _JOURNAL = "search.pt"
@@ -47,8 +47,8 @@ def tune(
 def _tune(experiment: Experiment, folder: Path, claim: Claim, hint: str, logdir: Path | None) -> float:
     config = experiment.raw
     options = experiment.config.tune
-    objective = chosen("tune.objective", options.objective, ("rmse", "crps", "likelihood"))
-    mode, grid = chosen("tune.mode", options.mode, ("grid", "gradient")), _grid(experiment)
+    objective = check_choice("tune.objective", options.objective, ("rmse", "crps", "likelihood"))
+    mode, grid = check_choice("tune.mode", options.mode, ("grid", "gradient")), _grid(experiment)
     if not claim.again and config.resume is None:
         (folder / _JOURNAL).unlink(missing_ok=True)
     summary: dict[str, Any] = {"format_version": 1, "objective": objective}
@@ -75,7 +75,7 @@ def _tune(experiment: Experiment, folder: Path, claim: Claim, hint: str, logdir:
         best = {key: float(f"{value:.4g}") for key, value in values_of(settings).items()}
 
     fresh = copy.deepcopy(config)
-    fresh.seed, fresh.repeats = experiment.config.seed + 1, whole("tune.confirm", options.confirm)
+    fresh.seed, fresh.repeats = experiment.config.seed + 1, check_integer("tune.confirm", options.confirm)
     if experiment.archive is not None:  # The same states, with other observations.
         fresh.repeats = max(fresh.repeats, experiment.config.repeats)
     with journal.stopping:
@@ -116,7 +116,7 @@ def _journal(experiment: Experiment, folder: Path, claim: Claim, hint: str) -> J
 def _grid(experiment: Experiment) -> dict[str, list[Any]]:
     config = experiment.config
     grid = flatten(OmegaConf.to_container(config.tune.grid))
-    points = whole("tune.points", config.tune.points, 2)
+    points = check_integer("tune.points", config.tune.points, 2)
     keys = config.tune.settings
     if keys is None:
         keys = [] if grid else [key for key in ("inflation", "radius") if type(config[key]) in (int, float)]

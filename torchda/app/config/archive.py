@@ -16,7 +16,7 @@ from torch import Tensor
 from torchda import InputError
 from torchda.models.empirical import PeriodicMean
 from torchda.offline.series import Series
-from torchda.settings import chosen, whole
+from torchda.settings import check_choice, check_integer
 
 # The settings under `truth` that are not a model's.
 KEYS = ("file", "variables", "axes", "periodic", "split", "part", "refit", "period")
@@ -59,9 +59,9 @@ class Archive:
             _listed(truth.file), _listed(truth.variables), _listed(truth.axes), _listed(truth.periodic)
         )
         self.grid, self.times = self.series.grid, self.series.times
-        self.period = 1 if truth.period is None else whole("truth.period", truth.period)
+        self.period = 1 if truth.period is None else check_integer("truth.period", truth.period)
         self.parts = _split(_SPLIT if truth.split is None else truth.split, self.times)
-        self.part = chosen("truth.part", truth.part or "test", _PARTS)
+        self.part = check_choice("truth.part", truth.part or "test", _PARTS)
         self.scored, self.training = self.parts[self.part], self.parts["training"]
         if truth.refit not in (None, True, False):
             raise InputError(f"truth.refit={truth.refit} is not valid: give true or false")

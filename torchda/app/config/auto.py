@@ -11,7 +11,7 @@ from torch import Tensor
 import torchda as da
 from torchda.app.config.adapting import errors_misstated
 from torchda.app.config.progress import progress
-from torchda.localization.geometry import separation
+from torchda.localization.geometry import measure_distance
 
 _EXCESS = (0.004, 0.4)  # Of the fixed factor under the adaptive one, over 1.
 _STDS = (0.03, 0.2)
@@ -103,7 +103,7 @@ def _fits_scale(config: DictConfig) -> bool:
 def _radii(geometry: da.Geometry, members: int | None) -> tuple[float, float] | None:
     """From the sites' spacing to the domain's size, or to as far as the members can be of use."""
     sites = geometry.sites
-    apart = separation(geometry, sites[len(sites) // 2].unsqueeze(0), sites)
+    apart = measure_distance(geometry, sites[len(sites) // 2].unsqueeze(0), sites)
     apart = apart[apart.isfinite() & (apart > 0)]
     if not len(apart):
         return None

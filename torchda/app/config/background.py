@@ -15,7 +15,7 @@ from torchda.app.config.spin_up import climate, spun_up
 from torchda.app.config.statistics import default_form, estimated
 from torchda.app.config.systems import stream
 from torchda.io import load_covariance
-from torchda.runtime.kernel_loader import exact
+from torchda.runtime.kernel_loader import round_exactly
 
 _RUNS, _VALUES = 32, 2**23
 # Where the scale is fitted, the search starts from this share of the climatological covariance.
@@ -48,7 +48,10 @@ class Background:
         runs = max(1, min(_RUNS, rows // 200))
         start = spun_up(self.config, self.model, self.system, runs, generator)
         cycles = min(self.config.background.cycles, rows // runs)
-        with counted_forecasts(self.config, self.system.dynamics, desc="free run", total=cycles - 1), exact():
+        with (
+            counted_forecasts(self.config, self.system.dynamics, desc="free run", total=cycles - 1),
+            round_exactly(),
+        ):
             return da.climatology(self.system, start, cycles, generator=generator).flatten(0, 1)
 
     @property

@@ -8,15 +8,15 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from torch import Tensor
 
 import torchda as da
-from torchda.settings import checked, chosen, whole
-from torchda.system import observing, predict
+from torchda.settings import check_choice, check_integer, check_values
+from torchda.system import predict, resolve_observing
 
 
 def estimated_bias(config: DictConfig, system: da.System) -> dict[str, Any]:
     """The arguments of `AugmentedSystem` for what is to be estimated."""
     settings, parts = config.estimate, dict[str, Any]()
     if settings.forecast_bias is not None:
-        std = checked("estimate.forecast_bias", settings.forecast_bias, "positive")
+        std = check_values("estimate.forecast_bias", settings.forecast_bias, "positive")
         if settings.forecast_bias_length is None:
             parts["forecast_bias"] = da.Diagonal(std=std)
         elif isinstance(system.geometry, da.Grid):
@@ -28,7 +28,7 @@ def estimated_bias(config: DictConfig, system: da.System) -> dict[str, Any]:
     elif settings.forecast_bias_length is not None:
         raise da.InputError("estimate.forecast_bias_length needs a size: give estimate.forecast_bias too")
     if settings.bias is not None:
-        std = checked("estimate.bias", _listed(settings.bias), "non-negative")
+        std = check_values("estimate.bias", _listed(settings.bias), "non-negative")
         parts |= {"bias": _predictors(config, system, "estimate.bias", std), "std": {"bias": std.tolist()}}
     return parts
 
@@ -40,13 +40,13 @@ def planted(config: DictConfig, system: da.System, size: int, whole_size: int) -
     """
     parts, values = dict[str, Any](), [torch.zeros(0, dtype=torch.float64)]
     if config.model_noise.bias is not None:
-        field = checked("model_noise.bias", _listed(config.model_noise.bias))
+        field = check_values("model_noise.bias", _listed(config.model_noise.bias))
         if field.shape not in ((1,), (size,)):
             raise da.InputError(f"model_noise.bias is not valid: give a number, or {size} of them")
         parts["forecast_bias"] = da.Diagonal(std=0.0)
         values.append(torch.nn.functional.pad(field.expand(size), (0, whole_size - size)))
     if config.obs.bias is not None:
-        values.append(checked("obs.bias", _listed(config.obs.bias)))
+        values.append(check_values("obs.bias", _listed(config.obs.bias)))
         predictors = _predictors(config, system, "obs.bias", values[-1])
         parts |= {"bias": predictors, "std": {"bias": [0.0] * len(values[-1])}}
     if parts:
@@ -66,8 +66,8 @@ def _listed(setting: Any) -> list[Any]:
 
 def _predictors(config: DictConfig, system: da.System, key: str, coefficients: Tensor) -> Any:
     """One, and if there is a second coefficient the observed value itself. Both are zero for the anchors."""
-    count = chosen(f"the length of {key}", coefficients.numel(), (1, 2))
-    anchors = None if config.obs.anchors is None else whole("obs.anchors", config.obs.anchors, 2)
+    count = check_choice(f"the length of {key}", coefficients.numel(), (1, 2))
+    anchors = None if config.obs.anchors is None else check_integer("obs.anchors", config.obs.anchors, 2)
 
     def at(now: da.System, x: Tensor) -> Tensor:
         values = predict(now, x)
@@ -76,6 +76,6 @@ def _predictors(config: DictConfig, system: da.System, key: str, coefficients: T
             return columns
         return columns * (torch.arange(values.shape[-1], device=x.device) % anchors != 0).unsqueeze(-1)
 
-    if observing(system, 0) is system:
+    if resolve_observing(system, 0) is system:
         return partial(at, system)
-    return da.PerCycle(lambda cycle: partial(at, observing(system, cycle)))
+    return da.PerCycle(lambda cycle: partial(at, resolve_observing(system, cycle)))

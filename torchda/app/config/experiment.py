@@ -26,12 +26,12 @@ from torchda.app.config.systems import forecast_model, normal, stream, system_of
 from torchda.app.config.trainable import trainable
 from torchda.app.config.twin import Twin
 from torchda.app.config.validation import settle_burn_in, validated
-from torchda.diagnostics.scores import scored
-from torchda.estimates import variables_of
+from torchda.diagnostics.scores import select_scored
+from torchda.estimates import select_variables
 from torchda.methods.learned.weights import read_weights
-from torchda.runtime.kernel_loader import exact
-from torchda.settings import replaced
-from torchda.state_space import space_of
+from torchda.runtime.kernel_loader import round_exactly
+from torchda.settings import copy_with
+from torchda.state_space import get_space
 
 _PILOT_CYCLES, _AUTO_CYCLES = 300, 150
 _MOST_SCORED_VALUES = 2**22
@@ -71,7 +71,7 @@ class Experiment:
         if self.archive is not None and self.config.obs.file is not None:
             pilot = self._plain_system(self.config, self.model, self.source.another(1))
         self.background = Background(self.config, self.model, pilot, self._pilot, self.archive)
-        self.system, self.space = self._augmented(plain), space_of(plain)
+        self.system, self.space = self._augmented(plain), get_space(plain)
 
     @cached_property
     def method(self) -> Any:
@@ -117,7 +117,7 @@ class Experiment:
                 # A mean that changes with the cycle is a model without a memory.
                 config.method.mean = None
                 mean = da.Persistence(archive.sample, damping=0.0, period=archive.period, start=archive.start)
-                system = replaced(system, {"dynamics": mean.to(config.device)})
+                system = copy_with(system, {"dynamics": mean.to(config.device)})
         return method_of(config, system, self.background)
 
     def _plain_system(self, config: DictConfig, model: Any, source: Any = None) -> da.System:
@@ -203,7 +203,7 @@ class Experiment:
         values, geometry = self.system.split(result.analysis.mean)[1], result.geometry
         if (field := values.pop("forecast_bias", None)) is not None:
             geometry = getattr(self.model, "geometry", None)
-            field = scored(field, geometry)
+            field = select_scored(field, geometry)
             values |= {
                 "forecast_bias_mean": field.mean(-1),
                 "forecast_bias_rms": field.square().mean(-1).sqrt(),
@@ -215,7 +215,7 @@ class Experiment:
             }
         found = {stage: getattr(result, stage) for stage in ("forecast", "analysis", "smoothed", "revised")}
         stages: dict[str, Any] = {
-            stage: variables_of(estimates, size)
+            stage: select_variables(estimates, size)
             for stage, estimates in found.items()
             if estimates is not None
         }
@@ -237,5 +237,8 @@ class Experiment:
         obs = self.config.obs
         cycles = obs.first + min(length * min(obs.every, 3), self.config.background.cycles)
         guess = source.first_guess(stream(self.config, "background", 1))
-        with progress(self.config, brief=True, desc="pilot run", bar_format="{desc}: {elapsed}"), exact():
+        with (
+            progress(self.config, brief=True, desc="pilot run", bar_format="{desc}: {elapsed}"),
+            round_exactly(),
+        ):
             return guess, source.take(cycles)[1]

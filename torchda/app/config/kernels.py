@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 
-from torchda.runtime.kernel_loader import stamp
+from torchda.runtime.kernel_loader import locate_stamp
 
 _STALE_SECONDS = 600
 _compilers: list[subprocess.Popen[bytes]] = []
@@ -17,9 +17,11 @@ def compile_in_background() -> None:
     """Start a low-priority process that fills numba's cache for the next command, unless that is done or begun."""
     if os.environ.get("TORCHDA_KERNELS", "auto") != "auto" or importlib.util.find_spec("numba") is None:
         return
-    started = stamp().with_suffix(".started")
+    started = locate_stamp().with_suffix(".started")
     with contextlib.suppress(OSError):  # Torch then does the work.
-        if stamp().exists() or (started.exists() and time.time() - started.stat().st_mtime < _STALE_SECONDS):
+        if locate_stamp().exists() or (
+            started.exists() and time.time() - started.stat().st_mtime < _STALE_SECONDS
+        ):
             return
         started.parent.mkdir(parents=True, exist_ok=True)
         started.touch()

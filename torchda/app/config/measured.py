@@ -17,7 +17,7 @@ from torchda.app.config.images import cells_of, reading
 from torchda.app.config.loading import build
 from torchda.app.config.spin_up import spun_up
 from torchda.app.config.systems import normal, system_of
-from torchda.settings import checked
+from torchda.settings import check_values
 
 
 class Measured:
@@ -138,7 +138,7 @@ class Measured:
     def first_guess(self, generator: torch.Generator) -> Tensor:
         config = self.config
         if config.initial.mean is not None:
-            mean = checked("initial.mean", config.initial.mean).to(self._y)
+            mean = check_values("initial.mean", config.initial.mean).to(self._y)
             if mean.shape not in ((), (self.model.size,)):
                 raise da.InputError(f"initial.mean has {mean.numel()} values: give one, or {self.model.size}")
             return mean.expand(self.repeats, self.model.size).clone()

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 import torchda as da
-from torchda.settings import checked, chosen, whole
+from torchda.settings import check_choice, check_integer, check_values
 
 _OPTIONS = {
     "stride": (),
@@ -24,7 +24,7 @@ _CLOUD = 0.06  # The length of a cloud, as a share of the grid's.
 def network_of(config: DictConfig, model: Any, size: int) -> Any:
     """The operator on the first `size` variables of a model."""
     obs = config.obs
-    used = _OPTIONS[chosen("obs.network", obs.network, _OPTIONS)]
+    used = _OPTIONS[check_choice("obs.network", obs.network, _OPTIONS)]
     given = [key for key in ("count", "width", "cover") if obs[key] is not None and key not in used]
     if given or (obs.stride != 1 and obs.network != "stride"):
         raise da.InputError(
@@ -52,7 +52,9 @@ def _stations(config: DictConfig, model: Any, geometry: Any) -> da.Interpolate:
         raise da.InputError("obs.network=stations needs a grid without a mask: use obs.network=random")
     names = [name for name in geometry.names if name in getattr(model, "observed", geometry.names)]
     count = (
-        max(1, len(geometry.sites) // 8) if config.obs.count is None else whole("obs.count", config.obs.count)
+        max(1, len(geometry.sites) // 8)
+        if config.obs.count is None
+        else check_integer("obs.count", config.obs.count)
     )
     random = np.random.default_rng(config.seed)
     variables = random.permutation(np.repeat([geometry.names.index(name) for name in names], count))
@@ -64,7 +66,9 @@ def _stations(config: DictConfig, model: Any, geometry: Any) -> da.Interpolate:
 
 def clouded(config: DictConfig, model: Any, y: Tensor, first: int, branch: tuple[int, ...]) -> Tensor:
     """Images `(repeats, T, n)` from cycle `first` on, with NaN under smooth clouds that differ in each."""
-    cover = float(checked("obs.cover", 0.5 if config.obs.cover is None else config.obs.cover, "fraction"))
+    cover = float(
+        check_values("obs.cover", 0.5 if config.obs.cover is None else config.obs.cover, "fraction")
+    )
     grid = _geometry(model, y.shape[-1])
     shape = grid.shape if isinstance(grid, da.Grid) else (y.shape[-1],)
     waves = np.meshgrid(*(np.fft.fftfreq(length, 1 / length) for length in shape), indexing="ij")

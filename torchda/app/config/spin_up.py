@@ -18,8 +18,8 @@ import torchda as da
 from torchda import storage
 from torchda.app.config.progress import progress
 from torchda.app.config.systems import checked_run, stream
-from torchda.runtime.kernel_loader import exact
-from torchda.runtime.user_code import holds_foreign
+from torchda.runtime.kernel_loader import round_exactly
+from torchda.runtime.user_code import holds_user_code
 
 _KIND, _VERSION = "spin-up", 1
 _MOMENT = 2.0  # Seconds. A shorter spin-up is not kept.
@@ -88,7 +88,7 @@ def _run(
 
     def compute() -> Tensor:
         states, state = [], start
-        with progress(config, brief=True, desc="spin-up", total=sum(stretches)) as bar, exact():
+        with progress(config, brief=True, desc="spin-up", total=sum(stretches)) as bar, round_exactly():
             for cycles in stretches:
                 for _ in range(cycles):
                     state = system.step(state, 0, generator)
@@ -99,7 +99,7 @@ def _run(
     parts = nn.ModuleList(
         part for part in (system.dynamics, system.model_noise) if isinstance(part, nn.Module)
     )
-    if not isinstance(system.dynamics, nn.Module) or holds_foreign(parts):
+    if not isinstance(system.dynamics, nn.Module) or holds_user_code(parts):
         return compute()  # Nothing tells when a user's code has changed.
     return _kept(_path(parts, stretches, start, generator.get_state()), compute, generator)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchda as da
 from torchda.covariance.convolution import Taper
-from torchda.covariance.explicit import unchecked
+from torchda.covariance.explicit import build_unchecked
 from torchda.localization.tapers import gaspari_cohn
 from torchda.models.empirical import EmpiricalModel
 
@@ -32,7 +32,9 @@ def estimated(config: DictConfig, samples: Tensor, geometry: da.Geometry | None)
     taper = _taper(geometry, settings.radius, samples)
     if settings.fine_radius is not None:
         taper = taper.lerp(_taper(geometry, settings.fine_radius, samples), settings.fine_weight)
-    return unchecked(da.Dense, da.estimate_covariance(samples).dense() * taper.tile(2 * [geometry.variables]))
+    return build_unchecked(
+        da.Dense, da.estimate_covariance(samples).dense() * taper.tile(2 * [geometry.variables])
+    )
 
 
 def _taper(geometry: da.Geometry, radius: float, like: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ import torchda as da
 from torchda.app.config.archive import Archive
 from torchda.app.config.loading import build
 from torchda.app.config.network import network_of
-from torchda.bounds import on_geometry
-from torchda.settings import Part, chosen, replaced
-from torchda.system import observing, predict
+from torchda.bounds import resolve_names
+from torchda.settings import Part, check_choice, copy_with
+from torchda.system import predict, resolve_observing
 
 _FROM_FILE = {"series": "training", "geometry": "file", "grid": "file"}
 # A stream's position is part of its seed: add new ones at the end.
@@ -140,7 +140,7 @@ def _bounds(config: DictConfig, model: Any) -> da.Bounds | None:
         raise da.InputError("bounds is a group of settings: set bounds.lower=... or bounds.upper=...")
     own = getattr(model, "bounds", None)
     if isinstance(own, da.Bounds):
-        own = on_geometry(own, getattr(model, "geometry", None))
+        own = resolve_names(own, getattr(model, "geometry", None))
         known = {"lower": own.lower, "upper": own.upper, "period": own.period if own.periodic else None}
         given = {
             key: _either(value, (known | {"transform": own.transform})[key]) for key, value in given.items()
@@ -160,7 +160,7 @@ def _likelihood(config: DictConfig, system: da.System, size: int) -> da.Likeliho
     if isinstance(setting, Mapping):
         return build("obs.likelihood", setting, **options)
     kinds = {None: da.Likelihood, "laplace": da.Laplace, "student_t": da.StudentT}
-    if chosen("obs.likelihood", setting, [*kinds, "truncated_normal"]) in kinds:
+    if check_choice("obs.likelihood", setting, [*kinds, "truncated_normal"]) in kinds:
         return kinds[setting](**options) if setting or options else None
     if system.bounds is None or config.obs.function is not None:
         raise da.InputError(
@@ -168,18 +168,18 @@ def _likelihood(config: DictConfig, system: da.System, size: int) -> da.Likeliho
             "or obs.likelihood={_target_:torchda.TruncatedNormal,lower:0}"
         )
 
-    plain = replaced(system, {"bounds": None})  # It stays without the likelihood that is made here.
+    plain = copy_with(system, {"bounds": None})  # It stays without the likelihood that is made here.
 
     def observed(end: Tensor) -> Any:
         """A value is bounded if all that it is made of is."""
 
         def at(cycle: int) -> Tensor:
-            now = observing(plain, cycle)
+            now = resolve_observing(plain, cycle)
             return predict(now, end.nan_to_num(0, 0, 0)).where(
                 predict(now, end.isinf().to(end)) == 0, math.nan
             )
 
-        return at(0) if observing(plain, 0) is plain else da.PerCycle(at)
+        return at(0) if resolve_observing(plain, 0) is plain else da.PerCycle(at)
 
     like = torch.empty(size, dtype=getattr(torch, config.dtype), device=config.device)
     return da.TruncatedNormal(*map(observed, system.bounds.ends(like)), **options)

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 import torchda as da
-from torchda.settings import current
+from torchda.settings import read_current
 
 _FRACTIONS = ("method.weight", "rtps", "rtpp", "method.threshold")
 
@@ -45,4 +45,4 @@ def refuse_data_setting(key: str) -> None:
 
 
 def values_of(settings: Mapping[str, Any]) -> dict[str, float]:
-    return {key: current(value).item() for key, value in settings.items()}
+    return {key: read_current(value).item() for key, value in settings.items()}

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchda import InputError
 from torchda.app.config.archive import KEYS, absolute, has_archive
 from torchda.app.config.loading import flatten
-from torchda.settings import checked
+from torchda.settings import check_values
 
 # Each common setting, and the argument through which a method takes it.
 _METHOD_ARGUMENTS = {
@@ -90,7 +90,7 @@ def validated(config: DictConfig) -> DictConfig:
     ):
         _number(config, key, positive=True, optional=True)
     if config.background.fine_radius is not None:
-        checked("background.fine_weight", config.background.fine_weight, "fraction")
+        check_values("background.fine_weight", config.background.fine_weight, "fraction")
         if config.background.radius is None:
             raise InputError("background.fine_radius adds to a wider taper: give background.radius too")
     _choice(config, "train.blend", (True, False))
@@ -153,7 +153,7 @@ def _operations(config: DictConfig) -> None:
             "initialization.cutoff and .incremental are for the filter: set initialization.dfi=true"
         )
     if config.replace_failed is not None:
-        checked("replace_failed", config.replace_failed, "fraction")
+        check_values("replace_failed", config.replace_failed, "fraction")
     elif config.failed_limit is not None:
         raise InputError("failed_limit has no use alone: give replace_failed too")
     _number(config, "failed_limit", positive=True, optional=True)

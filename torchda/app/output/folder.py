@@ -18,7 +18,7 @@ from torchda.app.config.validation import validated
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.block_loop import ScoredRun
 from torchda.io.results import Entry, ResultsFile
-from torchda.result import series_of
+from torchda.result import list_series
 
 _KIND, _VERSION = "checkpoint", 1
 # Settings that may differ when a run is continued.
@@ -153,7 +153,9 @@ class RunFolder:
         entries.append(("analysed", ((), first, result.analysed.expand(len(block.y), -1))))
         if self._states:
             series = {
-                name: pair for name, pair in series_of(result).items() if pair[0] and "member" not in pair[0]
+                name: pair
+                for name, pair in list_series(result).items()
+                if pair[0] and "member" not in pair[0]
             }
             series |= {"y": (("observation",), block.y)} | (
                 {} if block.truth is None else {"truth": (("state",), block.truth)}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchda as da
 from torchda.diagnostics import crps, departures, innovations, rmse, spread
-from torchda.result import geometry_of
+from torchda.result import get_geometry
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Block:
 
     @property
     def geometry(self) -> da.Geometry | None:
-        return geometry_of(self.reduced)
+        return get_geometry(self.reduced)
 
     def parts(self, by_variable: bool) -> dict[str, dict[str, Any]]:
         """The scores' arguments for the whole state and for each of several variables, by their names' suffix."""

@@ -16,9 +16,9 @@ from torchda.app.config.memory import require_memory
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
 from torchda.app.scoring.running_scores import Record
-from torchda.errors import quiet
+from torchda.errors import suppress_run_warnings
 from torchda.io.checkpoints import decoded, encoded
-from torchda.runtime.kernel_loader import exact, expect
+from torchda.runtime.kernel_loader import announce_work, round_exactly
 
 _BLOCK_CYCLES = 100
 _BLOCK_VALUES = 2**22
@@ -54,7 +54,7 @@ class BlockLoop:
         values = experiment.values_per_cycle * copies
         self.threads = config.threads or (1 if values < _THREADED_VALUES else torch.get_num_threads())
         if kernels is None and config.kernels == "auto":
-            expect(values * config.cycles)
+            announce_work(values * config.cycles)
         with da.kernels(self._path(kernels)) as self.kernels, threads(self.threads):
             self.method = (experiment.method if method is None else method).eval()
         # A method without a lag revises everything at the end, so nothing can be let go.
@@ -92,8 +92,8 @@ class BlockLoop:
         """Assimilate a block. It is scored within the `with`, under the same threads and kernels."""
         experiment, method, first = self.experiment, self.method, self.source.cycle
         cycles = range(first, min(first + self.block, experiment.config.cycles))
-        with torch.no_grad(), threads(self.threads), da.kernels(self.kernels), quiet():
-            with exact():
+        with torch.no_grad(), threads(self.threads), da.kernels(self.kernels), suppress_run_warnings():
+            with round_exactly():
                 truth, y = self.source.take(len(cycles))
             belief = self.belief or experiment.prior().replace(generator=experiment.generator("method"))
             began, self.belief = time.perf_counter(), None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchda import InputError
 from torchda.app.scoring.running_scores import Record
-from torchda.settings import chosen
+from torchda.settings import check_choice
 
 FORMAT_VERSION = 1
 SCORES = (
@@ -120,7 +120,7 @@ def compare(
     Where the reference itself `lost` the truth on some seeds, given as (how many, of how many), the RMSE is that
     of the repeats that held it, and the share lost must not be significantly larger.
     """
-    chosen("expected.rule", rule, ("match", "near", "beat", "beside"))
+    check_choice("expected.rule", rule, ("match", "near", "beat", "beside"))
     references = [value for value in (listed, rerun) if value is not None]
     score = metrics["rmse_analysis" if lost is None else "rmse_analysis_without_diverged"]
     above, below = (1.2, 0.8) if rule == "near" else (1.05, 0.85)

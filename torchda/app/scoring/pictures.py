@@ -7,8 +7,8 @@ from torch import Tensor
 
 import torchda as da
 from torchda.app.scoring.block import Block
-from torchda.diagnostics.frames import frames_of
-from torchda.diagnostics.spectra import summed_spectra
+from torchda.diagnostics.frames import collect_frames
+from torchda.diagnostics.spectra import sum_spectra
 
 _FRAMES = 100
 
@@ -17,7 +17,7 @@ class Pictures:
     """Of the first repeat, on a grid with two axes or more.
 
     Attributes:
-        frames: The last analysis as `frames_of` gives it, or for an animation the last hundred.
+        frames: The last analysis as `collect_frames` gives it, or for an animation the last hundred.
         spectra: Summed over the `count` analyses after burn-in.
     """
 
@@ -33,14 +33,16 @@ class Pictures:
             y, rejected = block.y[0, shown], block.result.rejected
             y = y if rejected is None else y.masked_fill(rejected[0, shown], torch.nan)
             estimates, truth = _first_repeat(block, shown)
-            new = frames_of(self.grid, estimates, [block.cycles[t] for t in shown], truth, y, block.system)
+            new = collect_frames(
+                self.grid, estimates, [block.cycles[t] for t in shown], truth, y, block.system
+            )
             for name, values in new.items():
                 self.frames[name] = torch.cat([self.frames.get(name, values[:0]), values])[
                     -self._kept :
                 ].clone()
         # One at a time, so that the sums do not depend on where the blocks end.
         for time in (time for time in times if block.cycles[time] >= self._burn_in):
-            found = summed_spectra(self.grid, *_first_repeat(block, [time]))
+            found = sum_spectra(self.grid, *_first_repeat(block, [time]))
             self.spectra = {name: self.spectra.get(name, 0) + value for name, value in found.items()}
             self.count += 1
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
 from torchda.diagnostics import forecast_departures, rank_histogram, rmse
-from torchda.diagnostics.scores import scored as unmasked
+from torchda.diagnostics.scores import select_scored as unmasked
 
 _EXCERPT_CYCLES, _EXCERPT_VARIABLES = 200, 400
 _EXCERPT_MEMBERS = 50

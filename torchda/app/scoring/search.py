@@ -18,8 +18,8 @@ from torchda.app.scoring.block_loop import BlockLoop
 from torchda.app.scoring.running_scores import worst_stretch
 from torchda.diagnostics import rmse, spread
 from torchda.diagnostics.losses import NEEDS_MEMBERS, loss
-from torchda.diagnostics.scores import scored as unmasked
-from torchda.settings import batch_shapes
+from torchda.diagnostics.scores import select_scored as unmasked
+from torchda.settings import list_batch_shapes
 
 Point = dict[str, Any]
 
@@ -86,7 +86,7 @@ def _broadcasts(experiment: Experiment, key: str, values: Sequence[Any]) -> bool
         return False
     try:
         return bool(
-            batch_shapes(
+            list_batch_shapes(
                 experiment.method_with({key: torch.tensor(values, dtype=torch.float64)[:, None].repeat(2, 1)})
             )
         )

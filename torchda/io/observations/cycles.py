@@ -14,7 +14,7 @@ from torchda.errors import InputError
 from torchda.io.observations.dates import DATE, moment
 from torchda.io.observations.merging import combine, groups
 from torchda.io.observations.source import count
-from torchda.settings import whole
+from torchda.settings import check_integer
 
 _MONTH = 30.436875 * 86400e6
 _ONE_MONTH = np.timedelta64(1, "M")
@@ -85,7 +85,7 @@ def to_cycles(
     known = np.unique(times) if listed is None else np.union1d(listed, times)
     dated = times.dtype.kind == "M"
     start = known[0] if start is None else moment(start, times, "start")
-    cycles = None if cycles is None else whole("cycles", cycles)
+    cycles = None if cycles is None else check_integer("cycles", cycles)
 
     months = _months(step, known) if dated else 0
     if months:

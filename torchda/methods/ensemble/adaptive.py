@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchda.methods.ensemble.etkf import ETKF
-from torchda.methods.ensemble.inflation import Inflations, record
+from torchda.methods.ensemble.inflation import Inflations, record_inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.numerics.transform import ensemble_transform
-from torchda.observations.observation import present, where_observed
-from torchda.settings import constant
+from torchda.numerics.ensemble.transform import compute_ensemble_transform
+from torchda.observations.observation import mark_present, where_observed
+from torchda.settings import check_constant
 from torchda.system import System
 
 _RIDGE = 1e-3
@@ -42,29 +42,31 @@ class AdaptiveETKF(ETKF):
         likelihood: bool | str = True,
     ) -> None:
         super().__init__(system, inflation=inflation, rotate=rotate, likelihood=likelihood)
-        self.rate = constant("rate", rate, "fraction")
+        self.rate = check_constant("rate", rate, "fraction")
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         (S, d), X = prior.whitened, prior.anomalies
         gram, pull, spread = S @ S.mT, S @ d.unsqueeze(-1), S.square().sum((-2, -1))
         # A projection on the span of S, with a soft edge so that its rank need not be decided.
-        ridge = linalg.nonzero(_RIDGE * spread / S.shape[-2])[..., None, None] * linalg.eye(S.shape[-2], S)
+        ridge = linalg.replace_zeros(_RIDGE * spread / S.shape[-2])[..., None, None] * linalg.eye(
+            S.shape[-2], S
+        )
         solved = linalg.solve(gram + ridge, torch.cat([gram, pull], dim=-1))
         within = (pull * solved[..., -1:]).sum((-2, -1)) - solved.diagonal(dim1=-2, dim2=-1).sum(-1)
-        excess = d.square().sum(-1) - present(prior.obs).sum(-1)
+        excess = d.square().sum(-1) - mark_present(prior.obs).sum(-1)
 
         one = torch.ones_like(spread)
         means, factor = prior.memory.get("factors", (torch.stack([spread] * 4, dim=-1), one))
         newest = torch.stack([within, excess, factor.square() * excess, spread], dim=-1)
         means = where_observed(prior.obs, means.lerp(newest, self.rate), means, 1)
         within, excess, needed, spread = means.unbind(-1)
-        floor = 0.1 * linalg.nonzero(spread)
+        floor = 0.1 * linalg.replace_zeros(spread)
         share = (within / torch.maximum(excess, floor)).clamp(0.1, 1)
-        factor = (needed / linalg.nonzero(spread)).clamp(1, 4).sqrt()
+        factor = (needed / linalg.replace_zeros(spread)).clamp(1, 4).sqrt()
         prior.memory["factors"] = means, factor
         prior.diagnostics["share"] = share
-        record(prior, factor)
+        record_inflation(prior, factor)
 
-        weights = ensemble_transform(S, d)[1].unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5
-        transform = ensemble_transform(S * share.sqrt()[..., None, None], d)[0]
+        weights = compute_ensemble_transform(S, d)[1].unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5
+        transform = compute_ensemble_transform(S * share.sqrt()[..., None, None], d)[0]
         return prior.mean + (weights + factor[..., None, None] * transform) @ X

@@ -9,28 +9,28 @@ from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.localization.tapering import Tapers
 from torchda.methods.base import Method
-from torchda.methods.ensemble.gain_inflation import moved_root, stacked, widened
-from torchda.methods.ensemble.inflation import Inflations, inflations
-from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of, renewed
-from torchda.methods.local_weights import Tailored, localization_for
-from torchda.methods.places import by_place, localized, nowhere_in
-from torchda.methods.recorder import Deferred
+from torchda.methods.ensemble.gain_inflation import append_static_rows, stack_rows, update_static_root
+from torchda.methods.ensemble.inflation import Inflations, as_inflations
+from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior, replace_in_prior
 from torchda.methods.shared.gaussian_approximation import match_moments
+from torchda.methods.shared.non_local import analyse_in_stages, is_non_local, merge_global_parameters
+from torchda.methods.shared.recorder import Deferred
 from torchda.methods.shared.rotation import report_rotation, rotate_members
-from torchda.numerics import transform
-from torchda.numerics.random import draw, quick_normal
+from torchda.methods.shared.taper_weights import LocalizationWithOptions, build_localization
+from torchda.numerics.ensemble import transform
+from torchda.numerics.random import draw, draw_quick_normal
 from torchda.observations.observation import (
     Observation,
-    condensed,
+    compute_log_constant,
+    drop_gaps,
     is_empty,
-    log_constant,
-    present,
+    mark_present,
     where_observed,
 )
-from torchda.runtime.devices import peek
-from torchda.settings import Setting, chosen, replaced
-from torchda.state_space import space_of
-from torchda.system import CORRELATED, System, obs_locations, observing, require_errors
+from torchda.runtime.devices import read_values
+from torchda.settings import Setting, check_choice, copy_with
+from torchda.state_space import get_space
+from torchda.system import CORRELATED, System, locate_observations, require_errors, resolve_observing
 
 Transformed = tuple[Tensor, Callable[[Tensor], Tensor]]
 
@@ -79,16 +79,16 @@ class EnsembleFilter(Method[Ensemble]):
         likelihood: bool | str = True,
     ) -> None:
         super().__init__(system)
-        self.localization = localization_for(system, radius, taper, type(self).__name__, self.taper_options)
-        self.inflation = inflations(inflation)
+        self.localization = build_localization(system, radius, taper, type(self).__name__, self.taper_options)
+        self.inflation = as_inflations(inflation)
         self.rotate = bool(rotate)
-        self.likelihood = chosen("likelihood", likelihood, (True, False, "marginal"))
+        self.likelihood = check_choice("likelihood", likelihood, (True, False, "marginal"))
         require_suited(self, self)
         if radius is not None and "correlated" in self.cannot_localize:
             require_errors(system, f"{type(self).__name__} with a radius", independent=True)
         if radius is not None and "mixed" in self.cannot_localize:
             try:
-                locations = obs_locations(observing(system, 0))
+                locations = locate_observations(resolve_observing(system, 0))
             except InputError:  # It has none, or not yet: the analysis will tell.
                 return
             _refuse_mixed(self, locations)
@@ -99,7 +99,7 @@ class EnsembleFilter(Method[Ensemble]):
 
     def transformed(self, members: Tensor) -> Transformed | None:
         """The members as inflation and `update` get them, and the way back; None to leave them as they are."""
-        return space_of(self.system).transform_members(members) if self.transforms else None
+        return get_space(self.system).transform_members(members) if self.transforms else None
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
@@ -108,18 +108,18 @@ class EnsembleFilter(Method[Ensemble]):
             return belief.replace(
                 diagnostics={"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
             )
-        if self.drops_gaps and not isinstance(self.localization, Tailored):
-            obs = condensed(obs)
+        if self.drops_gaps and not isinstance(self.localization, LocalizationWithOptions):
+            obs = drop_gaps(obs)
         if (transformed := self.transformed(belief.members)) is None:
             prior = ObservedEnsemble(
                 belief.members, obs, belief.generator, dict(belief.memory), self.localization
             )
-            prior = inflated(self, prior)
-            return concluded(self, belief, prior, analysed_members(self, prior))
+            prior = inflate(self, prior)
+            return finish_analysis(self, belief, prior, analyse_members(self, prior))
         scores, back = transformed
         prior = ObservedEnsemble(scores, obs, belief.generator, dict(belief.memory), self.localization)
-        prior = inflated(self, renewed(prior, seen=back))
-        return concluded(self, belief, prior, back(analysed_members(self, prior)))
+        prior = inflate(self, replace_in_prior(prior, seen=back))
+        return finish_analysis(self, belief, prior, back(analyse_members(self, prior)))
 
 
 class FreeRun(Method[Ensemble]):
@@ -148,13 +148,13 @@ def require_suited(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
             )
 
 
-def inflated(filter: EnsembleFilter, prior: ObservedEnsemble) -> ObservedEnsemble:
+def inflate(filter: EnsembleFilter, prior: ObservedEnsemble) -> ObservedEnsemble:
     for part in filter.inflation:
         prior = part.before(prior)
     return prior
 
 
-def updated_by_place(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
+def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
     """`update`, under the rule for what has no place."""
     if filter.localization is None:
         return filter.update(prior)
@@ -168,49 +168,53 @@ def updated_by_place(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
     def step(rows: Tensor | None, part: Observation, local: bool) -> Tensor:
         own, stage = filter, prior
         if part is not obs:
-            stage = renewed(prior, None if rows is None else rows[..., :count, :], part)
+            stage = replace_in_prior(prior, None if rows is None else rows[..., :count, :], part)
             if rows is not None and prior.static_root is not None:
                 stage.static_root = rows[..., count:, :]
         if not local:
-            own, stage = replaced(filter, {"localization": None}), copy_of(stage, localization=None)
+            own, stage = copy_with(filter, {"localization": None}), copy_prior(stage, localization=None)
         if part is obs or prior.static_root is None:
             return own.update(stage)
         # The second stage must meet what the first has left of a `GainInflation`.
-        return stacked(own.update(stage), moved_root(own, stage))
+        return stack_rows(own.update(stage), update_static_root(own, stage))
 
     if not filter.needs_locations:
-        return by_place(filter.localization.geometry, lambda own: step(None, obs, own and local))
-    rows = localized(filter.localization.geometry, step, obs, prior.generator, local)
+        return merge_global_parameters(
+            filter.localization.geometry, lambda own: step(None, obs, own and local)
+        )
+    rows = analyse_in_stages(filter.localization.geometry, step, obs, prior.generator, local)
     return rows if prior.static_root is None else rows[..., :count, :]
 
 
 def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
-    if 0 < peek(nowhere_in(locations)).sum() < len(locations):
+    if 0 < read_values(is_non_local(locations)).sum() < len(locations):
         raise InputError(
             f"{type(filter).__name__} with a radius cannot mix observations with and without a place: use LETKF"
         )
 
 
-def analysed_members(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
-    members = relaxed(filter, updated_by_place(filter, prior, local), prior)
-    return rotated(filter, members, prior) if filter.rotate else members
+def analyse_members(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
+    members = relax(filter, update_in_stages(filter, prior, local), prior)
+    return rotate_randomly(filter, members, prior) if filter.rotate else members
 
 
-def relaxed(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+def relax(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
     for part in filter.inflation:
         members = part.after(members, prior)
     return members
 
 
-def rotated(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+def rotate_randomly(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
     """The `members` with their anomalies rotated at random, which keeps their mean and covariance."""
     *batch, size, _ = prior.whitened[0].shape
-    noise = draw(prior.generator, members, batch, size - 1, size - 1, sampler=quick_normal)
+    noise = draw(prior.generator, members, batch, size - 1, size - 1, sampler=draw_quick_normal)
     report_rotation(prior.memory, noise, prior.obs)
     return rotate_members(members, noise)
 
 
-def concluded(filter: EnsembleFilter, belief: Ensemble, prior: ObservedEnsemble, members: Tensor) -> Ensemble:
+def finish_analysis(
+    filter: EnsembleFilter, belief: Ensemble, prior: ObservedEnsemble, members: Tensor
+) -> Ensemble:
     """The `belief` with its analysis `members`, and with the diagnostics and the memory of that analysis."""
     obs, diagnostics = prior.obs, prior.diagnostics
     factor = diagnostics["inflation"] if "inflation" in diagnostics else members.new_ones(())
@@ -227,18 +231,20 @@ def _compute_log_likelihood(prior: ObservedEnsemble, marginal: bool) -> Tensor |
         mean = prior.predicted.mean(-2)
         rows = (prior.predicted - mean.unsqueeze(-2)) * (prior.predicted.shape[-2] - 1) ** -0.5
         (normal,) = match_moments([prior.obs], [mean], [rows], prior.mean, prior.localization)
-        prior = copy_of(renewed(prior, obs=normal), predicted=prior.predicted)
-    prior = widened(prior)
+        prior = copy_prior(replace_in_prior(prior, obs=normal), predicted=prior.predicted)
+    prior = append_static_rows(prior)
     obs = prior.obs
     if not marginal:
         S, d = prior.whitened
-        return Deferred(log_likelihood, (S, d, log_constant(obs).expand(d.shape[:-1])))
+        return Deferred(
+            compute_gaussian_log_likelihood, (S, d, compute_log_constant(obs).expand(d.shape[:-1]))
+        )
     S, d = prior.standardised
     variance = 1 + S.square().sum(-2)
     terms = d.square() / variance + variance.log() + 2 * obs.errors.std.log() + math.log(2 * math.pi)
     offset = 0 if obs.log_offset is None else obs.log_offset
-    return offset - (terms * present(obs)).sum(-1) / 2
+    return offset - (terms * mark_present(obs)).sum(-1) / 2
 
 
-def log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:
-    return transform.log_density(S, d) + constant
+def compute_gaussian_log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:
+    return transform.compute_log_density(S, d) + constant

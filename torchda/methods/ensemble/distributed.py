@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchda.covariance.base import Covariance, draw_like
 from torchda.errors import InputError
-from torchda.forecast import model_noise_of, run_forecast
-from torchda.localization.geometry import coordinates_of
+from torchda.forecast import get_model_noise, run_forecast
+from torchda.localization.geometry import get_coordinates
 from torchda.localization.letkf import local_transform
-from torchda.localization.tapering import Tapers, checked_taper
+from torchda.localization.tapering import Tapers, check_taper
 from torchda.localization.weights import Localization, Weights
 from torchda.methods.base import Method
 from torchda.methods.ensemble.inflation import (
@@ -24,21 +24,27 @@ from torchda.methods.ensemble.inflation import (
     Inflation,
     Inflations,
     Multiplicative,
-    inflations,
+    as_inflations,
 )
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.places import placeless
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.random import draw, quick_normal
-from torchda.numerics.transform import log_density, rotate
-from torchda.observations.observation import Observation, is_empty, log_constant, present, where_observed
-from torchda.runtime.cache import cached
+from torchda.methods.shared.non_local import find_non_local
+from torchda.numerics.ensemble.transform import compute_log_density, rotate
+from torchda.numerics.linalg import map_rows
+from torchda.numerics.random import draw, draw_quick_normal
+from torchda.observations.observation import (
+    Observation,
+    compute_log_constant,
+    is_empty,
+    mark_present,
+    where_observed,
+)
+from torchda.runtime.cache import compute_cached
 from torchda.runtime.user_code import is_builtin
-from torchda.settings import Setting, chosen, like
-from torchda.shards import EnsembleShard, own_rows, summed
+from torchda.settings import Setting, check_choice, read_like
+from torchda.shards import EnsembleShard, find_own_rows, sum_over_ranks
 from torchda.system import System
-from torchda.torch_internals import tracked
+from torchda.torch_internals import is_tracked
 
 
 def _edges(count: int) -> list[int]:
@@ -76,13 +82,13 @@ class DistributedLETKF(Method[EnsembleShard]):
         shared_generator: bool = False,
     ) -> None:
         super().__init__(system)
-        self.localization = Localization(system.geometry, radius, checked_taper(taper, type(self).__name__))
+        self.localization = Localization(system.geometry, radius, check_taper(taper, type(self).__name__))
         entries = inflation if isinstance(inflation, list | tuple) else [inflation]
         composed = any(isinstance(entry, Inflation) for entry in entries)
         self.register_setting("inflation", None if composed else inflation, "positive")  # type: ignore[arg-type]
-        self.parts = inflations(inflation if composed else None)
+        self.parts = as_inflations(inflation if composed else None)
         self.rotate, self.shared_generator = bool(rotate), bool(shared_generator)
-        self.likelihood = chosen("likelihood", likelihood, (True, False))
+        self.likelihood = check_choice("likelihood", likelihood, (True, False))
         for part in self.parts:
             if not is_builtin(part, Multiplicative, AdaptiveInflation, Additive, RTPP, RTPS):
                 raise InputError(
@@ -95,7 +101,7 @@ class DistributedLETKF(Method[EnsembleShard]):
 
     def forecast_step(self, belief: EnsembleShard, system: System) -> EnsembleShard:
         def add_noise(members: Tensor) -> Tensor:
-            return members + self._noise(model_noise_of(system, members), belief)
+            return members + self._noise(get_model_noise(system, members), belief)
 
         add_error = None if system.model_noise is None else add_noise
         return belief.replace(members=run_forecast(system, belief.members, add_error, members=True))
@@ -103,9 +109,11 @@ class DistributedLETKF(Method[EnsembleShard]):
     def analysis_step(self, belief: EnsembleShard, obs: Observation) -> EnsembleShard:
         if obs.errors.correlation is not None:
             raise InputError("DistributedLETKF needs independent observation errors: use LETKF")
-        if placeless(obs) is not None:
+        if find_non_local(obs) is not None:
             raise InputError("DistributedLETKF cannot split observations that lie nowhere: use LETKF")
-        if torch.is_grad_enabled() and (tracked(belief.members) or any(map(tracked, self.parameters()))):
+        if torch.is_grad_enabled() and (
+            is_tracked(belief.members) or any(map(is_tracked, self.parameters()))
+        ):
             raise InputError(
                 "DistributedLETKF has no gradient: run it under torch.no_grad(), or train with LETKF"
             )
@@ -118,7 +126,7 @@ class DistributedLETKF(Method[EnsembleShard]):
         members, found["inflation"] = self._inflated(belief, obs, memory, parts[rank], wanted[rank], weights)
         S, d = _standardised(obs, members, counts)
         if self.likelihood:
-            found["log_likelihood"] = _log_density(S, d, counts) + log_constant(obs)
+            found["log_likelihood"] = _log_density(S, d, counts) + compute_log_constant(obs)
         S, d, X = _to_owners(S, wanted, counts), d[..., wanted[rank]], _to_owners(members, parts, counts)
         del members
         prior = ObservedEnsemble(X, obs, None, {}, None)
@@ -127,12 +135,14 @@ class DistributedLETKF(Method[EnsembleShard]):
             X = part.after(X, prior)
             if "inflation" in prior.diagnostics:  # Its mean over this rank's variables.
                 share = len(parts[rank]) / belief.members.shape[-1]
-                found["inflation"] = found["inflation"] * summed(prior.diagnostics.pop("inflation") * share)
+                found["inflation"] = found["inflation"] * sum_over_ranks(
+                    prior.diagnostics.pop("inflation") * share
+                )
         del prior
         if self.rotate:
             size, mean = sum(counts) - 1, X.mean(-2, keepdim=True)
-            noise = draw(belief.generator, X, X.shape[:-2], size, size, sampler=quick_normal)
-            X = mean + rotate(X - mean, summed(noise * (rank == 0)))
+            noise = draw(belief.generator, X, X.shape[:-2], size, size, sampler=draw_quick_normal)
+            X = mean + rotate(X - mean, sum_over_ranks(noise * (rank == 0)))
         found["inflation"] = where_observed(obs, found["inflation"], 1.0, 0)
         members = where_observed(obs, _to_members(X, parts, counts), belief.members, 2)
         return belief.replace(members=members, memory=memory, diagnostics=found)
@@ -142,7 +152,9 @@ class DistributedLETKF(Method[EnsembleShard]):
         if not self.shared_generator:
             return draw_like(covariance, belief.members, belief.generator, members=True)
         whole = belief.members[..., :1, :].expand(*belief.batch_shape, sum(belief.counts), -1)
-        return draw_like(covariance, whole, belief.generator, members=True)[..., own_rows(belief.counts), :]
+        return draw_like(covariance, whole, belief.generator, members=True)[
+            ..., find_own_rows(belief.counts), :
+        ]
 
     def _inflated(
         self,
@@ -158,22 +170,22 @@ class DistributedLETKF(Method[EnsembleShard]):
         total, mean = members.new_ones(()), belief.mean.unsqueeze(-2)
         if self.inflation is not None:
             total = self.read_setting("inflation", members)
-            members = mean.lerp(members, like(total, members, 2))
+            members = mean.lerp(members, read_like(total, members, 2))
         for part in self.parts:
             if isinstance(part, Additive):
                 noise = self._noise(part.covariance, belief)
-                members = members + noise - summed(noise.sum(-2, keepdim=True)) / sum(counts)
+                members = members + noise - sum_over_ranks(noise.sum(-2, keepdim=True)) / sum(counts)
             elif part.only_scales:
                 # One variable with an anomaly of one, and one member with all the spread, show the part's factor.
                 probe = ObservedEnsemble(torch.ones_like(mean[..., :1]), obs, None, memory, None)
                 probe.anomalies = probe.mean
                 if adaptive := isinstance(part, AdaptiveInflation):
                     S, d = _standardised(obs, members, counts)
-                    vars(probe)["standardised"] = summed(S.square().sum(-2, keepdim=True)).sqrt(), d
+                    vars(probe)["standardised"] = sum_over_ranks(S.square().sum(-2, keepdim=True)).sqrt(), d
                 factor = part.before(probe).anomalies
                 if adaptive:
-                    reach = weights.max(present(obs)[..., near])
-                    reach = summed(
+                    reach = weights.max(mark_present(obs)[..., near])
+                    reach = sum_over_ranks(
                         reach.new_zeros(*reach.shape[:-1], mean.shape[-1]).index_copy(-1, own, reach)
                     )
                     factor = 1 + (factor - 1) * reach.unsqueeze(-2)
@@ -193,7 +205,7 @@ class DistributedLETKF(Method[EnsembleShard]):
                 (fields + torch.arange(*span, device="cpu")).flatten()
                 for span in itertools.pairwise(_edges(sites))
             ]
-            return [part.to(x.device) for part in parts], coordinates_of(geometry)[parts[rank]]
+            return [part.to(x.device) for part in parts], get_coordinates(geometry)[parts[rank]]
 
         def select_observations() -> tuple[Tensor, Weights]:
             near = torch.cat([tiles.sources.flatten() for tiles in weights.groups]).unique()
@@ -202,17 +214,19 @@ class DistributedLETKF(Method[EnsembleShard]):
             ]
             return near, Weights(groups, weights.slots)
 
-        parts, points = cached(self, ("parts", x.device), split_state, depends_on=[geometry, rank, ranks])
+        parts, points = compute_cached(
+            self, ("parts", x.device), split_state, depends_on=[geometry, rank, ranks]
+        )
         weights = self.localization.sparse(points, obs.locations, like=x)
-        near, own_weights = cached(self, "observations", select_observations, depends_on=[weights])
+        near, own_weights = compute_cached(self, "observations", select_observations, depends_on=[weights])
         # Every rank must take part in an exchange, so this is not left to their caches.
         lengths = torch.zeros(ranks, dtype=torch.long, device=x.device)
         lengths[rank] = len(near)
-        wanted = _exchange([near] * ranks, [(length,) for length in summed(lengths).tolist()])
+        wanted = _exchange([near] * ranks, [(length,) for length in sum_over_ranks(lengths).tolist()])
         return parts, wanted, own_weights
 
 
-def distributed(filter: Any) -> DistributedLETKF:
+def distribute(filter: Any) -> DistributedLETKF:
     """The form of an LETKF that gives its results, if all ranks have the same generator."""
     if type(filter) is not LETKF or filter.localization is None:
         raise InputError(
@@ -230,9 +244,9 @@ def distributed(filter: Any) -> DistributedLETKF:
 
 def _standardised(obs: Observation, members: Tensor, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
     """As in `ObservedEnsemble`, with this rank's rows of S."""
-    predicted = on_rows(obs.predict, members)
-    centre = summed(predicted.sum(-2)) / sum(counts)
-    S = on_rows(obs.standardise, (predicted - centre.unsqueeze(-2)).mul_((sum(counts) - 1) ** -0.5))
+    predicted = map_rows(obs.predict, members)
+    centre = sum_over_ranks(predicted.sum(-2)) / sum(counts)
+    S = map_rows(obs.standardise, (predicted - centre.unsqueeze(-2)).mul_((sum(counts) - 1) ** -0.5))
     return S, obs.standardise(obs.y - centre)
 
 
@@ -244,8 +258,8 @@ def _log_density(S: Tensor, d: Tensor, counts: Sequence[int]) -> Tensor:
     factors = both.new_zeros(*both.shape[:-2], len(counts), size, size)
     factor = torch.linalg.qr(both.mT, mode="r")[1]
     factors[..., dist.get_rank(), : factor.shape[-2], :] = factor
-    rows = summed(factors).flatten(-3, -2).mT
-    return log_density(rows[..., :-1, :], rows[..., -1, :])
+    rows = sum_over_ranks(factors).flatten(-3, -2).mT
+    return compute_log_density(rows[..., :-1, :], rows[..., -1, :])
 
 
 def _exchange(pieces: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list[Tensor]:

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchda.methods.ensemble.base import EnsembleFilter
-from torchda.methods.ensemble.inflation import Inflation, Inflations, record
+from torchda.methods.ensemble.inflation import Inflation, Inflations, record_inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.numerics.derivatives import first_order_only
-from torchda.numerics.transform import ensemble_transform, transform_matrix
-from torchda.runtime.devices import on_host, peek
-from torchda.settings import constant
+from torchda.numerics.autodiff.derivatives import refuse_second_derivative
+from torchda.numerics.ensemble.transform import compute_ensemble_transform, transform_matrix
+from torchda.runtime.devices import is_on_host, read_values
+from torchda.settings import check_constant
 from torchda.system import System
-from torchda.torch_internals import tracked
+from torchda.torch_internals import is_tracked
 
 _NEWTON_STEPS = 60
 
@@ -73,7 +73,7 @@ class FiniteSize(Inflation):
 
     def __init__(self, confidence: float = 1.0) -> None:
         super().__init__()
-        self.confidence = constant("confidence", confidence, "positive")
+        self.confidence = check_constant("confidence", confidence, "positive")
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         S, d = prior.whitened
@@ -82,29 +82,29 @@ class FiniteSize(Inflation):
             # Not from S Sᵀ, whose small eigenvalues are lost beside a precise observation's.
             _, singular, right = linalg.svd(S)
             values, pulls = singular.square(), singular * linalg.apply(right, d)
-            epsilon, c = hyperprior(self, size, 1 - (values / (1 + values)).sum(-1) / size)
+            epsilon, c = compute_hyperprior(self, size, 1 - (values / (1 + values)).sum(-1) / size)
             t, curvature = _dual_minimum(values, pulls.square() / (size - 1), epsilon, c)
-        if tracked(S) or tracked(d):
+        if is_tracked(S) or is_tracked(d):
             # A Newton step from the minimum moves nothing, and has the minimum's gradient.
-            epsilon, c = hyperprior(self, size, kept_share(S))
-            weights = ensemble_transform(S * t.sqrt()[..., None, None], d)[1]
+            epsilon, c = compute_hyperprior(self, size, compute_kept_variance(S))
+            weights = compute_ensemble_transform(S * t.sqrt()[..., None, None], d)[1]
             slope = c - epsilon / t - weights.square().sum(-1) / (size - 1)
-            t = first_order_only(
+            t = refuse_second_derivative(
                 t * torch.exp((slope.detach() - slope) / curvature), "the EnKF-N's inflation"
             )
         factor = t.sqrt()
-        record(prior, factor)
+        record_inflation(prior, factor)
         return prior.with_anomalies(prior.anomalies * factor[..., None, None])
 
 
-def hyperprior(part: FiniteSize, size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
+def compute_hyperprior(part: FiniteSize, size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
     """ε and c, moved towards no inflation as the share of variance `kept` by the analysis nears one."""
     epsilon, c = (size + 1) / size, size / (size - 1)
     correction = (epsilon / c) ** (kept / 2)
     return part.confidence * epsilon / correction, part.confidence * c * correction
 
 
-def kept_share(S: Tensor) -> Tensor:
+def compute_kept_variance(S: Tensor) -> Tensor:
     """The mean eigenvalue of (I + S Sᵀ)⁻¹: the share of the ensemble's variance that an analysis keeps."""
     return transform_matrix(S, torch.zeros_like(S[..., 0, :])).square().sum(-1).mean(-1)
 
@@ -119,6 +119,6 @@ def _dual_minimum(values: Tensor, pulls: Tensor, epsilon: Tensor, c: Tensor) -> 
         curvature = epsilon / t - (terms * (1 - scaled) / (1 + scaled)).sum(-1)
         step = (slope / curvature.clamp(min=1e-3)).clamp(-0.5, 0.5)
         t = t * torch.exp(-step)
-        if on_host(step) and not (abs(peek(step)) > tolerance).any():
+        if is_on_host(step) and not (abs(read_values(step)) > tolerance).any():
             break
     return t, curvature

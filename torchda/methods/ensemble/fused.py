@@ -14,33 +14,33 @@ from torch import Tensor
 from torchda.beliefs import Ensemble
 from torchda.forecast import fuse_forecast
 from torchda.localization.weights import Localization
-from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
-from torchda.methods.ensemble.base import EnsembleFilter, log_likelihood
+from torchda.methods.base import Steps, build_observation_for, can_fuse_cycle, choose_steps, get_steps
+from torchda.methods.ensemble.base import EnsembleFilter, compute_gaussian_log_likelihood
 from torchda.methods.ensemble.etkf import ETKF
 from torchda.methods.ensemble.gain import EnKF
 from torchda.methods.ensemble.inflation import AdaptiveInflation, Multiplicative
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.ensemble.serial import EAKF, EnSRF, reach_of
-from torchda.methods.places import coverage
-from torchda.methods.recorder import Deferred
+from torchda.methods.ensemble.serial import EAKF, EnSRF, find_serial_support
+from torchda.methods.shared.non_local import compute_coverage
+from torchda.methods.shared.recorder import Deferred
 from torchda.numerics.kernels import analysis, calls
-from torchda.numerics.random import draw, single_normal
-from torchda.observations.observation import log_constant
+from torchda.numerics.random import draw, draw_single_normal
+from torchda.observations.observation import compute_log_constant
 from torchda.runtime import dispatch
-from torchda.runtime.cache import lazy
+from torchda.runtime.cache import lazy_property
 from torchda.runtime.dispatch import GRAM_LIMIT
 from torchda.runtime.user_code import is_builtin
 
 _KEY = AdaptiveInflation.__name__
 
 
-@resolved_steps.register(EnsembleFilter)
+@choose_steps.register(EnsembleFilter)
 def _fused_steps(filter: EnsembleFilter, belief: Ensemble, y: Tensor) -> Steps[Ensemble]:
     tensors = belief.members, y, *filter.parameters(), *filter.buffers()
     compiled = dispatch.choose_kernel("cycle", *tensors, applies=_is_plain(filter))
     if compiled is None:
-        return steps_of(filter)
+        return get_steps(filter)
     fused = _Fused(filter, compiled, belief, y.shape[-1])
     return fused.analyse, fused.forecast
 
@@ -50,7 +50,7 @@ def _is_plain(filter: EnsembleFilter) -> bool:
     geometry, localization = filter.system.geometry, filter.localization
     kinds = [type(part) for part in filter.inflation]
     return (
-        is_plain_method(filter, LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
+        can_fuse_cycle(filter, LETKF, ETKF, EnSRF, EAKF, *([EnKF] if localization is None else []))
         and (localization is None or is_builtin(localization, Localization))
         and kinds in ([], [Multiplicative], [AdaptiveInflation], [Multiplicative, AdaptiveInflation])
         and all(map(is_builtin, filter.inflation))
@@ -62,7 +62,7 @@ def _is_plain(filter: EnsembleFilter) -> bool:
 class _Fused:
     def __init__(self, filter: EnsembleFilter, compiled: ModuleType, belief: Ensemble, count: int) -> None:
         self._filter, self._compiled, self._count = filter, compiled, count
-        self._first, self._generator, self._ordinary = belief, belief.generator, steps_of(filter)
+        self._first, self._generator, self._ordinary = belief, belief.generator, get_steps(filter)
         self._like, self._batch, self._shape = belief.members, belief.batch_shape, belief.members.shape
         system = filter.system
         self._model = fuse_forecast(system, belief.members) if system.model_noise is None else None
@@ -83,7 +83,7 @@ class _Fused:
             initial if initial is None else np.array(self._rows(belief.memory.get(_KEY, initial), 1)[:, 0])
         )
         members, values = self._rows(belief.members, 2), self._rows(y, 1)
-        prior = analysis.observed(
+        prior = analysis.observe_and_inflate(
             self._compiled, members, values, values[0, :0] if running is None else running, *settings
         )
         if (increments := update(prior)) is None:
@@ -95,7 +95,7 @@ class _Fused:
         diagnostics: dict[str, Any] = {"inflation": torch.from_numpy(prior.factor.reshape(batch))}
         if self._filter.likelihood:
             S, d = (torch.from_numpy(own.reshape(*batch, *own.shape[1:])) for own in (prior.S, prior.d))
-            diagnostics["log_likelihood"] = Deferred(log_likelihood, (S, d, constant))
+            diagnostics["log_likelihood"] = Deferred(compute_gaussian_log_likelihood, (S, d, constant))
         memory = (
             belief.memory
             if running is None
@@ -107,7 +107,7 @@ class _Fused:
         )
 
     def _noise(self, *shape: int) -> Tensor:
-        return draw(self._generator, self._like, self._batch, *shape, sampler=single_normal)
+        return draw(self._generator, self._like, self._batch, *shape, sampler=draw_single_normal)
 
     def _rows(self, x: Tensor, axes: int) -> Any:
         """With one axis for the whole batch."""
@@ -117,11 +117,11 @@ class _Fused:
         x = x if x.shape[: x.ndim - axes] == self._batch else x.expand(*self._batch, *event)
         return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(-1, *event)
 
-    @lazy
+    @lazy_property
     def _plan(self) -> tuple[analysis.Update, list[Any], Tensor | None, Tensor] | None:
         """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
         filter, like, size = self._filter, self._like, self._shape[-1]
-        obs = observation_for(filter, self._first, like.new_zeros(self._count), False)
+        obs = build_observation_for(filter, self._first, like.new_zeros(self._count), False)
         if obs.errors.correlation is not None:
             return None
         indices = obs.predict(torch.arange(size, device="cpu")).numpy()
@@ -131,21 +131,28 @@ class _Fused:
                 initial, std = part.read_setting("initial", like, 1).square(), part.read_setting("std", like)
                 initial = torch.atleast_1d(initial)
                 limits = torch.stack([std, 0 * std + part.minimum, 0 * std + part.maximum], -1).square()
-                reach = reach if filter.localization is None else coverage(filter.localization, obs)
+                reach = reach if filter.localization is None else compute_coverage(filter.localization, obs)
             else:
                 factor = part.read_setting("factor", like)
         rows = [self._rows(x, 1) for x in (1 / obs.errors.std, reach, limits)]
         update = self._update(ObservedEnsemble(like, obs, None, {}, filter.localization))
-        return update, [indices, self._rows(factor, 0), *rows], initial, log_constant(obs).expand(self._batch)
+        return (
+            update,
+            [indices, self._rows(factor, 0), *rows],
+            initial,
+            compute_log_constant(obs).expand(self._batch),
+        )
 
     def _update(self, prior: ObservedEnsemble) -> analysis.Update:
         filter, compiled, batch = self._filter, self._compiled, self._batch
         if isinstance(filter, EnSRF):
-            return analysis.serial(compiled, calls.reach_arrays(reach_of(filter, prior), batch, self._like))
+            return analysis.bind_serial(
+                compiled, calls.reach_arrays(find_serial_support(filter, prior), batch, self._like)
+            )
         if isinstance(filter, EnKF):
             shape = self._shape[-2], self._count
-            return analysis.perturbed(compiled, lambda: self._noise(*shape), GRAM_LIMIT[self._like.dtype])
+            return analysis.bind_enkf(compiled, lambda: self._noise(*shape), GRAM_LIMIT[self._like.dtype])
         if filter.localization is None:
-            return analysis.transform(compiled)
+            return analysis.bind_etkf(compiled)
         weights = prior.local_weights(per_site=True)
-        return analysis.local(compiled, calls.tile_arrays(weights.groups, batch), len(weights.slots))
+        return analysis.bind_letkf(compiled, calls.tile_arrays(weights.groups, batch), len(weights.slots))

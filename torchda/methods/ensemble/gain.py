@@ -8,31 +8,33 @@ from torch import Tensor
 
 from torchda.localization.weights import Localization
 from torchda.methods.ensemble.base import EnsembleFilter
-from torchda.methods.ensemble.gain_inflation import moved_root, widened
-from torchda.methods.ensemble.gain_tapers import gain_tapers
+from torchda.methods.ensemble.gain_inflation import append_static_rows, update_static_root
+from torchda.methods.ensemble.gain_tapers import form_gain_tapers
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.numerics.by_hand import wants_gradient
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.tapered_gain import innovations_of, picked_update, tapered_gain
-from torchda.numerics.transform import gain_weights
-from torchda.observations.observation import coloured, masked
+from torchda.numerics.autodiff.custom_backward import wants_gradient
+from torchda.numerics.ensemble.tapered_gain import (
+    compute_member_innovations,
+    compute_tapered_gain,
+    update_with_custom_backward,
+)
+from torchda.numerics.ensemble.transform import compute_gain_weights
+from torchda.numerics.linalg import map_rows
+from torchda.observations.observation import apply_correlation_root, zero_gaps
 from torchda.observations.operators import Identity, Subsample
 from torchda.runtime import dispatch
 from torchda.runtime.user_code import is_builtin
-from torchda.settings import current
+from torchda.settings import read_current
 
 _CHUNK_PAIRS = 2**20
 
 
-def kalman_increments(
-    prior: ObservedEnsemble, innovations: Tensor, localization: Localization | None
-) -> Tensor:
+def apply_gain(prior: ObservedEnsemble, innovations: Tensor, localization: Localization | None) -> Tensor:
     """The gain times each member's whitened innovation over `sqrt(N - 1)`, `(..., N, p) -> (..., N, n)`."""
-    prior = widened(prior)
+    prior = append_static_rows(prior)
     X = prior.anomalies
     if localization is None:
-        return gain_weights(prior.whitened[0], innovations) @ X
+        return compute_gain_weights(prior.whitened[0], innovations) @ X
 
     obs, S = prior.obs, prior.standardised[0]
     where, count = obs.locations, S.shape[-1]
@@ -40,9 +42,9 @@ def kalman_increments(
     if errors is None:
         errors = linalg.eye(count, S)
     else:
-        innovations = on_rows(partial(coloured, obs), innovations)
+        innovations = map_rows(partial(apply_correlation_root, obs), innovations)
     if dispatch.choose_tapered_gain(count, X.shape[-1], False) == "reference":
-        return innovations @ tapered_gain(X, S, errors, *gain_tapers(localization, where, S))
+        return innovations @ compute_tapered_gain(X, S, errors, *form_gain_tapers(localization, where, S))
 
     taper = localization.sparse(where, where, like=S).dense(count)
     # A taper wider than half a ring is not positive definite, so this is no Cholesky solve.
@@ -56,15 +58,15 @@ def kalman_increments(
     return weights.assemble(parts).mT
 
 
-def half_innovations(prior: ObservedEnsemble) -> Tensor:
-    return innovations_of(*prior.whitened, 0.5, None)
+def compute_denkf_innovations(prior: ObservedEnsemble) -> Tensor:
+    return compute_member_innovations(*prior.whitened, 0.5, None)
 
 
 def _has_custom_backward(prior: ObservedEnsemble, localization: Localization) -> bool:
-    """Whether `picked_update` applies: variables themselves are observed, with fixed, independent errors."""
+    """Whether a gradient is wanted, and variables themselves are observed, with fixed, independent errors."""
     obs = prior.obs
     return (
-        wants_gradient(prior.mean, prior.anomalies, current(localization.radius))
+        wants_gradient(prior.mean, prior.anomalies, read_current(localization.radius))
         and is_builtin(obs.source, Identity, Subsample)
         and (isinstance(obs.source, Subsample) or prior.mean.shape[-1] == obs.y.shape[-1])
         and prior.seen is prior.static_root is obs.errors.correlation is None
@@ -72,19 +74,19 @@ def _has_custom_backward(prior: ObservedEnsemble, localization: Localization) ->
     )
 
 
-def _updated(prior: ObservedEnsemble, localization: Localization | None, perturbed: bool) -> Tensor:
+def _update_by_gain(prior: ObservedEnsemble, localization: Localization | None, perturbed: bool) -> Tensor:
     obs, mean, X, share = prior.obs, prior.mean, prior.anomalies, 1.0 if perturbed else 0.5
     if localization is not None and _has_custom_backward(prior, localization):
         if dispatch.choose_tapered_gain(obs.y.shape[-1], X.shape[-1], True) == "custom_backward":
-            tapers, indices = gain_tapers(localization, obs.locations, X), None
+            tapers, indices = form_gain_tapers(localization, obs.locations, X), None
             if isinstance(obs.source, Subsample):
                 indices = obs.source(torch.arange(X.shape[-1], device=X.device))
-            scale = masked(obs, obs.errors.std.reciprocal())
+            scale = zero_gaps(obs, obs.errors.std.reciprocal())
             noise = obs.perturbations(X, prior.generator) if perturbed else None
-            return picked_update(mean, X, tapers, obs.y, scale, indices, share, noise)
+            return update_with_custom_backward(mean, X, tapers, obs.y, scale, indices, share, noise)
     S, d = prior.whitened
     noise = obs.perturbations(S, prior.generator) if perturbed else None
-    return prior.members + kalman_increments(prior, innovations_of(S, d, share, noise), localization)
+    return prior.members + apply_gain(prior, compute_member_innovations(S, d, share, noise), localization)
 
 
 class EnKF(EnsembleFilter):
@@ -101,7 +103,7 @@ class EnKF(EnsembleFilter):
     drops_gaps = True
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        return _updated(prior, self.localization, perturbed=True)
+        return _update_by_gain(prior, self.localization, perturbed=True)
 
 
 class DEnKF(EnsembleFilter):
@@ -115,14 +117,14 @@ class DEnKF(EnsembleFilter):
     drops_gaps = True
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        return _updated(prior, self.localization, perturbed=False)
+        return _update_by_gain(prior, self.localization, perturbed=False)
 
 
-@moved_root.register(EnKF)
-@moved_root.register(DEnKF)
-def _moved_root(filter: EnsembleFilter, prior: ObservedEnsemble) -> Tensor:
+@update_static_root.register(EnKF)
+@update_static_root.register(DEnKF)
+def _update_static_root(filter: EnsembleFilter, prior: ObservedEnsemble) -> Tensor:
     """`(I - share K H)` times the root of a `GainInflation`."""
     share = 0.5 if isinstance(filter, DEnKF) else 1.0
-    wide, count = widened(prior), prior.anomalies.shape[-2]
-    increments = kalman_increments(prior, -share * wide.whitened[0][..., count:, :], filter.localization)
+    wide, count = append_static_rows(prior), prior.anomalies.shape[-2]
+    increments = apply_gain(prior, -share * wide.whitened[0][..., count:, :], filter.localization)
     return (wide.anomalies[..., count:, :] + increments) * (count - 1) ** -0.5

@@ -4,11 +4,11 @@ import functools
 
 from torch import Tensor, nn
 
-from torchda.covariance.base import Covariance, require_covariance, require_size, root_rows
+from torchda.covariance.base import Covariance, form_root_rows, require_covariance, require_size
 from torchda.errors import InputError
 from torchda.methods.ensemble.inflation import Inflation
-from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of
-from torchda.numerics.linalg import concatenated, on_rows
+from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior
+from torchda.numerics.linalg import concatenate, map_rows
 
 
 class GainInflation(Inflation):
@@ -30,11 +30,11 @@ class GainInflation(Inflation):
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         require_size(self.covariance, "GainInflation's covariance", prior.mean.shape[-1])
-        root, earlier = root_rows(self.covariance, prior.mean), prior.static_root
-        return copy_of(prior, static_root=root if earlier is None else stacked(earlier, root))
+        root, earlier = form_root_rows(self.covariance, prior.mean), prior.static_root
+        return copy_prior(prior, static_root=root if earlier is None else stack_rows(earlier, root))
 
     def check_method(self, method: nn.Module) -> None:
-        if moved_root.dispatch(type(method)) is moved_root.dispatch(object):
+        if update_static_root.dispatch(type(method)) is update_static_root.dispatch(object):
             raise InputError(
                 f"GainInflation does not work in {type(method).__name__}: "
                 "use Additive, or the filter EnKF, DEnKF, EnSRF or EAKF on its own"
@@ -42,27 +42,27 @@ class GainInflation(Inflation):
 
 
 @functools.singledispatch
-def moved_root(filter: nn.Module, prior: ObservedEnsemble) -> Tensor:
+def update_static_root(filter: nn.Module, prior: ObservedEnsemble) -> Tensor:
     """The rows of C's root after the map that the filter applies to the anomalies. A filter with a gain registers."""
     raise NotImplementedError
 
 
-def widened(prior: ObservedEnsemble) -> ObservedEnsemble:
+def append_static_rows(prior: ObservedEnsemble) -> ObservedEnsemble:
     """The N anomalies, then rows for any `GainInflation`. All their squares over `N - 1` sum to P + C."""
     root, obs = prior.static_root, prior.obs
     if root is None:
         return prior
-    above, below = (on_rows(obs.predict, prior.mean + step) for step in (root, -root))
+    above, below = (map_rows(obs.predict, prior.mean + step) for step in (root, -root))
     views = {
-        name: (stacked(S, on_rows(scale, (above - below) / 2)), d)
+        name: (stack_rows(S, map_rows(scale, (above - below) / 2)), d)
         for name, (S, d), scale in (
             ("whitened", prior.whitened, obs.whiten),
             ("standardised", prior.standardised, obs.standardise),
         )
     }
-    anomalies = stacked(prior.anomalies, root * (prior.anomalies.shape[-2] - 1) ** 0.5)
-    return copy_of(prior, (), anomalies=anomalies, static_root=None, **views)
+    anomalies = stack_rows(prior.anomalies, root * (prior.anomalies.shape[-2] - 1) ** 0.5)
+    return copy_prior(prior, (), anomalies=anomalies, static_root=None, **views)
 
 
-def stacked(top: Tensor, bottom: Tensor) -> Tensor:
-    return concatenated([top, bottom], -2)
+def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
+    return concatenate([top, bottom], -2)

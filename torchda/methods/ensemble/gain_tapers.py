@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchda.localization.geometry import listed, separation, stand_ins
-from torchda.localization.tapering import shape_of
+from torchda.localization.geometry import as_point_list, measure_distance, pad_coordinates
+from torchda.localization.tapering import get_function_and_support
 from torchda.localization.weights import Localization
-from torchda.runtime.cache import cached, uncompiled
+from torchda.runtime.cache import compute_cached, hide_from_compiler
 
 
-@uncompiled
-def gain_tapers(localization: Localization, where: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+@hide_from_compiler
+def form_gain_tapers(localization: Localization, where: Tensor, x: Tensor) -> tuple[Tensor, ...]:
     """The taper from observations at `where` to each other `(..., p, p)`, and to the variables `(..., p, n)`.
 
     The distances are kept on the device of `x`, so a radius that is being trained costs no search and no copy.
@@ -18,12 +18,16 @@ def gain_tapers(localization: Localization, where: Tensor, x: Tensor) -> tuple[T
     geometry, form = localization.geometry, (x.dtype, x.device)
 
     def measure() -> Tensor:
-        points = listed(geometry, where)
-        return separation(geometry, torch.cat([points, stand_ins(geometry)]), points[:, None]).to(x)
+        points = as_point_list(geometry, where)
+        return measure_distance(geometry, torch.cat([points, pad_coordinates(geometry)]), points[:, None]).to(
+            x
+        )
 
     def compute() -> tuple[Tensor, ...]:
-        distances = cached(localization, ("distances", form), measure, depends_on=[geometry, where])
-        taper = shape_of(localization.taper)[0](distances / localization.read_setting("radius", x, 2))
+        distances = compute_cached(localization, ("distances", form), measure, depends_on=[geometry, where])
+        taper = get_function_and_support(localization.taper)[0](
+            distances / localization.read_setting("radius", x, 2)
+        )
         return tuple(part.contiguous() for part in taper.split([len(where), geometry.size], -1))
 
-    return cached(localization, ("gain", form), compute, depends_on=[localization, where])
+    return compute_cached(localization, ("gain", form), compute, depends_on=[localization, where])

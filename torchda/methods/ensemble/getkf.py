@@ -7,13 +7,17 @@ from torchda.covariance.modes import require_modes
 from torchda.localization.tapering import Tapers
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.inflation import Inflations
-from torchda.methods.ensemble.observed import ObservedEnsemble, renewed
+from torchda.methods.ensemble.observed import ObservedEnsemble, replace_in_prior
 from torchda.methods.shared.modulation import modulate
 from torchda.numerics import linalg
-from torchda.numerics.transform import ensemble_transform, gain_weights, transform_matrix
+from torchda.numerics.ensemble.transform import (
+    compute_ensemble_transform,
+    compute_gain_weights,
+    transform_matrix,
+)
 from torchda.observations.observation import whiten_rows
 from torchda.runtime import dispatch
-from torchda.settings import Setting, constant
+from torchda.settings import Setting, check_constant
 from torchda.system import System
 
 
@@ -51,7 +55,7 @@ class GETKF(EnsembleFilter):
         super().__init__(
             system, radius=radius, taper=taper, inflation=inflation, rotate=rotate, likelihood=likelihood
         )
-        self.share = constant("share", constant("share", share, "positive"), "fraction")
+        self.share = check_constant("share", check_constant("share", share, "positive"), "fraction")
         if self.localization is not None:
             require_modes(self.localization.geometry)
 
@@ -60,7 +64,11 @@ class GETKF(EnsembleFilter):
         if localization is None:
             return prior.mean + transform_matrix(Y, d) @ X
         Z, images = modulate(
-            localization, self.share, prior.mean, X, lambda members: renewed(prior, members).predicted
+            localization,
+            self.share,
+            prior.mean,
+            X,
+            lambda members: replace_in_prior(prior, members).predicted,
         )
         return prior.members + _weights(whiten_rows(prior.obs, images), d, Y * (X.shape[-2] - 1) ** 0.5) @ Z
 
@@ -72,8 +80,8 @@ def _weights(S: Tensor, d: Tensor, Y: Tensor) -> Tensor:
     """
     d = d.unsqueeze(-2)
     if dispatch.choose_modulated_gain(*S.shape[-2:]) == "reference":
-        T = ensemble_transform(S, d[..., 0, :])[0]
-        full = gain_weights(S, linalg.concatenated([d, Y], -2))
+        T = compute_ensemble_transform(S, d[..., 0, :])[0]
+        full = compute_gain_weights(S, linalg.concatenate([d, Y], -2))
         return full[..., :1, :] - linalg.solve(linalg.plus_identity(T), full[..., 1:, :].mT).mT
-    T = ensemble_transform(S.mT, torch.zeros_like(S[..., 0]))[0]
+    T = compute_ensemble_transform(S.mT, torch.zeros_like(S[..., 0]))[0]
     return (d - linalg.solve(linalg.plus_identity(T), Y.mT).mT) @ T @ T @ S.mT

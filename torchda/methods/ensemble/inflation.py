@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
 from torchda.errors import InputError
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.places import coverage, within_reach
-from torchda.numerics.linalg import nonzero
-from torchda.observations.observation import present
-from torchda.settings import Part, Setting, checked, constant, like
+from torchda.methods.shared.non_local import compute_coverage, sum_tapered
+from torchda.numerics.linalg import replace_zeros
+from torchda.observations.observation import mark_present
+from torchda.settings import Part, Setting, check_constant, check_values, read_like
 
 
 class Inflation(Part):
@@ -40,7 +40,7 @@ class Inflation(Part):
 Inflations: TypeAlias = Setting | Inflation | Sequence[Inflation | float] | None
 
 
-def inflations(inflation: Inflations) -> list[Inflation]:
+def as_inflations(inflation: Inflations) -> list[Inflation]:
     entries: Any = (
         [] if inflation is None else inflation if isinstance(inflation, (list, tuple)) else [inflation]
     )
@@ -50,7 +50,7 @@ def inflations(inflation: Inflations) -> list[Inflation]:
     return cast("list[Inflation]", nn.ModuleList(parts))
 
 
-def record(prior: ObservedEnsemble, factor: Tensor) -> None:
+def record_inflation(prior: ObservedEnsemble, factor: Tensor) -> None:
     """Multiply the cycle's `inflation` diagnostic by a factor `(...)`."""
     known = prior.diagnostics.get("inflation")
     prior.diagnostics["inflation"] = factor if known is None else known * factor
@@ -64,13 +64,13 @@ class Multiplicative(Inflation):
     def __init__(self, factor: Setting) -> None:
         super().__init__()
         if not isinstance(factor, nn.Module):
-            checked("inflation", factor, "positive")
+            check_values("inflation", factor, "positive")
         self.register_setting("factor", factor, "positive")
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         factor = self.read_setting("factor", prior.mean)
-        record(prior, factor)
-        return prior.with_anomalies(prior.anomalies * like(factor, factor, 2))
+        record_inflation(prior, factor)
+        return prior.with_anomalies(prior.anomalies * read_like(factor, factor, 2))
 
 
 class Additive(Inflation):
@@ -116,8 +116,8 @@ class RTPS(Inflation):
         before, after = (
             torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (prior.anomalies, anomalies)
         )
-        growth = self.read_setting("weight", members, 2) * (before - after) / nonzero(after)
-        record(prior, 1 + growth.mean((-2, -1)))
+        growth = self.read_setting("weight", members, 2) * (before - after) / replace_zeros(after)
+        record_inflation(prior, 1 + growth.mean((-2, -1)))
         return members + growth * anomalies
 
 
@@ -146,13 +146,13 @@ class AdaptiveInflation(Inflation):
         super().__init__()
         self.register_setting("std", std, "non-negative")
         self.register_setting("initial", initial, "positive")
-        self.minimum, self.maximum = constant("minimum", minimum, "positive"), float(maximum)
+        self.minimum, self.maximum = check_constant("minimum", minimum, "positive"), float(maximum)
         if not self.minimum <= self.maximum:
             raise InputError(f"minimum={minimum} is above maximum={maximum}: swap them")
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         S, d = prior.standardised
-        counted = present(prior.obs).expand_as(d)
+        counted = mark_present(prior.obs).expand_as(d)
         misfit, spread, count = self._totals(
             prior, torch.stack([d.square(), S.square().sum(-2), counted], -1)
         )
@@ -162,15 +162,15 @@ class AdaptiveInflation(Inflation):
         # The Kalman update, multiplied through so that it holds where there is no spread or observation.
         weight = self.read_setting("std", d, 1).square() * count * spread
         error = misfit - count - running * spread
-        running = running + weight * error / nonzero(
+        running = running + weight * error / replace_zeros(
             weight * spread + 2 * (running * spread + count).square()
         )
         running = prior.memory[key] = running.clamp(self.minimum**2, self.maximum**2)
 
         factor = running.sqrt()
         if prior.localization is not None:
-            factor = 1 + (factor - 1) * coverage(prior.localization, prior.obs)
-        record(prior, factor.mean(-1))
+            factor = 1 + (factor - 1) * compute_coverage(prior.localization, prior.obs)
+        record_inflation(prior, factor.mean(-1))
         return prior.with_anomalies(prior.anomalies * factor.unsqueeze(-2))
 
     def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
@@ -191,4 +191,4 @@ class SpatialInflation(AdaptiveInflation):
 
     def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
         assert prior.localization is not None
-        return within_reach(prior.localization, prior.obs, terms).unbind(-1)
+        return sum_tapered(prior.localization, prior.obs, terms).unbind(-1)

@@ -9,31 +9,32 @@ from torch import Tensor
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.forecast import forecast_path, infer_model_errors
-from torchda.methods.ensemble.base import relaxed, rotated, updated_by_place
-from torchda.methods.ensemble.etkf import FiniteSize, hyperprior, kept_share
+from torchda.methods.ensemble.base import relax, rotate_randomly, update_in_stages
+from torchda.methods.ensemble.etkf import FiniteSize, compute_hyperprior, compute_kept_variance
 from torchda.methods.ensemble.gain import EnKF
-from torchda.methods.ensemble.inflation import Inflations, Multiplicative, inflations
-from torchda.methods.ensemble.observed import at_time, renewed
+from torchda.methods.ensemble.inflation import Inflations, Multiplicative, as_inflations
+from torchda.methods.ensemble.observed import replace_in_prior, select_time
 from torchda.methods.ensemble.smoothers import Filters, as_filter
-from torchda.methods.ensemble.windowed import WindowEnsemble, end_to_end
-from torchda.methods.places import by_place
+from torchda.methods.ensemble.windowed import WindowEnsemble, concatenate_times
+from torchda.methods.shared.non_local import merge_global_parameters
 from torchda.methods.shared.rotation import report_rotation
 from torchda.methods.window import Window, WindowMethod
-from torchda.numerics import linalg, transform
+from torchda.numerics import linalg
+from torchda.numerics.ensemble import transform
 from torchda.numerics.kernels import gaussian_calls
-from torchda.numerics.linalg import on_rows
+from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import draw
 from torchda.observations.observation import (
     ErrorModel,
     Observation,
-    derived,
-    joined,
-    masked,
+    join_observations,
+    replace_in_observation,
     where_observed,
     whiten_rows,
+    zero_gaps,
 )
-from torchda.settings import constant, like, whole
-from torchda.state_space import Anamorphosis, space_of
+from torchda.settings import check_constant, check_integer, read_like
+from torchda.state_space import Anamorphosis, get_space
 from torchda.system import System
 
 Causes = Sequence[Tensor] | Tensor
@@ -46,7 +47,7 @@ class _Reruns:
         self, window: Window[Ensemble], states: Sequence[Tensor], start: Anamorphosis | None
     ) -> None:
         """`states` are the ensembles at its times, and `start` is the first of them transformed, if it is."""
-        self.window, self.obs = window, joined(window.observations)
+        self.window, self.obs = window, join_observations(window.observations)
         self._inverse = None if start is None else start.inverse
         self.causes = [states[0] if start is None else start.members]
         if window.systems and window.systems[0].model_noise is not None:
@@ -59,7 +60,7 @@ class _Reruns:
 
     def predicted(self, causes: Causes) -> Tensor:
         pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
-        parts = [on_rows(obs.predict, members) for obs, members in pairs]
+        parts = [map_rows(obs.predict, members) for obs, members in pairs]
         return torch.cat(parts, dim=-1) if parts[1:] else parts[0]
 
     def beliefs(self, causes: Causes, belief: Ensemble) -> list[Ensemble]:
@@ -96,10 +97,10 @@ class IEnKS(WindowMethod[Ensemble]):
         inflation: Inflations = None,
         rotate: bool = False,
     ) -> None:
-        super().__init__(system, whole("lag", lag, 0) + 1, shift)
-        self.iterations, self.rotate = whole("iterations", iterations), bool(rotate)
-        self.tolerance = constant("tolerance", tolerance, "non-negative")
-        self.inflation = inflations(inflation)
+        super().__init__(system, check_integer("lag", lag, 0) + 1, shift)
+        self.iterations, self.rotate = check_integer("iterations", iterations), bool(rotate)
+        self.tolerance = check_constant("tolerance", tolerance, "non-negative")
+        self.inflation = as_inflations(inflation)
         if not all(isinstance(part, Multiplicative | FiniteSize) for part in self.inflation):
             raise InputError(
                 "IEnKS inflates by a factor or by FiniteSize only: give inflation=1.02 or finite_size"
@@ -107,12 +108,12 @@ class IEnKS(WindowMethod[Ensemble]):
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         states = [old.members for old in window.beliefs]
-        reruns = _Reruns(window, states, space_of(self.system).transform_members(states[0]))
-        obs, causes = reruns.obs, end_to_end(reruns.causes)
+        reruns = _Reruns(window, states, get_space(self.system).transform_members(states[0]))
+        obs, causes = reruns.obs, concatenate_times(reruns.causes)
         mean, factor = causes.mean(-2, keepdim=True), causes.new_ones(())
         for part in self.inflation:
-            factor = factor * like(part.factor, mean) if isinstance(part, Multiplicative) else factor
-        anomalies, size = (causes - mean) * like(factor, mean, 2), causes.shape[-2]
+            factor = factor * read_like(part.factor, mean) if isinstance(part, Multiplicative) else factor
+        anomalies, size = (causes - mean) * read_like(factor, mean, 2), causes.shape[-2]
 
         def mixed(mix: Tensor | None) -> Causes:
             """The causes. A mix is the transform, plus the weights in every row."""
@@ -120,7 +121,9 @@ class IEnKS(WindowMethod[Ensemble]):
             return moved.chunk(len(reruns.causes), -1) if reruns.causes[1:] else [moved]
 
         finite = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
-        units = masked(obs, obs.errors.std.reciprocal()) if finite is obs.errors.correlation is None else None
+        units = (
+            zero_gaps(obs, obs.errors.std.reciprocal()) if finite is obs.errors.correlation is None else None
+        )
         mix: Tensor | None = None
         active = scale = None
         count = mean.new_full((1, 1), self.iterations)
@@ -165,7 +168,7 @@ def _gauss_newton(
     S = S * (size - 1) ** -0.5
     if finite is None:
         return transform.transform_matrix(S, d), None
-    epsilon, c = hyperprior(finite, size, kept_share(S)[..., None, None])
+    epsilon, c = compute_hyperprior(finite, size, compute_kept_variance(S)[..., None, None])
     scale = ((epsilon + linalg.dot(weights, weights)) / c).sqrt()
     # The constant part of a mix has no effect on anomalies, and must not be scaled.
     return scale * (transform.transform_matrix(S * scale, d) - 1 / size) + 1 / size, scale
@@ -196,7 +199,7 @@ class ESMDA(WindowMethod[Ensemble]):
         **options: Any,
     ) -> None:
         super().__init__(system, window, None)
-        self.iterations = whole("iterations", iterations)
+        self.iterations = check_integer("iterations", iterations)
         self.filter = as_filter(self, filter, EnKF, **options)
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
@@ -206,20 +209,26 @@ class ESMDA(WindowMethod[Ensemble]):
         start = Anamorphosis(prior.members[0], lambda members: ensemble.to_states(members.unsqueeze(0))[0])
         reruns = _Reruns(window, ensemble.to_states(prior.members).unbind(), start)
         errors = reruns.obs.errors
-        weakened = derived(
+        weakened = replace_in_observation(
             reruns.obs, errors=ErrorModel(errors.std * self.iterations**0.5, errors.correlation)
         )
-        joint = renewed(prior, None, weakened, lambda causes: end_to_end(reruns.path(causes)[window.used :]))
+        joint = replace_in_prior(
+            prior, None, weakened, lambda causes: concatenate_times(reruns.path(causes)[window.used :])
+        )
 
         def passes(local: bool) -> Tensor:
             causes = torch.stack(reruns.causes)
             for _ in range(self.iterations):
-                causes = updated_by_place(filter, renewed(joint, causes), local)
+                causes = update_in_stages(filter, replace_in_prior(joint, causes), local)
             return causes
 
         places = filter.localization
-        causes = passes(True) if places is None else by_place(places.geometry, passes, belief.generator)
-        causes = torch.cat([relaxed(filter, causes[0], at_time(prior, 0)).unsqueeze(0), causes[1:]])
-        causes = rotated(filter, causes, prior) if filter.rotate else causes
+        causes = (
+            passes(True)
+            if places is None
+            else merge_global_parameters(places.geometry, passes, belief.generator)
+        )
+        causes = torch.cat([relax(filter, causes[0], select_time(prior, 0)).unsqueeze(0), causes[1:]])
+        causes = rotate_randomly(filter, causes, prior) if filter.rotate else causes
         factor = where_observed(reruns.obs, prior.diagnostics.get("inflation", causes.new_ones(())), 1.0, 0)
         return reruns.beliefs(causes, belief.replace(memory=prior.memory, diagnostics={"inflation": factor}))

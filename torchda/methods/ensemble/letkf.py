@@ -5,7 +5,7 @@ from torch import Tensor
 from torchda.localization.letkf import local_transform
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.numerics.transform import transform_matrix
+from torchda.numerics.ensemble.transform import transform_matrix
 
 
 class LETKF(EnsembleFilter):

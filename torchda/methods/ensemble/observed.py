@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from torchda.localization.weights import Localization, Weights
-from torchda.methods.local_weights import is_adaptive, local_weights
-from torchda.numerics.linalg import on_rows
+from torchda.methods.shared.taper_weights import compute_local_weights, is_adaptive
+from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity
-from torchda.runtime.cache import lazy
+from torchda.runtime.cache import lazy_property
 from torchda.runtime.user_code import is_builtin
 
 _DERIVED = ("predicted", "whitened", "standardised")
@@ -49,23 +49,23 @@ class ObservedEnsemble:
 
         self.static_root: Tensor | None = None  # Of a `GainInflation`, `(..., k, n)`.
 
-    @lazy
+    @lazy_property
     def members(self) -> Tensor:
         """`(..., N, n)`."""
         return self.mean + self.anomalies
 
-    @lazy
+    @lazy_property
     def predicted(self) -> Tensor:
         """:math:`H(x)` of each member, `(..., N, p)`."""
-        return on_rows(self.obs.predict, self.members if self.seen is None else self.seen(self.members))
+        return map_rows(self.obs.predict, self.members if self.seen is None else self.seen(self.members))
 
-    @lazy
+    @lazy_property
     def whitened(self) -> tuple[Tensor, Tensor]:
         r""":math:`S = R^{-1/2} Y / \sqrt{N - 1}` `(..., N, p)` of the observed anomalies :math:`Y`, and
         :math:`d = R^{-1/2} (y - \overline{H(x)})` `(..., p)`."""
         return self._in_units(self.obs.whiten)
 
-    @lazy
+    @lazy_property
     def standardised(self) -> tuple[Tensor, Tensor]:
         """The same over the errors' std alone, which leaves each observation in its place, for localization."""
         return self.whitened if self.obs.errors.correlation is None else self._in_units(self.obs.standardise)
@@ -80,7 +80,7 @@ class ObservedEnsemble:
         d, factor = scale(obs.y - centre.squeeze(-2)), (anomalies.shape[-2] - 1) ** -0.5
         if obs.mask is None and obs.errors.correlation is None:
             return anomalies * obs.errors.row_scale(factor), d
-        return on_rows(scale, anomalies * factor), d
+        return map_rows(scale, anomalies * factor), d
 
     def local_weights(self, *, per_site: bool = False) -> Weights:
         """The sparse taper from the observations to the variables, with every option of a `Tapering`.
@@ -90,16 +90,16 @@ class ObservedEnsemble:
         assert self.localization is not None, "the filter has no radius"
         forecast = (self.members, self.predicted) if is_adaptive(self.localization) else None
         obs = self.obs
-        return local_weights(
+        return compute_local_weights(
             self.localization, obs.locations, obs.mask, self.mean, shared=per_site, forecast=forecast
         )
 
     def with_anomalies(self, anomalies: Tensor) -> "ObservedEnsemble":
         """The same mean with other anomalies."""
-        return copy_of(self, ("members", *_DERIVED), anomalies=anomalies)
+        return copy_prior(self, ("members", *_DERIVED), anomalies=anomalies)
 
 
-def copy_of(prior: ObservedEnsemble, stale: Sequence[str] = (), **changes: Any) -> ObservedEnsemble:
+def copy_prior(prior: ObservedEnsemble, stale: Sequence[str] = (), **changes: Any) -> ObservedEnsemble:
     """With other attributes, and the `stale` ones to be computed again."""
     copy = object.__new__(ObservedEnsemble)
     copy.__dict__ = vars(prior) | changes
@@ -108,21 +108,21 @@ def copy_of(prior: ObservedEnsemble, stale: Sequence[str] = (), **changes: Any) 
     return copy
 
 
-def renewed(
+def replace_in_prior(
     prior: ObservedEnsemble,
     members: Tensor | None = None,
     obs: Observation | None = None,
     seen: Callable[[Tensor], Tensor] | None = None,
 ) -> ObservedEnsemble:
     """With other members, other observations, or another way from the first to what the second observe."""
-    copy = copy_of(prior, _DERIVED, obs=obs or prior.obs, seen=seen or prior.seen)
+    copy = copy_prior(prior, _DERIVED, obs=obs or prior.obs, seen=seen or prior.seen)
     if members is not None:
         copy.mean = members.mean(-2, keepdim=True)
         copy.anomalies, vars(copy)["members"] = members - copy.mean, members
     return copy
 
 
-def at_time(prior: ObservedEnsemble, time: int) -> ObservedEnsemble:
+def select_time(prior: ObservedEnsemble, time: int) -> ObservedEnsemble:
     """One time of a smoother's ensemble, with the predictions of all its times."""
     own = {"mean": prior.mean[time], "anomalies": prior.anomalies[time], "members": prior.members[time]}
-    return copy_of(prior, (), **own, predicted=prior.predicted)
+    return copy_prior(prior, (), **own, predicted=prior.predicted)

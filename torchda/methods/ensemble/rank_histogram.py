@@ -7,19 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.bounds import Bounds, on_geometry
+from torchda.bounds import Bounds, resolve_names
 from torchda.errors import InputError
 from torchda.methods.ensemble.base import EnsembleFilter, Transformed
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.ensemble.serial import EnSRF, reach_of
-from torchda.numerics.linalg import concatenated, on_rows
-from torchda.numerics.probit import LogDensity, Measured, normal_update, rank_update
-from torchda.numerics.rank_histogram import RankHistogram
-from torchda.observations.likelihoods import TruncatedNormal, per_observation
-from torchda.observations.observation import Observation, masked, present
+from torchda.methods.ensemble.serial import EnSRF, find_serial_support
+from torchda.numerics.ensemble.rank_histogram import RankHistogram
+from torchda.numerics.ensemble.rank_update import (
+    LogDensity,
+    TruncatedObservations,
+    update_as_normal,
+    update_by_ranks,
+)
+from torchda.numerics.linalg import concatenate, map_rows
+from torchda.observations.likelihoods import TruncatedNormal, read_per_observation
+from torchda.observations.observation import Observation, mark_present, zero_gaps
 from torchda.runtime.user_code import is_builtin
-from torchda.settings import chosen
-from torchda.state_space import space_of
+from torchda.settings import check_choice
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -57,13 +62,13 @@ class BNRHF(EnsembleFilter):
         **options: Any,
     ) -> None:
         super().__init__(system, **options)
-        self.distribution = chosen("distribution", distribution, ("rank_histogram", "normal"))
+        self.distribution = check_choice("distribution", distribution, ("rank_histogram", "normal"))
         self.any_likelihood = ranked = distribution == "rank_histogram"
         if obs_bounds is not None and not (ranked and isinstance(obs_bounds, Bounds)):
             raise InputError(
                 "obs_bounds is not valid: give Bounds(lower, upper), with distribution=rank_histogram"
             )
-        self.obs_bounds = None if obs_bounds is None else on_geometry(obs_bounds, None)
+        self.obs_bounds = None if obs_bounds is None else resolve_names(obs_bounds, None)
         for part in self.inflation:
             if ranked and hasattr(part, "covariance"):
                 raise InputError(
@@ -74,29 +79,29 @@ class BNRHF(EnsembleFilter):
     def transformed(self, members: Tensor) -> Transformed | None:
         if self.distribution == "normal":
             return super().transformed(members)
-        ranks = RankHistogram(members, *space_of(self.system).ends(members))
+        ranks = RankHistogram(members, *get_space(self.system).ends(members))
         return ranks.scores, ranks.values
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        X, reach, there = prior.anomalies, reach_of(self, prior), present(prior.obs)
+        X, reach, there = prior.anomalies, find_serial_support(self, prior), mark_present(prior.obs)
 
         def rows(observed: Tensor) -> Tensor:
-            return concatenated([X.mT, observed.mT], -2).contiguous()
+            return concatenate([X.mT, observed.mT], -2).contiguous()
 
         if self.distribution == "normal":
             S, d = prior.whitened
-            moved = normal_update(rows(S * (S.shape[-2] - 1) ** 0.5), d, there, reach)
+            moved = update_as_normal(rows(S * (S.shape[-2] - 1) ** 0.5), d, there, reach)
         else:
             predicted, measured = self._observed(prior)
-            moved = rank_update(rows(predicted.scores), predicted, measured, there, reach)
+            moved = update_by_ranks(rows(predicted.scores), predicted, measured, there, reach)
         return prior.mean + moved[..., : X.shape[-1], :].mT
 
-    def _observed(self, prior: ObservedEnsemble) -> tuple[RankHistogram, Measured | LogDensity]:
+    def _observed(self, prior: ObservedEnsemble) -> tuple[RankHistogram, TruncatedObservations | LogDensity]:
         obs, likelihood = prior.obs, prior.obs.likelihood
         unbounded = obs.y.new_full(obs.y.shape[-1:], -math.inf), obs.y.new_full(obs.y.shape[-1:], math.inf)
         if obs.errors.correlation is not None:  # Whitening mixes the quantities, which leaves them no bounds.
-            whitened = RankHistogram(on_rows(obs.whiten, prior.predicted), *unbounded)
-            return whitened, Measured(obs.whiten(obs.y), torch.ones_like(obs.y), *unbounded)
+            whitened = RankHistogram(map_rows(obs.whiten, prior.predicted), *unbounded)
+            return whitened, TruncatedObservations(obs.whiten(obs.y), torch.ones_like(obs.y), *unbounded)
 
         lower, upper = cut = _truncation(obs) if isinstance(likelihood, TruncatedNormal) else unbounded
         known = [] if self.obs_bounds is None else [self.obs_bounds.ends(obs.y)]
@@ -104,21 +109,22 @@ class BNRHF(EnsembleFilter):
             known.append(obs.find_range(prior.mean))
         for low, high in known:
             lower, upper = lower.maximum(low), upper.minimum(high)
-        predicted = RankHistogram(on_rows(lambda y: masked(obs, y), prior.predicted), lower, upper)
+        predicted = RankHistogram(map_rows(lambda y: zero_gaps(obs, y), prior.predicted), lower, upper)
         if likelihood is None or is_builtin(likelihood, TruncatedNormal):
-            return predicted, Measured(obs.y.clamp(*cut), obs.errors.std, *cut)
+            return predicted, TruncatedObservations(obs.y.clamp(*cut), obs.errors.std, *cut)
         return predicted, partial(_log_density, obs)
 
 
 def _log_density(obs: Observation, j: int, x: Tensor) -> Tensor:
     # A likelihood's settings are for all the observations, so each is given these predictions.
-    logs = on_rows(obs.log_densities, x.mT.expand(*x.shape[:-2], -1, obs.y.shape[-1]))
+    logs = map_rows(obs.log_densities, x.mT.expand(*x.shape[:-2], -1, obs.y.shape[-1]))
     return logs[..., j].unsqueeze(-2)
 
 
 def _truncation(obs: Observation) -> tuple[Tensor, Tensor]:
     assert obs.likelihood is not None
     lower, upper = (
-        per_observation(obs.likelihood, name, obs.y) + torch.zeros_like(obs.y) for name in ("lower", "upper")
+        read_per_observation(obs.likelihood, name, obs.y) + torch.zeros_like(obs.y)
+        for name in ("lower", "upper")
     )
     return lower.where(~lower.isnan(), -math.inf), upper.where(~upper.isnan(), math.inf)

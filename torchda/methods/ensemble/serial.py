@@ -5,15 +5,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchda.localization.geometry import stand_ins
-from torchda.localization.weights import Weights, sparse_weights
+from torchda.localization.geometry import pad_coordinates
+from torchda.localization.weights import Weights, compute_sparse_weights
 from torchda.methods.ensemble.base import EnsembleFilter
-from torchda.methods.ensemble.gain_inflation import moved_root, widened
+from torchda.methods.ensemble.gain_inflation import append_static_rows, update_static_root
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.local_weights import Tailored, adapted
-from torchda.numerics.linalg import concatenated
-from torchda.numerics.serial import Reach, serial_update
-from torchda.runtime.cache import cached
+from torchda.methods.shared.taper_weights import LocalizationWithOptions, apply_adaptive_taper
+from torchda.numerics.ensemble.serial import SerialSupport, update_serially
+from torchda.numerics.linalg import concatenate
+from torchda.runtime.cache import compute_cached
 
 
 class EnSRF(EnsembleFilter):
@@ -34,7 +34,7 @@ class EnSRF(EnsembleFilter):
     taper_options = ("by_variable", "by_kind", "off", "adaptive", "serial")
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        shift, anomalies = _in_turn(self, prior)
+        shift, anomalies = _update_serially(self, prior)
         return prior.mean + shift + anomalies[..., : prior.anomalies.shape[-2], :]
 
 
@@ -51,15 +51,15 @@ class EAKF(EnSRF):
     """
 
 
-@moved_root.register(EnSRF)
-def _moved_root(filter: EnSRF, prior: ObservedEnsemble) -> Tensor:
+@update_static_root.register(EnSRF)
+def _update_static_root(filter: EnSRF, prior: ObservedEnsemble) -> Tensor:
     members = prior.anomalies.shape[-2]
-    return _in_turn(filter, prior)[1][..., members:, :] * (members - 1) ** -0.5
+    return _update_serially(filter, prior)[1][..., members:, :] * (members - 1) ** -0.5
 
 
-def _in_turn(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
+def _update_serially(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
     """The change of the mean, and the `widened` anomalies of the analysis."""
-    wide, (members, size) = widened(prior), prior.anomalies.shape[-2:]
+    wide, (members, size) = append_static_rows(prior), prior.anomalies.shape[-2:]
     (S, d), X = wide.whitened, wide.anomalies
     # The update divides by the number of rows, of which a GainInflation adds some.
     stretch = ((X.shape[-2] - 1) / (members - 1)) ** 0.5
@@ -67,11 +67,11 @@ def _in_turn(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
     # One row for each variable and each observation: its anomalies, then the change of its mean.
     observed = torch.cat([S * (S.shape[-2] - 1) ** 0.5, -d.unsqueeze(-2)], dim=-2)
     rows = torch.cat([torch.nn.functional.pad(X, (0, 0, 0, 1)), observed.expand(*X.shape[:-2], -1, -1)], -1)
-    rows = serial_update(rows.mT.contiguous(), size, reach_of(filter, prior))[..., :size, :].mT
+    rows = update_serially(rows.mT.contiguous(), size, find_serial_support(filter, prior))[..., :size, :].mT
     return rows[..., -1:, :], rows[..., :-1, :] if wide is prior else rows[..., :-1, :] / stretch
 
 
-def reach_of(filter: EnsembleFilter, prior: ObservedEnsemble) -> Reach | None:
+def find_serial_support(filter: EnsembleFilter, prior: ObservedEnsemble) -> SerialSupport | None:
     """The variables and later observations that each observation updates, with their weights; None for all."""
     localization = filter.localization
     if localization is None:
@@ -79,14 +79,18 @@ def reach_of(filter: EnsembleFilter, prior: ObservedEnsemble) -> Reach | None:
     geometry, where, x = localization.geometry, prior.obs.locations, prior.mean
 
     def weigh() -> Weights:
-        rows = torch.cat([stand_ins(geometry).squeeze(-1), where])
+        rows = torch.cat([pad_coordinates(geometry).squeeze(-1), where])
         pairs = None
-        if isinstance(localization, Tailored):
+        if isinstance(localization, LocalizationWithOptions):
             pairs = partial(localization.pairs, geometry, len(where), serial=True)
-        return sparse_weights(localization, where, rows, x, width=1, pairs=pairs)
+        return compute_sparse_weights(localization, where, rows, x, width=1, pairs=pairs)
 
-    if isinstance(localization, Tailored) and localization.taper.adaptive:
-        rows = concatenated([prior.members, prior.predicted], -1)
-        return Reach.of(adapted(weigh(), localization.taper, rows, prior.predicted, flipped=True))
+    if isinstance(localization, LocalizationWithOptions) and localization.taper.adaptive:
+        rows = concatenate([prior.members, prior.predicted], -1)
+        return SerialSupport.of(
+            apply_adaptive_taper(weigh(), localization.taper, rows, prior.predicted, flipped=True)
+        )
     key = "serial", x.dtype, x.device
-    return cached(localization, key, lambda: Reach.of(weigh()), depends_on=[localization, where])
+    return compute_cached(
+        localization, key, lambda: SerialSupport.of(weigh()), depends_on=[localization, where]
+    )

@@ -11,7 +11,7 @@ from torchda.methods.ensemble.base import EnsembleFilter, require_suited
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.windowed import WindowEnsemble
 from torchda.methods.window import Window, WindowMethod
-from torchda.settings import whole
+from torchda.settings import check_integer
 from torchda.system import System
 
 Filters: TypeAlias = EnsembleFilter | Callable[..., EnsembleFilter] | None
@@ -68,7 +68,7 @@ class EnKS(_EnsembleSmoother):
     """
 
     def __init__(self, system: System, *, lag: int, filter: Filters = None, **options: Any) -> None:
-        super().__init__(system, whole("lag", lag, 0) + 1, 1)
+        super().__init__(system, check_integer("lag", lag, 0) + 1, 1)
         self.filter = as_filter(self, filter, **options)
 
 

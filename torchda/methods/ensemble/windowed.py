@@ -9,18 +9,18 @@ from torchda.beliefs import Ensemble
 from torchda.forecast import run_forecast
 from torchda.methods.ensemble.base import (
     EnsembleFilter,
-    analysed_members,
-    concluded,
-    inflated,
-    relaxed,
-    rotated,
-    updated_by_place,
+    analyse_members,
+    finish_analysis,
+    inflate,
+    relax,
+    rotate_randomly,
+    update_in_stages,
 )
 from torchda.methods.ensemble.inflation import Inflation
-from torchda.methods.ensemble.observed import ObservedEnsemble, at_time, copy_of, renewed
+from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior, replace_in_prior, select_time
 from torchda.methods.window import Window
-from torchda.observations.observation import Observation, joined, where_observed
-from torchda.state_space import space_of
+from torchda.observations.observation import Observation, join_observations, where_observed
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -57,22 +57,30 @@ class WindowEnsemble:
         self._inverses: list[Callable[[Tensor], Tensor]] = []
         members = self._transform([old.members for old in window.beliefs])
         last = ObservedEnsemble(
-            members[-1], joined(observations), belief.generator, dict(belief.memory), filter.localization
+            members[-1],
+            join_observations(observations),
+            belief.generator,
+            dict(belief.memory),
+            filter.localization,
         )
         if first < len(members) - 1:
             prior = self._inflate(
-                renewed(last, torch.stack(members[first:]), seen=self._observed_states), first
+                replace_in_prior(last, torch.stack(members[first:]), seen=self._observed_states), first
             )
             self.prior = (
-                renewed(prior, torch.cat([torch.stack(members[:first]), prior.members])) if first else prior
+                replace_in_prior(prior, torch.cat([torch.stack(members[:first]), prior.members]))
+                if first
+                else prior
             )
             return
-        last = inflated(filter, renewed(last, seen=self._inverses[-1] if self._inverses else None))
+        last = inflate(filter, replace_in_prior(last, seen=self._inverses[-1] if self._inverses else None))
         if first:
-            self.prior = renewed(last, torch.stack([*members[:-1], last.members]), seen=self._observed_states)
+            self.prior = replace_in_prior(
+                last, torch.stack([*members[:-1], last.members]), seen=self._observed_states
+            )
         else:
             own = {"mean": last.mean[None], "anomalies": last.anomalies[None], "members": last.members[None]}
-            self.prior = copy_of(last, (), seen=self._observed_states, **own)
+            self.prior = copy_prior(last, (), seen=self._observed_states, **own)
 
     def to_states(self, members: Tensor, first: int = 0) -> Tensor:
         """Transformed members `(times, ..., N, n)`, of the times from `first` on, as states."""
@@ -87,25 +95,29 @@ class WindowEnsemble:
         if not self._inverses:
             return self.prior
         states = self.to_states(self.prior.members)
-        return renewed(self.prior, states, seen=lambda own: end_to_end(own[-self._observed_times :].unbind()))
+        return replace_in_prior(
+            self.prior, states, seen=lambda own: concatenate_times(own[-self._observed_times :].unbind())
+        )
 
     def update(self, prior: ObservedEnsemble, local: bool = True) -> list[Ensemble]:
         """The beliefs at all times after the filter's update of the `prior`, by the same steps if it is not `local`."""
         filter, earlier = self.filter, self.window.beliefs[:-1]
         if not earlier:
             own = {"mean": prior.mean[0], "anomalies": prior.anomalies[0], "members": prior.members[0]}
-            prior = copy_of(prior, (), seen=self._inverses[0] if self._inverses else None, **own)
-            members = self.to_states(analysed_members(filter, prior, local).unsqueeze(0))[0]
-            return [concluded(filter, self.belief, prior, members)]
-        updated = updated_by_place(filter, prior, local)
+            prior = copy_prior(prior, (), seen=self._inverses[0] if self._inverses else None, **own)
+            members = self.to_states(analyse_members(filter, prior, local).unsqueeze(0))[0]
+            return [finish_analysis(filter, self.belief, prior, members)]
+        updated = update_in_stages(filter, prior, local)
         if filter.inflation:
-            updated = torch.cat([updated[:-1], relaxed(filter, updated[-1], at_time(prior, -1)).unsqueeze(0)])
-        updated = self.to_states(rotated(filter, updated, prior) if filter.rotate else updated)
+            updated = torch.cat(
+                [updated[:-1], relax(filter, updated[-1], select_time(prior, -1)).unsqueeze(0)]
+            )
+        updated = self.to_states(rotate_randomly(filter, updated, prior) if filter.rotate else updated)
         smoothed = [
             old.replace(members=where_observed(prior.obs, new, old.members, 2))
             for old, new in zip(earlier, updated[:-1], strict=True)
         ]
-        return [*smoothed, concluded(filter, self.belief, prior, updated[-1])]
+        return [*smoothed, finish_analysis(filter, self.belief, prior, updated[-1])]
 
     def _transform(self, states: Sequence[Tensor], first: int = 0) -> list[Tensor]:
         """The `states` of the times from `first` on as the filter transforms them. It keeps the ways back."""
@@ -116,7 +128,7 @@ class WindowEnsemble:
     def _observed_states(self, members: Tensor) -> Tensor:
         """From members that end at the window's last time to the states that its observations take."""
         count = self._observed_times
-        return end_to_end(self.to_states(members[-count:], -count).unbind())
+        return concatenate_times(self.to_states(members[-count:], -count).unbind())
 
     def _inflate(self, prior: ObservedEnsemble, first: int) -> ObservedEnsemble:
         for part in self.filter.inflation:
@@ -132,15 +144,17 @@ class WindowEnsemble:
                 self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
             )
 
-        start = renewed(
-            prior, prior.members[0], seen=lambda own: end_to_end(carry(own)[-self._observed_times :].unbind())
+        start = replace_in_prior(
+            prior,
+            prior.members[0],
+            seen=lambda own: concatenate_times(carry(own)[-self._observed_times :].unbind()),
         )
         if (changed := part.before(start)) is start:
             return prior
-        return renewed(prior, torch.stack(self._transform(carry(changed.members).unbind(), first)))
+        return replace_in_prior(prior, torch.stack(self._transform(carry(changed.members).unbind(), first)))
 
 
-def end_to_end(states: Sequence[Tensor]) -> Tensor:
+def concatenate_times(states: Sequence[Tensor]) -> Tensor:
     """The states of several times, as their joined observations take them."""
     return torch.cat(list(states), dim=-1) if states[1:] else states[0]
 
@@ -153,6 +167,6 @@ def _carry_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Ten
             [moved[-1], moved[-1].mean(-2, keepdim=True), before, before.mean(-2, keepdim=True)], -2
         )
         new, old = run_forecast(system, pair, members=True).chunk(2, dim=-2)
-        change, shift = space_of(system).subtract(new, old).split([start.shape[-2], 1], dim=-2)
+        change, shift = get_space(system).subtract(new, old).split([start.shape[-2], 1], dim=-2)
         moved.append(after + change - change.mean(-2, keepdim=True) + shift)
     return torch.stack(moved)

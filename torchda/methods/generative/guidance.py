@@ -5,20 +5,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchda.numerics.derivatives import variable
+from torchda.numerics.autodiff.derivatives import make_differentiable
+from torchda.numerics.autodiff.linearize import call_with_gradient
 from torchda.numerics.linalg import dot
-from torchda.numerics.linearize import traced
-from torchda.torch_internals import tracked, transformed
+from torchda.torch_internals import is_tracked, is_transform_active
 
 Function = Callable[[Tensor], Tensor]
 
 
 def needs_graph(*inputs: Tensor) -> bool:
     """Whether a gradient may be asked for. The graph of a whole diffusion is too large to keep otherwise."""
-    return torch.is_grad_enabled() and (transformed() or any(map(tracked, inputs)))
+    return torch.is_grad_enabled() and (is_transform_active() or any(map(is_tracked, inputs)))
 
 
-def guided(
+def apply_guidance(
     denoise: Function, departure: Function, x: Tensor, variance: Tensor | float, iterations: int
 ) -> Tensor:
     r"""The estimate `denoise(x)` given the observations, by moment matching (Rozet et al. 2024).
@@ -40,11 +40,11 @@ def guided(
         return torch.autograd.grad(output, source, cotangent, retain_graph=True, create_graph=graph)[0]
 
     with torch.enable_grad():
-        x = variable(x, history=graph)
+        x = make_differentiable(x, history=graph)
         estimate = denoise(x)
-        misfit = traced(departure, estimate)
+        misfit = call_with_gradient(departure, estimate)
         # The adjoint is linear in its argument, so its own adjoint is the tangent.
-        dummy = variable(torch.zeros_like(misfit))
+        dummy = make_differentiable(torch.zeros_like(misfit))
         (adjoint,) = torch.autograd.grad(misfit, estimate, dummy, create_graph=True)
 
     residual, precision = misfit, torch.finfo(x.dtype)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.methods.base import Method
-from torchda.methods.generative.guidance import guided, needs_graph
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.random import draw, quick_normal
+from torchda.methods.generative.guidance import apply_guidance, needs_graph
+from torchda.numerics.linalg import map_rows
+from torchda.numerics.random import draw, draw_quick_normal
 from torchda.observations.observation import Observation, is_empty, where_observed
-from torchda.settings import Setting, at_cycle, constant, whole
-from torchda.state_space import space_of
+from torchda.settings import Setting, check_constant, check_integer, resolve_cycle
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -56,7 +56,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
         super().__init__(system)
         self.register_setting("scale", scale, "positive", dims=1)
         self.alpha, self.beta = _share("alpha", alpha), _share("beta", beta)
-        self.steps, self.iterations = whole("steps", steps), whole("iterations", iterations)
+        self.steps, self.iterations = check_integer("steps", steps), check_integer("iterations", iterations)
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         # With a generator each, an experiment must draw the same numbers alone as in a batch.
@@ -64,7 +64,9 @@ class EnsembleScoreFilter(Method[Ensemble]):
             return belief
         members, centre = belief.members, belief.mean.unsqueeze(-2)
         *batch, count, size = members.shape
-        scale = torch.atleast_1d(at_cycle(self, belief.cycle, ("system",)).read_setting("scale", members))
+        scale = torch.atleast_1d(
+            resolve_cycle(self, belief.cycle, ("system",)).read_setting("scale", members)
+        )
         if scale.shape[-1] not in (1, size):
             raise InputError(
                 f"scale has {scale.shape[-1]} entries for {size} variables: give one, or one each"
@@ -72,13 +74,13 @@ class EnsembleScoreFilter(Method[Ensemble]):
         scale = scale.unsqueeze(-2)
 
         def state(z: Tensor) -> Tensor:
-            return space_of(self.system).keep_masked(centre + scale * z, members)
+            return get_space(self.system).keep_masked(centre + scale * z, members)
 
         def departure(z: Tensor) -> Tensor:
-            return on_rows(obs.departure, state(z))
+            return map_rows(obs.departure, state(z))
 
         def noise() -> Tensor:
-            return draw(belief.generator, members, batch, count, size, sampler=quick_normal)
+            return draw(belief.generator, members, batch, count, size, sampler=draw_quick_normal)
 
         forecast = (members - centre) / scale
         with torch.set_grad_enabled(needs_graph(forecast, departure(forecast))):
@@ -89,7 +91,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
                 z = next_a * forecast + (a / next_a) * (next_b / b) * (z - a * forecast)
                 z = z + (added * next_b / b) ** 0.5 * noise()
                 weight = 1 - (step + 0.5) / self.steps
-                z = guided(torch.clone, departure, z, added * weight, self.iterations)
+                z = apply_guidance(torch.clone, departure, z, added * weight, self.iterations)
             analysis = state(z)
         return belief.replace(members=where_observed(obs, analysis, members, 2))
 
@@ -99,7 +101,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
 
 
 def _share(name: str, value: float) -> float:
-    share = constant(name, value)
+    share = check_constant(name, value)
     if not 0 < share < 1:
         raise InputError(f"{name}={share:g} is not valid: give a number between 0 and 1")
     return share

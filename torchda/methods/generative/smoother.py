@@ -11,17 +11,17 @@ from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.methods.augmentation import AugmentedSystem
-from torchda.methods.generative.guidance import guided, needs_graph
+from torchda.methods.estimation.augmentation import AugmentedSystem
+from torchda.methods.generative.guidance import apply_guidance, needs_graph
 from torchda.methods.generative.prior import SegmentDenoiser, TrajectoryPrior
-from torchda.methods.learned.layout import geometry_or_size
+from torchda.methods.learned.layout import find_geometry_or_size
 from torchda.methods.learned.weights import File, load_weights
-from torchda.methods.window import Window, WindowMethod, stacked
-from torchda.networks.denoising import denoising_network
-from torchda.networks.periodic import seeded
-from torchda.numerics.random import draw, quick_normal
-from torchda.settings import whole
-from torchda.state_space import space_of
+from torchda.methods.window import Window, WindowMethod, stack_observations
+from torchda.networks.denoising import build_denoising_network
+from torchda.networks.periodic import seed_locally
+from torchda.numerics.random import draw, draw_quick_normal
+from torchda.settings import check_integer
+from torchda.state_space import get_space
 from torchda.system import System
 
 _SHIPPED = Path(__file__).with_name("lorenz63.pt")
@@ -86,9 +86,12 @@ class ScoreSmoother(WindowMethod[Ensemble]):
         super().__init__(system, window, shift)
         if isinstance(system, AugmentedSystem):
             raise InputError("ScoreSmoother cannot estimate parameters: give a plain System, or use EnKS")
-        self.steps, self.iterations = whole("steps", steps, 2), whole("iterations", iterations)
-        self.corrections = whole("corrections", corrections, 0)
-        if whole("stride", stride) > whole("segment", segment):
+        self.steps, self.iterations = (
+            check_integer("steps", steps, 2),
+            check_integer("iterations", iterations),
+        )
+        self.corrections = check_integer("corrections", corrections, 0)
+        if check_integer("stride", stride) > check_integer("segment", segment):
             raise InputError(f"stride={stride} would skip times: keep it at most segment={segment}")
         grid = system.geometry if isinstance(system.geometry, Grid) else None
         variables = grid.variables if grid else _size_of(system, size)
@@ -113,14 +116,14 @@ class ScoreSmoother(WindowMethod[Ensemble]):
         # The prior knows nothing of earlier windows, so the observations that they share with this one count again.
         y = (*belief.memory.get("observed", ()), *window.y)[-len(window.beliefs) :]
         *batch, count, size = belief.members.shape
-        spans = list(stacked(Window(self, window.beliefs[-len(y) :], y), batch))
+        spans = list(stack_observations(Window(self, window.beliefs[-len(y) :], y), batch))
         unseen, times = len(window.beliefs) - len(y), len(window.beliefs)
         shape = max(times, self.prior.segment), size  # A short window is the start of one segment.
         like = belief.members.detach()
 
         def states(z: Tensor) -> Tensor:
             x = self.prior.states(z.unflatten(-1, shape)[..., :times, :])
-            return space_of(self.system).keep_masked(x, like.unsqueeze(-2))
+            return get_space(self.system).keep_masked(x, like.unsqueeze(-2))
 
         def departure(z: Tensor) -> Tensor:
             x = states(z)[..., unseen:, :].movedim((-3, -2), (0, 1))
@@ -131,9 +134,11 @@ class ScoreSmoother(WindowMethod[Ensemble]):
             def denoise(z: Tensor) -> Tensor:
                 return self.prior(z.unflatten(-1, shape), t).flatten(-2)
 
-            return guided(denoise, departure, z, self.prior.noise_level(t) ** 2, self.iterations)
+            return apply_guidance(denoise, departure, z, self.prior.noise_level(t) ** 2, self.iterations)
 
-        noise = partial(draw, belief.generator, like, batch, count, shape[0] * size, sampler=quick_normal)
+        noise = partial(
+            draw, belief.generator, like, batch, count, shape[0] * size, sampler=draw_quick_normal
+        )
         start = noise()
         with torch.set_grad_enabled(needs_graph(departure(start))):
             *earlier, last = states(self._sample(estimate, start, noise)).unbind(-2)
@@ -163,8 +168,8 @@ class ScoreSmoother(WindowMethod[Ensemble]):
 
 def _size_of(system: System, size: int | None) -> int | None:
     if size is not None:
-        return whole("size", size)
-    known = geometry_or_size(system)
+        return check_integer("size", size)
+    known = find_geometry_or_size(system)
     return known.size if isinstance(known, Geometry) else known
 
 
@@ -186,9 +191,12 @@ def _denoiser(
     if network is None:
         if grid and len(grid.shape) > 3:
             raise InputError("ScoreSmoother has no default network for more than 3 axes: give a network")
-        with seeded(0):
-            network = denoising_network(
-                grid.periodic if grid else (), inputs, whole("channels", channels), whole("blocks", blocks)
+        with seed_locally(0):
+            network = build_denoising_network(
+                grid.periodic if grid else (),
+                inputs,
+                check_integer("channels", channels),
+                check_integer("blocks", blocks),
             )
     elif not isinstance(network, nn.Module):
         raise InputError(f"network is a {type(network).__name__}: give an nn.Module")

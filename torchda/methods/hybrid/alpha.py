@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, root_rows
-from torchda.covariance.convolution import at_own_resolution
-from torchda.covariance.entries import Entries, entries_of
-from torchda.localization.geometry import Geometry, coordinates_of
-from torchda.methods.variational.cost import Static
-from torchda.numerics.linalg import on_rows, safe_sqrt
+from torchda.covariance.base import Covariance, form_root_rows
+from torchda.covariance.convolution import truncate_to_long_waves
+from torchda.covariance.entries import Entries, access_entries
+from torchda.localization.geometry import Geometry, get_coordinates
+from torchda.methods.variational.cost import StaticTransform
+from torchda.numerics.linalg import map_rows, safe_sqrt
 from torchda.runtime import dispatch
 
 
@@ -24,13 +24,13 @@ class Alpha:
 
     def __init__(
         self,
-        static: Static | None,
+        static: StaticTransform | None,
         anomalies: Tensor,
         weight: Tensor,
         taper: Covariance | None,
         geometry: Geometry | None,
     ) -> None:
-        taper = None if taper is None else at_own_resolution(taper, anomalies)
+        taper = None if taper is None else truncate_to_long_waves(taper, anomalies)
         self.static, self.taper, self.members = static, taper, anomalies.shape[-2]
         self.static_scale = safe_sqrt(1 - weight)[..., None, None]
         self.X = (anomalies * safe_sqrt(weight / (self.members - 1))[..., None, None]).movedim(0, -3)
@@ -39,11 +39,11 @@ class Alpha:
         self.sizes = [0 if static is None else static.size, self.members]
         if taper is not None:
             assert geometry is not None
-            located, sites = len(coordinates_of(geometry)), len(geometry.sites)
+            located, sites = len(get_coordinates(geometry)), len(geometry.sites)
             self.fields, self.X = self.X[..., :located].unflatten(-1, (-1, sites)), self.X[..., located:]
             self.sizes[1] *= taper.control_size(sites)
             if dispatch.choose_taper_product(sites) == "matrix":
-                self.root = root_rows(taper, anomalies.new_empty(sites))
+                self.root = form_root_rows(taper, anomalies.new_empty(sites))
             if geometry.unlocated:
                 # Their α is the field's mean, at unit variance: a covariance still, and P as the radius grows.
                 total = taper.sqrt_adjoint(anomalies.new_ones(sites))
@@ -55,7 +55,7 @@ class Alpha:
         parts = []
         if self.taper is not None:
             local = everywhere.unflatten(-1, (self.members, -1))
-            alpha = on_rows(self.taper.sqrt, local) if self.root is None else local @ self.root
+            alpha = map_rows(self.taper.sqrt, local) if self.root is None else local @ self.root
             parts.append((alpha[..., None, :, None, :] * self.fields).sum(-3).flatten(-2))
         if self.X.shape[-1]:
             everywhere = everywhere if self.taper is None else (local * self.pool).sum(-1)
@@ -68,7 +68,7 @@ class Alpha:
         X, size = self.anomalies.mT.flatten(-3, -2).contiguous(), self.anomalies.shape[-1]
         static = None if self.static is None else self.static.entries(like)
         sites = 1 if self.taper is None else self.fields.shape[-1]
-        taper = None if self.taper is None else entries_of(self.taper, like.new_empty(sites))
+        taper = None if self.taper is None else access_entries(self.taper, like.new_empty(sites))
 
         def blocks(a: Tensor, b: Tensor) -> Tensor:
             total, a, b = X[..., a, :] @ X[..., b, :].mT, a % size, b % size

@@ -15,20 +15,20 @@ from torchda.errors import InputError
 from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.tapering import Tapers, require_radius
 from torchda.methods.ensemble.inflation import Inflations
-from torchda.methods.ensemble.observed import copy_of, renewed
+from torchda.methods.ensemble.observed import copy_prior, replace_in_prior
 from torchda.methods.ensemble.smoothers import Filters, as_filter
 from torchda.methods.ensemble.windowed import WindowEnsemble
 from torchda.methods.hybrid.alpha import Alpha
-from torchda.methods.places import by_place
+from torchda.methods.shared.failed_members import average_finite
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
-from torchda.methods.survivors import surviving_mean
+from torchda.methods.shared.non_local import merge_global_parameters
 from torchda.methods.variational.base import Variational, minimise
-from torchda.methods.variational.cost import Cost, Static
-from torchda.methods.variational.equivalent import equivalent, is_gaussian
+from torchda.methods.variational.cost import Cost, StaticTransform
+from torchda.methods.variational.term_approximation import approximate_term, is_gaussian
 from torchda.methods.window import Window
-from torchda.observations.observation import Observation, joined
+from torchda.observations.observation import Observation, join_observations
 from torchda.settings import Setting
-from torchda.state_space import space_of
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -95,14 +95,14 @@ class Hybrid(Variational[Ensemble]):
         self.localization = None if radius is None else Taper(system.geometry, radius, taper)  # type: ignore[arg-type]
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = Blend(self, window, belief)
+        blend = HybridAnalysis(self, window, belief)
         return blend.concluded(*blend.minimised(blend.prior.anomalies))
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         members = forecast_with_noise(system, belief.members, belief.generator, members=True)
         if self.control_forecast:
             control = run_forecast(system, belief.mean.unsqueeze(-2), members=True)
-            members = space_of(system).recentre(members, surviving_mean(members), control)
+            members = get_space(system).recentre(members, average_finite(members), control)
         return belief.replace(members=members)
 
 
@@ -111,7 +111,7 @@ def _takes_radius(filter: Filters) -> bool:
     return "radius" in parameters or any(p and p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
-class Blend:
+class HybridAnalysis:
     """The steps of a hybrid's analysis of one window.
 
     Attributes:
@@ -136,7 +136,7 @@ class Blend:
         """Minimise with the hybrid covariance of `anomalies` `(T, ..., N, n)`, and `read` a result `(..., n)`."""
         method, window = method or self.method, window or self.window
         backgrounds, geometry = [old.mean for old in window.beliefs], method.system.geometry
-        static = Static(method.background, anomalies) if method.has_static else None
+        static = StaticTransform(method.background, anomalies) if method.has_static else None
         anomalies = anomalies if method.carrier == "persistence" else anomalies[:1]
         weight = method.read_setting("weight", anomalies)
         found: dict[str, Tensor] = {}
@@ -149,15 +149,15 @@ class Blend:
             found.update(own, converged=own["converged"] * found.get("converged", 1))
             return read(cost, v, taper)
 
-        return analyse(False) if method.localization is None or geometry is None else by_place(
+        return analyse(False) if method.localization is None or geometry is None else merge_global_parameters(
             geometry, analyse
         ), found
 
     def filtered(self, means: Tensor, local: bool = True) -> list[Ensemble]:
         """The filter's beliefs, with the observation term taken about `means` `(..., T, n)`."""
-        prior = copy_of(self._ensemble.prior, diagnostics=dict(self.prior.diagnostics))
+        prior = copy_prior(self._ensemble.prior, diagnostics=dict(self.prior.diagnostics))
         if not is_gaussian(self.method.observation_term):
-            prior = renewed(prior, obs=joined(self._gaussian(means.unbind(-2))))
+            prior = replace_in_prior(prior, obs=join_observations(self._gaussian(means.unbind(-2))))
         return self._ensemble.update(prior, local)
 
     def concluded(
@@ -170,7 +170,7 @@ class Blend:
             means.unbind(-2),
             strict=True,
         )
-        recentre = space_of(self.method.system).recentre
+        recentre = get_space(self.method.system).recentre
         return [
             new.replace(members=recentre(new.members, new.mean.unsqueeze(-2), mean.unsqueeze(-2)))
             for new, mean in pairs
@@ -181,4 +181,4 @@ class Blend:
         method, window = self.method, self.window
         normal = approximate_as_gaussian(method, window.observations, window.beliefs[window.used :])
         pairs = zip(normal, states[window.used :], strict=True)
-        return [equivalent(method.observation_term, obs, x) for obs, x in pairs]
+        return [approximate_term(method.observation_term, obs, x) for obs, x in pairs]

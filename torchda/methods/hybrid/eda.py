@@ -8,12 +8,12 @@ from torch import Tensor
 from torchda.beliefs import Ensemble, State
 from torchda.covariance.base import Covariance
 from torchda.errors import InputError
-from torchda.methods.ensemble.base import relaxed
-from torchda.methods.ensemble.observed import at_time
-from torchda.methods.hybrid.base import Blend, Hybrid
+from torchda.methods.ensemble.base import relax
+from torchda.methods.ensemble.observed import select_time
+from torchda.methods.hybrid.base import Hybrid, HybridAnalysis
 from torchda.methods.window import Window
-from torchda.observations.observation import Observation, coloured, where_observed
-from torchda.state_space import space_of
+from torchda.observations.observation import Observation, apply_correlation_root, where_observed
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -31,15 +31,18 @@ class EDA(Hybrid):
         super().__init__(system, background, **options)
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = Blend(self, window, belief)
+        blend = HybridAnalysis(self, window, belief)
         prior = blend.prior
         starts = prior.members[0].movedim(-2, 0)
         y = [self._perturbed(*pair, belief) for pair in zip(window.y, window.observations, strict=True)]
         own: Window[Any] = Window(self, [State(starts, cycle=old.cycle) for old in window.beliefs], y)
         states, found = blend.minimised(prior.anomalies, window=own)
 
-        members, obs = list(space_of(self.system).unwrap_members(states.movedim(0, -2)).unbind(-3)), prior.obs
-        members[-1] = relaxed(self.filter, members[-1], at_time(prior, -1))
+        members, obs = (
+            list(get_space(self.system).unwrap_members(states.movedim(0, -2)).unbind(-3)),
+            prior.obs,
+        )
+        members[-1] = relax(self.filter, members[-1], select_time(prior, -1))
         diagnostics = {name: value.mean(0) for name, value in found.items()} | {
             "converged": found["converged"].amin(0)
         }
@@ -52,7 +55,8 @@ class EDA(Hybrid):
 
     def _perturbed(self, y: Tensor, obs: Observation, belief: Ensemble) -> Tensor:
         noise = (
-            coloured(obs, obs.perturbations(belief.members, belief.generator).movedim(-2, 0)) * obs.errors.std
+            apply_correlation_root(obs, obs.perturbations(belief.members, belief.generator).movedim(-2, 0))
+            * obs.errors.std
         )
         return self.observation_term.perturbed(
             y, torch.nn.functional.pad(noise, (0, y.shape[-1] - noise.shape[-1]))

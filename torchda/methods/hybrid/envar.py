@@ -12,14 +12,14 @@ from torchda.localization.tapering import Tapers
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.smoothers import Filters
 from torchda.methods.hybrid.alpha import Alpha
-from torchda.methods.hybrid.base import Blend, Hybrid
-from torchda.methods.places import by_place
+from torchda.methods.hybrid.base import Hybrid, HybridAnalysis
+from torchda.methods.shared.non_local import merge_global_parameters
 from torchda.methods.variational.base import minimise
-from torchda.methods.variational.cost import Cost, Static
-from torchda.methods.variational.equivalent import is_gaussian
+from torchda.methods.variational.cost import Cost, StaticTransform
+from torchda.methods.variational.term_approximation import is_gaussian
 from torchda.methods.window import Window
-from torchda.settings import Setting, replaced
-from torchda.state_space import space_of
+from torchda.settings import Setting, copy_with
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -34,7 +34,7 @@ class HybridVar3D(Hybrid):
     carrier = "persistence"
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = Blend(self, window, belief)
+        blend = HybridAnalysis(self, window, belief)
         return blend.concluded(*blend.minimised(blend.prior.anomalies[len(window.beliefs) // 2].unsqueeze(0)))
 
 
@@ -93,7 +93,7 @@ class EnVar4D(Hybrid):
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         if not (self.rerun and window.systems):
             return super().solve_window(window, belief)
-        blend = Blend(self, window, belief)
+        blend = HybridAnalysis(self, window, belief)
         prior, backgrounds, noisy = blend.prior, blend.backgrounds, window.systems[0].model_noise is not None
 
         def causes(cost: Cost, v: Tensor, taper: Covariance | None) -> Tensor:
@@ -138,25 +138,29 @@ class HybridGain(Hybrid):
         self.sequential, self._tapers, self.localization = bool(sequential), (self.localization,), None
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = Blend(self, window, belief)
+        blend = HybridAnalysis(self, window, belief)
         guess = torch.stack(blend.backgrounds, dim=-2)
         diagnostics = {"converged": guess.new_ones(())}
         if not is_gaussian(self.observation_term):
             # At the minimum with the ensemble's covariance, the term's Gaussian stand-in gives the filter that minimum.
             alone = {"has_static": False, "weight": guess.new_ones(()), "localization": self._tapers[0]}
-            guess, diagnostics = blend.minimised(blend.prior.anomalies, method=replaced(self, alone))
+            guess, diagnostics = blend.minimised(blend.prior.anomalies, method=copy_with(self, alone))
         updated: list[Ensemble] = []
 
         def analyse(local: bool) -> Tensor:
             updated[:] = blend.filtered(guess, local)
             filtered = [new.mean for new in updated]
             backgrounds = filtered if self.sequential else blend.backgrounds
-            cost, v, own = minimise(self, window, Static(self.background, guess), backgrounds)
+            cost, v, own = minimise(self, window, StaticTransform(self.background, guess), backgrounds)
             diagnostics.update(own, converged=own["converged"] * diagnostics["converged"])
             means = torch.stack(filtered, dim=-2)
-            static = space_of(self.system).unwrap(cost.states(v), means)
+            static = get_space(self.system).unwrap(cost.states(v), means)
             return static.lerp(means, self.read_setting("weight", guess, 2))
 
         places = self.filter.localization if self.sequential else None
-        means = analyse(True) if places is None else by_place(places.geometry, analyse, belief.generator)
+        means = (
+            analyse(True)
+            if places is None
+            else merge_global_parameters(places.geometry, analyse, belief.generator)
+        )
         return blend.concluded(means, diagnostics, updated)

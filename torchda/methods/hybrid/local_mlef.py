@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchda.localization.letkf import local_transform
 from torchda.localization.weights import Localization, Weights
-from torchda.methods.local_weights import local_weights
+from torchda.methods.shared.taper_weights import compute_local_weights
 from torchda.numerics import linalg
-from torchda.numerics.linearize import tangent
+from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.observations.observation import Observation
 
 
@@ -29,7 +29,7 @@ class LocalSteps:
     ) -> None:
         self.obs, self.background, self.x, self.columns = obs, background, background, columns
         where = obs.locations
-        self._to_state = local_weights(localization, where, obs.mask, columns)
+        self._to_state = compute_local_weights(localization, where, obs.mask, columns)
         self._among = localization.sparse(where, where, like=columns) if differences else None
         self._norm = torch.zeros_like(background[..., :1])  # |w|²
         self._taken: list[
@@ -47,7 +47,9 @@ class LocalSteps:
         columns, self._goal = self._analysed(self.columns, Z, self._innovation, self._to_state)
         step = (self.background + self._goal - self.x).abs()
         rounding = 16 * torch.finfo(d.dtype).eps * (self.background.abs() + self._goal.abs())
-        length = (step - rounding).clamp(min=0) / linalg.nonzero(torch.linalg.vector_norm(columns, dim=-2))
+        length = (step - rounding).clamp(min=0) / linalg.replace_zeros(
+            torch.linalg.vector_norm(columns, dim=-2)
+        )
         length = length.amax(-1, keepdim=True)
         if self._taken:  # A whole step that left the sensitivities as they were has solved a linear problem.
             share, before, _ = self._taken[-1]
@@ -86,7 +88,7 @@ class LocalSteps:
         if not mix:
             return torch.zeros_like(self._d)
         if self._among is None:
-            return -tangent(self.misfit, self.x, increment.unsqueeze(-2))[1][..., 0, :]
+            return -apply_tangent(self.misfit, self.x, increment.unsqueeze(-2))[1][..., 0, :]
         parts = [share * self._analysed(self._Z, Z, d, self._among)[1] for share, Z, d in mix]
         return sum(parts[1:], parts[0])
 

@@ -9,28 +9,28 @@ from torch import Tensor
 from torchda.beliefs import ControlEnsemble
 from torchda.covariance.base import draw_like
 from torchda.errors import InputError
-from torchda.forecast import model_noise_of, run_forecast
+from torchda.forecast import get_model_noise, run_forecast
 from torchda.localization.tapering import Tapers
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method
-from torchda.methods.ensemble.inflation import Inflation, Inflations, inflations
-from torchda.methods.ensemble.observed import ObservedEnsemble, copy_of
+from torchda.methods.ensemble.inflation import Inflation, Inflations, as_inflations
+from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior
 from torchda.methods.hybrid.local_mlef import LocalSteps
-from torchda.methods.local_weights import localization_for
-from torchda.methods.places import localized
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
-from torchda.methods.variational.equivalent import equivalent, reweights, transformed
-from torchda.methods.variational.terms import GaussianTerm, term_for
+from torchda.methods.shared.non_local import analyse_in_stages
+from torchda.methods.shared.taper_weights import build_localization
+from torchda.methods.variational.term_approximation import absorb_misfit, approximate_term, reweights
+from torchda.methods.variational.terms import GaussianTerm, check_observation_term
 from torchda.numerics import linalg
-from torchda.numerics.implicit import differentiable_minimum
-from torchda.numerics.krylov import STIFF
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.linearize import tangent
-from torchda.numerics.minimizers import GaussNewton, Minimizers, as_minimizer, diagnostics_of
-from torchda.numerics.transform import ensemble_transform
+from torchda.numerics.autodiff.linearize import apply_tangent
+from torchda.numerics.ensemble.transform import compute_ensemble_transform
+from torchda.numerics.linalg import map_rows
+from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
+from torchda.numerics.optimization.krylov import ILL_CONDITIONED
+from torchda.numerics.optimization.minimizers import GaussNewton, Minimizers, as_diagnostics, as_minimizer
 from torchda.observations.observation import Observation, where_observed
-from torchda.settings import Setting, constant, like, whole
-from torchda.state_space import space_of
+from torchda.settings import Setting, check_constant, check_integer, read_like
+from torchda.state_space import get_space
 from torchda.system import System
 
 _HALVINGS = 8
@@ -84,11 +84,11 @@ class MLEF(Method[ControlEnsemble]):
         super().__init__(system)
         owner = "the derivative-free MLEF" if derivative_free else "MLEF"
         takes = () if derivative_free else ("by_variable", "by_kind", "off", "nearest")
-        self.localization = localization_for(system, radius, taper, owner, takes)
+        self.localization = build_localization(system, radius, taper, owner, takes)
         entries = inflation if isinstance(inflation, list | tuple) else [inflation]
         composed = any(isinstance(entry, Inflation) for entry in entries)
         self.register_setting("inflation", None if composed else inflation, "positive")  # type: ignore[arg-type]
-        self.scalings = inflations(inflation) if composed else []
+        self.scalings = as_inflations(inflation) if composed else []
         for part in self.scalings:
             if not part.only_scales:
                 raise InputError(
@@ -97,11 +97,11 @@ class MLEF(Method[ControlEnsemble]):
                 )
             part.check_method(self)
         self.derivative_free, self.hold_covariance = bool(derivative_free), bool(hold_covariance)
-        self.observation_term = term_for(system, observation_term)
+        self.observation_term = check_observation_term(system, observation_term)
         self.any_likelihood = radius is None and not derivative_free
         self.minimizer = as_minimizer(minimizer)
-        self.iterations = whole("iterations", iterations)
-        self.tolerance = constant("tolerance", tolerance, "non-negative")
+        self.iterations = check_integer("iterations", iterations)
+        self.tolerance = check_constant("tolerance", tolerance, "non-negative")
         if isinstance(self.minimizer, GaussNewton):
             raise InputError(
                 "the MLEF preconditions its own cost: give minimizer=LBFGS() or a torch.optim class"
@@ -113,14 +113,14 @@ class MLEF(Method[ControlEnsemble]):
             )
 
     def forecast_step(self, belief: ControlEnsemble, system: System) -> ControlEnsemble:
-        control, columns = run_forecast(system, belief.control), columns_of(belief)
+        control, columns = run_forecast(system, belief.control), compute_columns(belief)
         if not self.hold_covariance:
             perturbed = run_forecast(system, belief.control.unsqueeze(-2) + columns, members=True)
-            columns = space_of(system).subtract(perturbed, control.unsqueeze(-2))
+            columns = get_space(system).subtract(perturbed, control.unsqueeze(-2))
             if system.model_noise is not None:
-                noise = draw_like(model_noise_of(system, control), columns, belief.generator, members=True)
+                noise = draw_like(get_model_noise(system, control), columns, belief.generator, members=True)
                 columns = columns + noise * columns.shape[-2] ** -0.5
-        return _made_of(belief, control, columns)
+        return _replace_columns(belief, control, columns)
 
     def analysis_step(self, belief: ControlEnsemble, obs: Observation) -> ControlEnsemble:
         columns, factor, memory = self._inflated(belief, obs)
@@ -130,7 +130,9 @@ class MLEF(Method[ControlEnsemble]):
             )
         else:
             control, columns, diagnostics = self._localized(self.localization, obs, belief.control, columns)
-        after = _made_of(belief, control, columns_of(belief) if self.hold_covariance else columns)
+        after = _replace_columns(
+            belief, control, compute_columns(belief) if self.hold_covariance else columns
+        )
         return after.replace(memory=memory, diagnostics=diagnostics | {"inflation": factor})
 
     def _inflated(self, belief: ControlEnsemble, obs: Observation) -> tuple[Tensor, Tensor, dict[str, Any]]:
@@ -141,27 +143,27 @@ class MLEF(Method[ControlEnsemble]):
                 if self.inflation is None
                 else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
             )
-            return columns_of(belief) * like(factor, factor, 2), factor, belief.memory
+            return compute_columns(belief) * read_like(factor, factor, 2), factor, belief.memory
         (normal,) = approximate_as_gaussian(self, [obs], [belief])
-        gaussian = equivalent(self.observation_term, normal, belief.control)
+        gaussian = approximate_term(self.observation_term, normal, belief.control)
         prior = ObservedEnsemble(
             belief.members, gaussian, belief.generator, dict(belief.memory), self.localization
         )
         control = belief.control.unsqueeze(-2)
-        prior = copy_of(prior, mean=control, anomalies=belief.members - control)
+        prior = copy_prior(prior, mean=control, anomalies=belief.members - control)
         for part in self.scalings:
             prior = part.before(prior)
         members = where_observed(obs, prior.members, belief.members, 2)
         factor = where_observed(obs, prior.diagnostics.get("inflation", obs.y.new_ones(())), 1.0, 0)
-        return columns_of(belief.replace(members=members)), factor, prior.memory
+        return compute_columns(belief.replace(members=members)), factor, prior.memory
 
     def _sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit at `x`, and how much each column lowers it."""
         if not self.derivative_free:
-            value, images = tangent(misfit, x, columns)
+            value, images = apply_tangent(misfit, x, columns)
             return value, -images
         value = misfit(x)
-        return value, value.unsqueeze(-2) - on_rows(misfit, x.unsqueeze(-2) + columns)
+        return value, value.unsqueeze(-2) - map_rows(misfit, x.unsqueeze(-2) + columns)
 
     def _global(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
         return (self._by_differences if self.derivative_free else self._by_gradient)(
@@ -184,25 +186,25 @@ class MLEF(Method[ControlEnsemble]):
                 found["converged"] = own["converged"] * found.get("converged", 1)
             return torch.cat([x.unsqueeze(-2), rows], dim=-2)
 
-        both = localized(localization.geometry, step, transformed(self.observation_term, obs))
+        both = analyse_in_stages(localization.geometry, step, absorb_misfit(self.observation_term, obs))
         return both[..., 0, :], both[..., 1:, :], found
 
     def _by_gradient(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
         with torch.no_grad():
             d, Z = self._sensitivities(misfit, background, columns)
             # A stiff cost is left as a sum of squares, which the minimiser can finish by least squares.
-            stiff = bool((Z.square().sum(-1) > STIFF).any())
-            preconditioner = ensemble_transform(Z, d)[0]
+            stiff = bool((Z.square().sum(-1) > ILL_CONDITIONED).any())
+            preconditioner = compute_ensemble_transform(Z, d)[0]
 
         def preconditioned(xi: Tensor) -> Tensor:
             return _cost(misfit, background, columns, xi.unsqueeze(-2) @ preconditioner)[..., 0, 0]
 
         cost: Any = _Squares(misfit, background, columns) if stiff else preconditioned
         minimum = self.minimizer(cost, torch.zeros_like(columns[..., 0]))
-        w = differentiable_minimum(cost, minimum.control).unsqueeze(-2)
+        w = attach_implicit_gradient(cost, minimum.control).unsqueeze(-2)
         x = _state(background, columns, w if stiff else w @ preconditioner)
         d, Z = self._sensitivities(misfit, x, columns)
-        return x, ensemble_transform(Z, d)[0] @ columns, diagnostics_of(minimum)
+        return x, compute_ensemble_transform(Z, d)[0] @ columns, as_diagnostics(minimum)
 
     def _by_differences(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
         w = torch.zeros_like(columns[..., :1].mT)
@@ -211,7 +213,7 @@ class MLEF(Method[ControlEnsemble]):
         for iteration in range(self.iterations + 1):
             x = _state(background, columns, w)
             d, Z = self._sensitivities(misfit, x, columns)
-            transform, goal = ensemble_transform(Z, d + (w @ Z).squeeze(-2))
+            transform, goal = compute_ensemble_transform(Z, d + (w @ Z).squeeze(-2))
             step = goal.unsqueeze(-2) - w
             active = active & (linalg.dot(step, step) + linalg.dot(step @ Z, step @ Z) > self.tolerance**2)
             if iteration == self.iterations or not active.any():
@@ -257,11 +259,11 @@ class _Squares(NamedTuple):
         return self.misfit(_state(self.background, self.columns, w.unsqueeze(-2)))
 
 
-def columns_of(belief: ControlEnsemble) -> Tensor:
+def compute_columns(belief: ControlEnsemble) -> Tensor:
     return (belief.members - belief.control.unsqueeze(-2)) * (belief.members.shape[-2] - 1) ** -0.5
 
 
-def _made_of(belief: ControlEnsemble, control: Tensor, columns: Tensor) -> ControlEnsemble:
+def _replace_columns(belief: ControlEnsemble, control: Tensor, columns: Tensor) -> ControlEnsemble:
     return belief.replace(
         control=control, members=control.unsqueeze(-2) + columns * (columns.shape[-2] - 1) ** 0.5
     )

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Gaussian
-from torchda.covariance.base import Covariance, Sum, matrix_of
-from torchda.covariance.explicit import Dense, LowRank, exact_root, unchecked
+from torchda.covariance.base import Covariance, Sum, form_matrix
+from torchda.covariance.explicit import Dense, LowRank, build_unchecked, get_exact_root
 from torchda.covariance.root import Root
 from torchda.methods.base import Method
-from torchda.methods.kalman.conditioning import given_exact, given_whitened
-from torchda.methods.recorder import Deferred
+from torchda.methods.kalman.conditioning import condition_on_exact, condition_on_whitened
+from torchda.methods.shared.recorder import Deferred
 from torchda.numerics import linalg
+from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.kernels import gaussian_calls
-from torchda.numerics.linearize import tangent
-from torchda.observations.observation import Observation, log_constant, where_observed, whiten_rows
-from torchda.settings import Setting, like
+from torchda.observations.observation import Observation, compute_log_constant, where_observed, whiten_rows
+from torchda.settings import Setting, read_like
 from torchda.system import System
 
 # A matrix loses as much accuracy as the ratio of the variances that meet in it. Past this, a factor is used.
@@ -34,26 +34,26 @@ class GaussianFilter(Method[Gaussian]):
         self.register_setting("inflation", inflation, "positive")
 
 
-def inflation_of(method: GaussianFilter, obs: Observation, diagnostics: dict[str, Any]) -> Tensor | None:
+def read_inflation(method: GaussianFilter, obs: Observation, diagnostics: dict[str, Any]) -> Tensor | None:
     """This cycle's inflation `(..., 1, 1)`, if any."""
     if method.inflation is None:
         return None
     diagnostics["inflation"] = factor = where_observed(obs, method.read_setting("inflation", obs.y), 1.0, 0)
-    return like(factor, factor, 2)
+    return read_like(factor, factor, 2)
 
 
 def has_factor(covariance: Covariance) -> bool:
     """Whether its factor may hold variances that its matrix loses."""
     return (
-        exact_root(covariance) is not None
+        get_exact_root(covariance) is not None
         if type(covariance) is Dense
         else isinstance(covariance, LowRank | Sum)
     )
 
 
-def batched_matrix(covariance: Covariance, x: Tensor) -> Tensor:
+def form_batched_matrix(covariance: Covariance, x: Tensor) -> Tensor:
     """With the batch shape of `x` `(..., n)`."""
-    matrix = matrix_of(covariance, x)
+    matrix = form_matrix(covariance, x)
     return matrix if matrix.shape[:-1] == x.shape else matrix.expand(*x.shape, -1)
 
 
@@ -65,7 +65,7 @@ class Analysis(NamedTuple):
     d: Tensor | None = None
 
 
-def kalman_update(
+def update_gaussian(
     belief: Gaussian,
     covariance: Covariance,
     factor: Tensor | None,
@@ -74,26 +74,26 @@ def kalman_update(
 ) -> Analysis:
     """The analysis from a `covariance` inflated by `factor`: on its matrix where that is accurate enough."""
     mean = belief.mean
-    predicted, Jt = tangent(obs.predict, mean, None, obs.source)
+    predicted, Jt = apply_tangent(obs.predict, mean, None, obs.source)
     Ht = d = None
     if obs.errors.singular is None:
         Ht, d = whiten_rows(obs, Jt), obs.whiten(obs.y - predicted)
-        if (after := matrix_update(belief, covariance, factor, Ht, d, obs, diagnostics)) is not None:
+        if (after := update_on_matrix(belief, covariance, factor, Ht, d, obs, diagnostics)) is not None:
             return Analysis(after, Ht, d)
     prior = Root.of(covariance, mean).compressed().scaled(factor)
     if Ht is None or d is None:
-        update = given_exact(prior, prior.rows @ Jt, predicted, obs, mean, lambda rows: rows @ Jt)
+        update = condition_on_exact(prior, prior.rows @ Jt, predicted, obs, mean, lambda rows: rows @ Jt)
         diagnostics["log_likelihood"] = update.log_density
     else:
-        update = given_whitened(prior, prior.rows @ Ht, d, Ht)
-        diagnostics["log_likelihood"] = update.log_density + log_constant(obs)
+        update = condition_on_whitened(prior, prior.rows @ Ht, d, Ht)
+        diagnostics["log_likelihood"] = update.log_density + compute_log_constant(obs)
     after = belief.replace(
         mean=mean + update.increment, covariance=update.root.dense(), diagnostics=diagnostics
     )
     return Analysis(after, Ht, d)
 
 
-def matrix_update(
+def update_on_matrix(
     belief: Gaussian,
     covariance: Covariance,
     factor: Tensor | None,
@@ -105,13 +105,13 @@ def matrix_update(
     """The analysis from a whitened Hᵀ and innovation, if the covariance's matrix is accurate enough for it."""
     if has_factor(covariance):
         return None
-    P = batched_matrix(covariance, belief.mean)
+    P = form_batched_matrix(covariance, belief.mean)
     P, limit = P if factor is None else P * factor.square(), MATRIX_LIMIT[P.dtype]
     if (fused := gaussian_calls.joseph(P, Ht, d, limit)) is not None:
         shift, P, density = fused
-        diagnostics["log_likelihood"] = density + log_constant(obs)
+        diagnostics["log_likelihood"] = density + compute_log_constant(obs)
         return belief.replace(
-            mean=belief.mean + shift, covariance=unchecked(Dense, P), diagnostics=diagnostics
+            mean=belief.mean + shift, covariance=build_unchecked(Dense, P), diagnostics=diagnostics
         )
     cross = P @ Ht
     signal = Ht.mT @ cross
@@ -141,13 +141,13 @@ def _joseph_update(
     whitening = linalg.solve_lower(factor, linalg.eye(d.shape[-1], d))
     gain = cross @ whitening.mT @ whitening
     kept = linalg.eye(P.shape[-1], P) - gain @ Ht.mT
-    P = linalg.symmetric(kept @ P @ kept.mT + gain @ gain.mT)
+    P = linalg.symmetrise(kept @ P @ kept.mT + gain @ gain.mT)
     d = d.unsqueeze(-1)
     diagnostics["log_likelihood"] = Deferred(
-        _log_likelihood, (whitening, d, log_constant(obs).expand(d.shape[:-2]))
+        _log_likelihood, (whitening, d, compute_log_constant(obs).expand(d.shape[:-2]))
     )
     mean = belief.mean + (gain @ d).squeeze(-1)
-    return belief.replace(mean=mean, covariance=unchecked(Dense, P), diagnostics=diagnostics)
+    return belief.replace(mean=mean, covariance=build_unchecked(Dense, P), diagnostics=diagnostics)
 
 
 def _log_likelihood(whitening: Tensor, d: Tensor, constant: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchda.covariance.root import Root
 from torchda.errors import InputError
 from torchda.numerics import linalg
-from torchda.numerics.derivatives import first_order_only
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.transform import first_order_if_stiff
-from torchda.observations.observation import Observation, masked, present
+from torchda.numerics.autodiff.derivatives import refuse_second_derivative
+from torchda.numerics.ensemble.transform import refuse_curvature_if_ill_conditioned
+from torchda.numerics.linalg import map_rows
+from torchda.observations.observation import Observation, mark_present, zero_gaps
 
 
 class Update(NamedTuple):
@@ -25,7 +25,7 @@ class Update(NamedTuple):
     log_density: Tensor
 
 
-def given_whitened(prior: Root, S: Tensor, d: Tensor, Ht: Tensor | None = None) -> Update:
+def condition_on_whitened(prior: Root, S: Tensor, d: Tensor, Ht: Tensor | None = None) -> Update:
     """Condition on observations with unit errors, by least squares. The density lacks its constant in 2π.
 
     Args:
@@ -36,7 +36,9 @@ def given_whitened(prior: Root, S: Tensor, d: Tensor, Ht: Tensor | None = None) 
     """
     size, count = S.shape[-2:]
     identity = linalg.eye(size, S).expand(*S.shape[:-2], -1, -1)
-    basis, triangle = linalg.sorted_qr(torch.cat([first_order_if_stiff(S).mT, identity], dim=-2))
+    basis, triangle = linalg.sorted_qr(
+        torch.cat([refuse_curvature_if_ill_conditioned(S).mT, identity], dim=-2)
+    )
     rows, top, d = linalg.solve_lower(triangle.mT, prior.rows), basis[..., :count, :], d.unsqueeze(-2)
     weights = d @ top
     residual = torch.nn.functional.pad(d, (0, size)) - weights @ basis.mT
@@ -76,7 +78,7 @@ class Regression:
         rows = torch.nn.functional.pad(prior.rows, (0, 0, 0, count - size)) - self.basis @ explained
         if count > size:
             span = linalg.eye(count, S)[:, :size] - (self.basis @ top.mT).detach()
-            rows = first_order_only(
+            rows = refuse_second_derivative(
                 torch.linalg.qr(span)[0].mT @ rows, "a smoother with model noise, or exact observations"
             )
         # What is left of a variable that is now known is rounding, which must not pass for variance later.
@@ -107,7 +109,7 @@ class Regression:
         return (d - fitted.squeeze(-2)).abs().masked_fill(self.kept, 0)
 
 
-def given_exact(
+def condition_on_exact(
     prior: Root,
     S: Tensor,
     predicted: Tensor,
@@ -126,7 +128,7 @@ def given_exact(
         images: The image of any other rows.
     """
     assert obs.errors.singular is not None
-    eps, d = torch.finfo(S.dtype).eps, masked(obs, obs.y - predicted)
+    eps, d = torch.finfo(S.dtype).eps, zero_gaps(obs, obs.y - predicted)
     noise = Root.of(obs.errors.singular, d)
     with torch.no_grad():
         # The size that images would have without cancellation, which is the scale of their rounding.
@@ -136,7 +138,7 @@ def given_exact(
         tolerance = eps**0.75 * (spread + obs.errors.std) + 8 * eps * size
         if obs.errors.correlation is None:
             tolerance = tolerance.where(obs.errors.std == 0, 0)
-    regression = Regression(prior, on_rows(partial(masked, obs), S), noise, masked(obs, tolerance))
+    regression = Regression(prior, map_rows(partial(zero_gaps, obs), S), noise, zero_gaps(obs, tolerance))
     with torch.no_grad():
         wrong = regression.unexplained(d) > eps ** (1 / 3) * (size + spread + obs.errors.std)
     if wrong.any():
@@ -147,14 +149,14 @@ def given_exact(
     Ht = (
         None
         if prior.slack is None
-        else on_rows(partial(masked, obs), images(linalg.eye(mean.shape[-1], mean)))
+        else map_rows(partial(zero_gaps, obs), images(linalg.eye(mean.shape[-1], mean)))
     )
     update = regression.given(d, Ht)
-    count = (present(obs) * regression.kept).sum(-1)
+    count = (mark_present(obs) * regression.kept).sum(-1)
     return update._replace(log_density=update.log_density - count * (math.log(2 * math.pi) / 2))
 
 
-def rounding_of_images(rows: Tensor, matrix: Tensor) -> Tensor:
+def estimate_rounding(rows: Tensor, matrix: Tensor) -> Tensor:
     """The length `(..., p)` below which a column of `rows @ matrix` may be rounding alone."""
     return torch.finfo(rows.dtype).eps ** 0.75 * _length(rows.abs() @ matrix.abs())
 

@@ -6,7 +6,7 @@ from torchda.beliefs import State
 from torchda.covariance.base import Covariance, require_covariance, require_size
 from torchda.methods.base import Method
 from torchda.numerics import linalg
-from torchda.numerics.linearize import adjoint
+from torchda.numerics.autodiff.linearize import apply_adjoint
 from torchda.observations.observation import Observation, whiten_rows
 from torchda.system import System, require_errors
 
@@ -35,7 +35,7 @@ class DirectAnalysis(Method[State]):
         x, count = belief.mean, obs.y.shape[-1]
         require_size(self.background, "background", x.shape[-1])
         axes = linalg.eye(count, x).reshape(count, *(1,) * (x.ndim - 1), count)
-        H = adjoint(obs.predict, x, axes.expand(count, *x.shape[:-1], count), obs.source)
+        H = apply_adjoint(obs.predict, x, axes.expand(count, *x.shape[:-1], count), obs.source)
         H, BHt = (whiten_rows(obs, rows.movedim(0, -1)) for rows in (H, self.background(H)))
         weights = torch.cholesky_solve(
             obs.whiten(obs.y - obs.predict(x)).unsqueeze(-1),

@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Gaussian
-from torchda.covariance.base import matrix_of, variances_of
-from torchda.covariance.explicit import Dense, exact_root, unchecked
+from torchda.covariance.base import compute_variances, form_matrix
+from torchda.covariance.explicit import Dense, build_unchecked, get_exact_root
 from torchda.covariance.root import Root
 from torchda.errors import InputError
-from torchda.forecast import linearize_forecast, model_noise_of
+from torchda.forecast import get_model_noise, linearize_forecast
 from torchda.methods.kalman.base import (
     MATRIX_LIMIT,
     GaussianFilter,
-    batched_matrix,
+    form_batched_matrix,
     has_factor,
-    inflation_of,
-    kalman_update,
+    read_inflation,
+    update_gaussian,
 )
 from torchda.numerics import linalg
 from torchda.observations.observation import Observation
-from torchda.state_space import StateSpace, space_of
-from torchda.system import System, moving, observing, predict
-from torchda.torch_internals import tracked
+from torchda.state_space import StateSpace, get_space
+from torchda.system import System, predict, resolve_dynamics, resolve_observing
+from torchda.torch_internals import is_tracked
 
 
 class EKF(GaussianFilter):
@@ -42,54 +42,54 @@ class EKF(GaussianFilter):
     """
 
     def prepare_prior(self, belief: Gaussian, analyses: int, forecasts: int) -> Gaussian:
-        return with_factor(belief, belief.memory.get("rows"))
+        return restore_factor(belief, belief.memory.get("rows"))
 
     def analysis_step(self, belief: Gaussian, obs: Observation) -> Gaussian:
         diagnostics: dict[str, Any] = {}
-        factor = inflation_of(self, obs, diagnostics)
-        return remembering(kalman_update(belief, belief.covariance, factor, obs, diagnostics).belief)
+        factor = read_inflation(self, obs, diagnostics)
+        return store_factor(update_gaussian(belief, belief.covariance, factor, obs, diagnostics).belief)
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        return remembering(moved(belief, system, *linearize_forecast(system, belief.mean)))
+        return store_factor(forecast_covariance(belief, system, *linearize_forecast(system, belief.mean)))
 
 
-def moved(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:
+def forecast_covariance(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:
     """The forecast, given its `mean` and the model's transposed Jacobian."""
-    noise = None if system.model_noise is None else model_noise_of(system, mean)
-    before = batched_matrix(belief.covariance, belief.mean)
-    P = linalg.product(linalg.product(Mt.mT, before), Mt)
-    P = linalg.symmetric(P if noise is None else P + matrix_of(noise, mean))
+    noise = None if system.model_noise is None else get_model_noise(system, mean)
+    before = form_batched_matrix(belief.covariance, belief.mean)
+    P = linalg.multiply(linalg.multiply(Mt.mT, before), Mt)
+    P = linalg.symmetrise(P if noise is None else P + form_matrix(noise, mean))
     limit, factored = MATRIX_LIMIT[P.dtype], has_factor(belief.covariance)
     # Small variances are at risk beside large ones, and are lost if the correlations are then near singular.
     if factored or not P.max().item() <= limit * before.diagonal(dim1=-2, dim2=-1).min().item():
-        if not (linalg.definite(P, 1 / limit) | ~P.sum((-2, -1)).isfinite()).all():
+        if not (linalg.is_definite(P, 1 / limit) | ~P.sum((-2, -1)).isfinite()).all():
             root = Root.of(belief.covariance, mean).times(Mt)
             root = root.plus(None if noise is None else Root.of(noise, mean))
             return belief.replace(mean=mean, covariance=root.compressed().dense())
-    return belief.replace(mean=mean, covariance=unchecked(Dense, P))
+    return belief.replace(mean=mean, covariance=build_unchecked(Dense, P))
 
 
-def factor_of(belief: Gaussian) -> Tensor | None:
+def get_factor(belief: Gaussian) -> Tensor | None:
     """The rows that its matrix was computed from, if any."""
-    exact = exact_root(belief.covariance)
+    exact = get_exact_root(belief.covariance)
     return None if exact is None else exact[0]
 
 
-def remembering(belief: Gaussian) -> Gaussian:
+def store_factor(belief: Gaussian) -> Gaussian:
     """A file holds only the matrix of a `Dense`, so its factor goes in the memory too."""
-    rows = factor_of(belief)
+    rows = get_factor(belief)
     if rows is None and "rows" not in belief.memory:
         return belief
     return belief.replace(memory=belief.memory | {"rows": rows})
 
 
-def with_factor(belief: Gaussian, rows: Tensor | None) -> Gaussian:
+def restore_factor(belief: Gaussian, rows: Tensor | None) -> Gaussian:
     """A belief from a file with its factor again, unless its covariance has since been replaced."""
     if rows is None or type(belief.covariance) is not Dense or has_factor(belief.covariance):
         return belief
     covariance = Root(rows).dense()
     matrix = belief.covariance.matrix
-    same = not tracked(matrix) and covariance.matrix.shape == matrix.shape
+    same = not is_tracked(matrix) and covariance.matrix.shape == matrix.shape
     same = same and torch.allclose(
         covariance.matrix.to(matrix), matrix, 16 * torch.finfo(matrix.dtype).eps, 0, True
     )
@@ -106,11 +106,11 @@ class KalmanFilter(EKF):
         belief = super().prepare_prior(belief, analyses, forecasts)
         functions: dict[str, Callable[[Tensor], Tensor]] = {}
         if analyses:
-            functions["observe"] = partial(predict, observing(self.system, belief.cycle))
+            functions["observe"] = partial(predict, resolve_observing(self.system, belief.cycle))
         if forecasts:
-            functions["dynamics"] = moving(self.system, belief.cycle).advance
+            functions["dynamics"] = resolve_dynamics(self.system, belief.cycle).advance
         for name, function in functions.items():
-            if _bends(function, belief, space_of(self.system)):
+            if _bends(function, belief, get_space(self.system)):
                 raise InputError(
                     f"{name} is not linear, as the Kalman filter needs: use EKF or UKF (method=ekf)"
                 )
@@ -120,7 +120,7 @@ class KalmanFilter(EKF):
 @torch.no_grad()
 def _bends(function: Callable[[Tensor], Tensor], belief: Gaussian, space: StateSpace) -> bool:
     """Whether a function is seen to curve along a line that runs from the belief's mean, within the bounds."""
-    x, std = space.project(belief.mean), variances_of(belief.covariance, belief.mean).sqrt()
+    x, std = space.project(belief.mean), compute_variances(belief.covariance, belief.mean).sqrt()
     step = (std + x.abs()) * torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).square().sin()
     end = space.project(x + 2 * step)
     values = function(torch.stack([x, (x + end) / 2, end]))

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from torchda.beliefs import Gaussian
 from torchda.forecast import fuse_forecast
-from torchda.methods.base import Steps, is_plain_method, observation_for, resolved_steps, steps_of
-from torchda.methods.kalman.base import inflation_of, matrix_update
-from torchda.methods.kalman.filters import EKF, moved, remembering
-from torchda.numerics.linearize import tangent
+from torchda.methods.base import Steps, build_observation_for, can_fuse_cycle, choose_steps, get_steps
+from torchda.methods.kalman.base import read_inflation, update_on_matrix
+from torchda.methods.kalman.filters import EKF, forecast_covariance, store_factor
+from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.observations.observation import Observation, whiten_rows
 from torchda.runtime import dispatch
 
 
-@resolved_steps.register(EKF)
+@choose_steps.register(EKF)
 def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
-    ordinary, system, x = steps_of(filter), filter.system, prior.mean
+    ordinary, system, x = get_steps(filter), filter.system, prior.mean
     tensors = x.unsqueeze(-2), y, *filter.parameters(), *filter.buffers()
-    if dispatch.choose_kernel("cycle", *tensors, applies=is_plain_method(filter, EKF)) is None:
+    if dispatch.choose_kernel("cycle", *tensors, applies=can_fuse_cycle(filter, EKF)) is None:
         return ordinary
     dynamics, count = system.dynamics, y.shape[-1]
     model = fuse_forecast(system, x.unsqueeze(-2))
@@ -27,25 +27,30 @@ def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
     @cache
     def plan() -> tuple[Observation, Tensor, Tensor | None, dict[str, Any]] | None:
         """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
-        obs = observation_for(filter, prior, x.new_zeros(count), False)
+        obs = build_observation_for(filter, prior, x.new_zeros(count), False)
         if obs.errors.singular is not None:
             return None
-        Ht, diagnostics = whiten_rows(obs, tangent(obs.predict, x, None, obs.source)[1]), dict[str, Any]()
-        return obs, Ht.mT.contiguous().mT, inflation_of(filter, obs, diagnostics), diagnostics
+        Ht, diagnostics = (
+            whiten_rows(obs, apply_tangent(obs.predict, x, None, obs.source)[1]),
+            dict[str, Any](),
+        )
+        return obs, Ht.mT.contiguous().mT, read_inflation(filter, obs, diagnostics), diagnostics
 
     def analyse(belief: Gaussian, y: Tensor, gaps: int | None) -> Gaussian:
         if not gaps and (known := plan()) is not None:
             obs, Ht, factor, diagnostics = known
             d = obs.whiten(y - system.observe.forward(belief.mean))
-            after = matrix_update(belief, belief.covariance, factor, Ht, d, obs, dict(diagnostics))
+            after = update_on_matrix(belief, belief.covariance, factor, Ht, d, obs, dict(diagnostics))
             if after is not None:
-                return remembering(after.replace(analysed=True, smoothed=()))
+                return store_factor(after.replace(analysed=True, smoothed=()))
         return ordinary[0](belief, y, gaps)
 
     def forecast(belief: Gaussian) -> Gaussian:
         if model is None or belief.mean.requires_grad:
             return ordinary[1](belief)
-        after = remembering(moved(belief, system, *tangent(model, belief.mean, None, dynamics)))
+        after = store_factor(
+            forecast_covariance(belief, system, *apply_tangent(model, belief.mean, None, dynamics))
+        )
         return after.replace(cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
 
     return analyse, forecast

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.beliefs import Gaussian, bare
-from torchda.covariance.base import matrix_of
-from torchda.covariance.explicit import Dense, unchecked
+from torchda.beliefs import Gaussian, strip_memory
+from torchda.covariance.base import form_matrix
+from torchda.covariance.explicit import Dense, build_unchecked
 from torchda.covariance.root import Root
-from torchda.forecast import linearize_forecast, model_noise_of
-from torchda.methods.kalman.base import MATRIX_LIMIT, has_factor, inflation_of, kalman_update
-from torchda.methods.kalman.conditioning import Regression, given_whitened, rounding_of_images
-from torchda.methods.kalman.filters import EKF, factor_of, moved, remembering, with_factor
+from torchda.forecast import get_model_noise, linearize_forecast
+from torchda.methods.kalman.base import MATRIX_LIMIT, has_factor, read_inflation, update_gaussian
+from torchda.methods.kalman.conditioning import Regression, condition_on_whitened, estimate_rounding
+from torchda.methods.kalman.filters import EKF, forecast_covariance, get_factor, restore_factor, store_factor
 from torchda.numerics import linalg
 from torchda.observations.observation import Observation
-from torchda.system import System, moving
+from torchda.system import System, resolve_dynamics
 
 Step = dict[str, Any]
 Pass = Iterator[
@@ -39,10 +39,10 @@ class RTSSmoother(EKF):
 
     def analysis_step(self, belief: Gaussian, obs: Observation) -> Gaussian:
         diagnostics: dict[str, Any] = {}
-        factor = inflation_of(self, obs, diagnostics)
-        analysis = kalman_update(belief, belief.covariance, factor, obs, diagnostics)
+        factor = read_inflation(self, obs, diagnostics)
+        analysis = update_gaussian(belief, belief.covariance, factor, obs, diagnostics)
         forecast, after, memory = belief, analysis.belief, belief.memory
-        P = matrix_of(forecast.covariance, forecast.mean).expand(*forecast.mean.shape, -1)
+        P = form_matrix(forecast.covariance, forecast.mean).expand(*forecast.mean.shape, -1)
         step = {
             "forecast": forecast.mean,
             "P": P if factor is None else P * factor.square(),
@@ -51,10 +51,10 @@ class RTSSmoother(EKF):
             "Mt": memory.get("Mt"),
             "noise": memory.get("noise"),
             "factor": factor,
-            "analysis": bare(after),
-            "rows": factor_of(after),
+            "analysis": strip_memory(after),
+            "rows": get_factor(after),
         }
-        return remembering(after.replace(memory={"steps": (*memory.get("steps", ()), step)}))
+        return store_factor(after.replace(memory={"steps": (*memory.get("steps", ()), step)}))
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
         mean, Mt = linearize_forecast(system, belief.mean)
@@ -65,14 +65,14 @@ class RTSSmoother(EKF):
             if noise is not None:
                 noise = noise.times(Mt).plus(self._noise({}, belief.cycle, mean))
                 memory["noise"] = noise.compressed().low_rank()
-        return remembering(moved(belief, system, mean, Mt).replace(memory=memory))
+        return store_factor(forecast_covariance(belief, system, mean, Mt).replace(memory=memory))
 
     def _noise(self, record: Step, cycle: int, x: Tensor) -> Root | None:
         """The model noise on the way from `cycle` to the time of a `record`."""
         if record.get("noise") is not None:
             return Root.of(record["noise"], x)
-        system = moving(self.system, cycle)
-        return None if system.model_noise is None else Root.of(model_noise_of(system, x), x)
+        system = resolve_dynamics(self.system, cycle)
+        return None if system.model_noise is None else Root.of(get_model_noise(system, x), x)
 
     def _added(self, step: Step, following: Step) -> Root | None:
         """What the model noise and the inflation add to the covariance between two analyses."""
@@ -87,9 +87,9 @@ class RTSSmoother(EKF):
         steps = belief.memory.get("steps", ())
         if not steps:
             return belief
-        steps = [step | {"analysis": with_factor(step["analysis"], step.get("rows"))} for step in steps]
+        steps = [step | {"analysis": restore_factor(step["analysis"], step.get("rows"))} for step in steps]
         smoothed = [
-            step["analysis"].replace(mean=mean, covariance=unchecked(Dense, linalg.symmetric(P)))
+            step["analysis"].replace(mean=mean, covariance=build_unchecked(Dense, linalg.symmetrise(P)))
             for step, (mean, P) in zip(steps[-2::-1], self._backward(steps), strict=True)
         ]
         return belief.replace(smoothed=(*smoothed[::-1], steps[-1]["analysis"]))
@@ -108,7 +108,7 @@ class RTSSmoother(EKF):
 
     def _on_matrices(self, steps: Sequence[Step]) -> Pass:
         floor = MATRIX_LIMIT[steps[0]["P"].dtype] ** -0.5
-        if all(linalg.definite(step["P"], floor).all() for step in steps[1:]):
+        if all(linalg.is_definite(step["P"], floor).all() for step in steps[1:]):
             return _by_regression(steps)
         return _by_information(steps)
 
@@ -118,9 +118,9 @@ class RTSSmoother(EKF):
         for step, following in zip(steps[-2::-1], steps[:0:-1], strict=True):
             analysis, Mt, noise = step["analysis"], following["Mt"], self._added(step, following)
             prior = Root.of(analysis.covariance, analysis.mean)
-            tolerance = rounding_of_images(prior.rows, Mt)
+            tolerance = estimate_rounding(prior.rows, Mt)
             if noise is not None:
-                tolerance = tolerance + rounding_of_images(noise.rows, linalg.eye(mean.shape[-1], mean))
+                tolerance = tolerance + estimate_rounding(noise.rows, linalg.eye(mean.shape[-1], mean))
             regression = Regression(prior, prior.rows @ Mt, noise, tolerance)
             update = regression.given(mean - following["forecast"], Mt)
             mean = analysis.mean + update.increment
@@ -136,7 +136,7 @@ class RTSSmoother(EKF):
             own = following["Ht"].expand(*Ht.shape[:-1], -1)
             d = following["d"].expand(*Ht.shape[:-2], -1).unsqueeze(-2)
             later = torch.cat([torch.cat([Ht, own], -1), torch.cat([z + increment @ Ht, d], -1)], dim=-2)
-            later = linalg.compressed(later.mT).mT
+            later = linalg.compress_rows(later.mT).mT
             if (noise := self._added(step, following)) is not None:
                 errors = noise.times(later[..., :-1, :]).plus(Root(linalg.eye(later.shape[-1], later)))
                 whitening = linalg.sorted_qr(errors.rows)[1].mT
@@ -147,7 +147,7 @@ class RTSSmoother(EKF):
             Ht, z = following["Mt"] @ later[..., :-1, :], later[..., -1:, :]
             later, analysis = torch.cat([Ht, z], dim=-2), step["analysis"]
             prior = Root.of(analysis.covariance, analysis.mean)
-            update = given_whitened(prior, prior.rows @ Ht, z.squeeze(-2), Ht)
+            update = condition_on_whitened(prior, prior.rows @ Ht, z.squeeze(-2), Ht)
             yield analysis.mean + update.increment, update.root.matrix()
 
 
@@ -173,7 +173,7 @@ def _by_information(steps: Sequence[Step]) -> Pass:
         both = Mt @ linalg.solve(
             linalg.plus_identity(information @ noise), torch.cat([information, pull], -1)
         )
-        information, pull = linalg.symmetric(both[..., :-1] @ Mt.mT), both[..., -1:]
+        information, pull = linalg.symmetrise(both[..., :-1] @ Mt.mT), both[..., -1:]
         P = linalg.solve(linalg.plus_identity(Pa @ information), Pa)
         yield analysis + (P @ pull).squeeze(-1), P
 
@@ -184,8 +184,8 @@ def _analysis(step: Step) -> tuple[Tensor, Tensor]:
 
 def _divide(cross: Tensor, P: Tensor) -> Tensor:
     """`cross P⁻¹`, by the pseudo-inverse of its correlations where P is singular to rounding."""
-    std, unit = linalg.correlation(P)
-    scale, floor = linalg.nonzero(std).unsqueeze(-2), torch.finfo(P.dtype).eps ** 0.75
+    std, unit = linalg.split_covariance(P)
+    scale, floor = linalg.replace_zeros(std).unsqueeze(-2), torch.finfo(P.dtype).eps ** 0.75
     unit = unit.where(unit.isfinite(), 0)
     singular = (linalg.eigh(unit.detach())[0][..., :1] < floor).unsqueeze(-1)
     inverse = torch.linalg.inv_ex(torch.where(singular, linalg.eye(P.shape[-1], P), unit))[0]

@@ -10,18 +10,18 @@ from torch import Tensor
 from torchda.beliefs import Gaussian
 from torchda.covariance.root import Root
 from torchda.errors import InputError
-from torchda.forecast import linearize_forecast, model_noise_of, run_forecast
-from torchda.methods.kalman.base import GaussianFilter, inflation_of
-from torchda.methods.kalman.conditioning import Update, given_exact, given_whitened
+from torchda.forecast import get_model_noise, linearize_forecast, run_forecast
+from torchda.methods.kalman.base import GaussianFilter, read_inflation
+from torchda.methods.kalman.conditioning import Update, condition_on_exact, condition_on_whitened
 from torchda.numerics import linalg
-from torchda.numerics.derivatives import first_order_only
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.linearize import tangent
-from torchda.numerics.transform import ensemble_transform, log_density
-from torchda.observations.observation import Observation, log_constant, whiten_rows
+from torchda.numerics.autodiff.derivatives import refuse_second_derivative
+from torchda.numerics.autodiff.linearize import apply_tangent
+from torchda.numerics.ensemble.transform import compute_ensemble_transform, compute_log_density
+from torchda.numerics.linalg import map_rows
+from torchda.observations.observation import Observation, compute_log_constant, whiten_rows
 from torchda.runtime import dispatch
-from torchda.settings import Setting, constant, whole
-from torchda.state_space import StateSpace, space_of
+from torchda.settings import Setting, check_constant, check_integer
+from torchda.state_space import StateSpace, get_space
 from torchda.system import System
 
 
@@ -36,7 +36,7 @@ class SquareRootKalmanFilter(GaussianFilter):
 
     def analysis_step(self, belief: Gaussian, obs: Observation) -> Gaussian:
         diagnostics: dict[str, Any] = {}
-        mean, prior = belief.mean, self._root(belief).scaled(inflation_of(self, obs, diagnostics))
+        mean, prior = belief.mean, self._root(belief).scaled(read_inflation(self, obs, diagnostics))
         predicted, F, images = self._observed(obs, mean, prior.rows)
         prior = Root(F, prior.slack)
 
@@ -44,20 +44,22 @@ class SquareRootKalmanFilter(GaussianFilter):
             return self._images(obs.predict, obs.source, mean, rows)
 
         if obs.errors.singular is not None:
-            update = given_exact(prior, images, predicted, obs, mean, images_of)
+            update = condition_on_exact(prior, images, predicted, obs, mean, images_of)
             diagnostics["log_likelihood"] = update.log_density
         else:
             S, d = whiten_rows(obs, images), obs.whiten(obs.y - predicted)
             if prior.slack is not None:
-                update = given_whitened(prior, S, d, whiten_rows(obs, images_of(linalg.eye(F.shape[-1], F))))
+                update = condition_on_whitened(
+                    prior, S, d, whiten_rows(obs, images_of(linalg.eye(F.shape[-1], F)))
+                )
             elif dispatch.is_well_conditioned(S):
-                transform, weights = ensemble_transform(S, d)
+                transform, weights = compute_ensemble_transform(S, d)
                 update = Update(
-                    (weights.unsqueeze(-2) @ F).squeeze(-2), Root(transform @ F), log_density(S, d)
+                    (weights.unsqueeze(-2) @ F).squeeze(-2), Root(transform @ F), compute_log_density(S, d)
                 )
             else:
-                update = given_whitened(prior, S, d)
-            diagnostics["log_likelihood"] = update.log_density + log_constant(obs)
+                update = condition_on_whitened(prior, S, d)
+            diagnostics["log_likelihood"] = update.log_density + compute_log_constant(obs)
         return belief.replace(
             mean=mean + update.increment, covariance=update.root.low_rank(), diagnostics=diagnostics
         )
@@ -67,7 +69,7 @@ class SquareRootKalmanFilter(GaussianFilter):
         mean, F = self._moved(system, belief.mean, F)
         if slack is not None:
             Mt = self._images(
-                lambda x: space_of(system).unwrap(run_forecast(system, x), mean),
+                lambda x: get_space(system).unwrap(run_forecast(system, x), mean),
                 None,
                 belief.mean,
                 linalg.eye(F.shape[-1], F),
@@ -83,7 +85,7 @@ class SquareRootKalmanFilter(GaussianFilter):
 
     def _observed(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The forecast of the observations, and matching factors of the state and of its image."""
-        predicted, images = tangent(obs.predict, mean, F, obs.source)
+        predicted, images = apply_tangent(obs.predict, mean, F, obs.source)
         return predicted, F, images
 
     def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,10 +95,10 @@ class SquareRootKalmanFilter(GaussianFilter):
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
     ) -> Tensor:
         """The function's derivatives along `rows`."""
-        return tangent(function, mean, rows, source)[1]
+        return apply_tangent(function, mean, rows, source)[1]
 
     def _with_noise(self, root: Root, system: System, mean: Tensor) -> Root:
-        return root.plus(Root.of(model_noise_of(system, mean), mean))
+        return root.plus(Root.of(get_model_noise(system, mean), mean))
 
 
 class SEEK(SquareRootKalmanFilter):
@@ -114,15 +116,15 @@ class SEEK(SquareRootKalmanFilter):
 
     def __init__(self, system: System, *, rank: int | None = None, inflation: Setting | None = None) -> None:
         super().__init__(system, inflation=inflation)
-        self.rank = None if rank is None else whole("rank", rank)
+        self.rank = None if rank is None else check_integer("rank", rank)
 
     def _root(self, belief: Gaussian) -> Root:
         root = super()._root(belief)
         F = root.rows
         if self.rank is None or F.shape[-2] <= self.rank:
             return root
-        leading = linalg.leading_modes(F / _scale(F), self.rank)
-        return Root(first_order_only(leading.mT @ F, "SEEK's truncation"))
+        leading = linalg.compute_leading_modes(F / _scale(F), self.rank)
+        return Root(refuse_second_derivative(leading.mT @ F, "SEEK's truncation"))
 
     def _with_noise(self, root: Root, system: System, mean: Tensor) -> Root:
         F = root.rows
@@ -130,12 +132,12 @@ class SEEK(SquareRootKalmanFilter):
             return super()._with_noise(root, system, mean)
         scale = _scale(F)
         basis, triangle = torch.linalg.qr((F / scale).mT)
-        noise = on_rows(model_noise_of(system, F).sqrt_adjoint, basis.mT / scale)
-        return Root(linalg.compressed(torch.cat([triangle, noise], dim=-1).mT) @ basis.mT * scale)
+        noise = map_rows(get_model_noise(system, F).sqrt_adjoint, basis.mT / scale)
+        return Root(linalg.compress_rows(torch.cat([triangle, noise], dim=-1).mT) @ basis.mT * scale)
 
 
 def _scale(F: Tensor) -> Tensor:
-    return linalg.nonzero(torch.linalg.vector_norm(F, dim=-2, keepdim=True))
+    return linalg.replace_zeros(torch.linalg.vector_norm(F, dim=-2, keepdim=True))
 
 
 class UKF(SquareRootKalmanFilter):
@@ -161,8 +163,8 @@ class UKF(SquareRootKalmanFilter):
         inflation: Setting | None = None,
     ) -> None:
         super().__init__(system, inflation=inflation)
-        self.alpha, self.beta = constant("alpha", alpha, "positive"), constant("beta", beta)
-        self.kappa = constant("kappa", kappa, "non-negative")
+        self.alpha, self.beta = check_constant("alpha", alpha, "positive"), check_constant("beta", beta)
+        self.kappa = check_constant("kappa", kappa, "non-negative")
         if self.beta < self.alpha**2:
             raise InputError(
                 f"beta={beta} is below alpha squared, which allows a negative variance: raise it"
@@ -186,28 +188,28 @@ class UKF(SquareRootKalmanFilter):
         if space is not None and space.bounds is not None:
             # Close sigma points take the kink at a bound for a huge curvature. With `alpha` of 1 this never binds.
             std = linalg.safe_sqrt(spokes.square().sum(-2, keepdim=True) / 2)
-            (lower, upper), both = space.ends(mean), linalg.concatenated([points, images], -2)
+            (lower, upper), both = space.ends(mean), linalg.concatenate([points, images], -2)
             meets_bound = ((both <= lower) | (both >= upper)).any((-2, -1), keepdim=True)
             shift = shift.clamp(-std, std).where(meets_bound, shift)
         factor = torch.cat([(self.beta - self.alpha**2) ** 0.5 * shift, spokes * 0.5**0.5], dim=-2)
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
     def _observed(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._unscented(partial(on_rows, obs.predict), mean, F)
+        return self._unscented(partial(map_rows, obs.predict), mean, F)
 
     def _images(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
     ) -> Tensor:
         # By central differences, over a small part of the state's own size.
-        reach = (mean.abs().unsqueeze(-2) * rows.abs()).sum(-1, keepdim=True) / linalg.nonzero(
+        reach = (mean.abs().unsqueeze(-2) * rows.abs()).sum(-1, keepdim=True) / linalg.replace_zeros(
             linalg.dot(rows, rows)
         )
         step = torch.finfo(mean.dtype).eps ** (1 / 3) * reach.detach().clamp(min=1)
-        ahead, behind = (on_rows(function, mean.unsqueeze(-2) + way * step * rows) for way in (1, -1))
+        ahead, behind = (map_rows(function, mean.unsqueeze(-2) + way * step * rows) for way in (1, -1))
         return (ahead - behind) / (2 * step)
 
     def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
-        space = space_of(system)
+        space = get_space(system)
 
         def advance(points: Tensor) -> Tensor:
             images = run_forecast(system, points, members=True)

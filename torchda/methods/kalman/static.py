@@ -7,7 +7,7 @@ from torchda.covariance.base import Covariance, require_covariance, require_size
 from torchda.errors import InputError
 from torchda.forecast import run_forecast
 from torchda.methods.base import Method
-from torchda.methods.kalman.base import kalman_update
+from torchda.methods.kalman.base import update_gaussian
 from torchda.observations.observation import Observation
 from torchda.settings import Setting
 from torchda.system import System
@@ -40,7 +40,7 @@ class OptimalInterpolation(Method[Gaussian]):
         return prior if self.mean is None else self.forecast_step(prior, self.system)
 
     def analysis_step(self, belief: Gaussian, obs: Observation) -> Gaussian:
-        return kalman_update(belief, self.background, None, obs, {}).belief
+        return update_gaussian(belief, self.background, None, obs, {}).belief
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
         x = belief.mean

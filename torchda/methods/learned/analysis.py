@@ -8,19 +8,25 @@ from torch import Tensor
 from torchda.beliefs import State
 from torchda.errors import InputError
 from torchda.methods.base import Method
-from torchda.methods.learned.layout import Layout, Network, Normalised, geometry_or_size, own_network
-from torchda.methods.learned.weights import File, start_from
-from torchda.networks.periodic import PeriodicConv, residual_network, seeded
-from torchda.numerics.linearize import adjoint
-from torchda.observations.observation import Observation, precision_times, where_observed, with_gaps
-from torchda.settings import constant, whole
+from torchda.methods.learned.layout import (
+    Layout,
+    Network,
+    Normalised,
+    build_user_network,
+    find_geometry_or_size,
+)
+from torchda.methods.learned.weights import File, load_initial_weights
+from torchda.networks.periodic import PeriodicConv, build_residual_network, seed_locally
+from torchda.numerics.autodiff.linearize import apply_adjoint
+from torchda.observations.observation import Observation, apply_precision, restore_gaps, where_observed
+from torchda.settings import check_constant, check_integer
 from torchda.system import System
 
 
-def observed_fields(obs: Observation, x: Tensor, departure: Tensor) -> tuple[Tensor, Tensor]:
+def map_observations_to_fields(obs: Observation, x: Tensor, departure: Tensor) -> tuple[Tensor, Tensor]:
     """Hᵀ R⁻¹ d and Hᵀ R⁻¹ 1 at `x`: what the observations say, and how much, on the state's grid."""
     weighted = torch.stack(torch.broadcast_tensors(departure, torch.ones_like(departure)))
-    pull, weight = adjoint(obs.predict, x, precision_times(obs, weighted), obs.source)
+    pull, weight = apply_adjoint(obs.predict, x, apply_precision(obs, weighted), obs.source)
     return pull, weight
 
 
@@ -86,23 +92,23 @@ class LearnedAnalysis(Normalised, Method[State]):
     ) -> None:
         super().__init__(system)
         self._layout = layout = Layout(
-            geometry_or_size(system), center, scale, climate, static, period, phase
+            find_geometry_or_size(system), center, scale, climate, static, period, phase
         )
-        self.first_guess, self.error = _checked(first_guess), constant("error", error, "positive")
-        self.memory, corrects = whole("memory", memory, 0), first_guess is not None
+        self.first_guess, self.error = _checked(first_guess), check_constant("error", error, "positive")
+        self.memory, corrects = check_integer("memory", memory, 0), first_guess is not None
         dims, variables = layout.periodic, layout.variables
         inputs = (3 + corrects) * variables + layout.extras
-        if whole("width", width) % 2 == 0:
+        if check_integer("width", width) % 2 == 0:
             raise InputError(f"width={width} is not valid: give an odd number")
-        with seeded(seed):
+        with seed_locally(seed):
             if network is not None:
-                self.network, self.memory = own_network(network, inputs, variables, memory)
+                self.network, self.memory = build_user_network(network, inputs, variables, memory)
             else:
-                sizes = whole("channels", channels), whole("blocks", blocks)
-                self.trunk = residual_network(
-                    dims, inputs + memory, *sizes, width, whole("dilation", dilation)
+                sizes = check_integer("channels", channels), check_integer("blocks", blocks)
+                self.trunk = build_residual_network(
+                    dims, inputs + memory, *sizes, width, check_integer("dilation", dilation)
                 )
-                taps = 2 * whole("reach", reach) + 1
+                taps = 2 * check_integer("reach", reach) + 1
                 self.spread = PeriodicConv(dims, (1 + corrects) * variables, channels, taps, bias=corrects)
                 self.head = PeriodicConv(
                     dims, channels, variables, 1, bias=False, gain=0 if corrects else 0.1
@@ -110,12 +116,12 @@ class LearnedAnalysis(Normalised, Method[State]):
                 self.remember = PeriodicConv(dims, channels, memory, 1) if memory else None
         self._own = network is not None
         if not (self._own and weights == "shipped"):
-            start_from(self, weights, "analysis.pt", layout.is_ring and not corrects)
+            load_initial_weights(self, weights, "analysis.pt", layout.is_ring and not corrects)
 
     def analysis_step(self, belief: State, obs: Observation) -> State:
         x, layout = belief.mean, self._layout
         center, scale = layout.spread_over(x)
-        pull, weight = observed_fields(obs, x, obs.y - obs.predict(x))
+        pull, weight = map_observations_to_fields(obs, x, obs.y - obs.predict(x))
         # Scaled as the analysis of a typical error would be, and bounded for precise data.
         unit = self.error * scale
         damping = unit.square() / (1 + unit.square() * weight.abs())
@@ -124,7 +130,7 @@ class LearnedAnalysis(Normalised, Method[State]):
             start, diagnostics = x + (1 if self._own else 2) * pull * damping, belief.diagnostics
         else:
             guess = self.first_guess.analyse(
-                State(x, cycle=belief.cycle, generator=belief.generator), with_gaps(obs)
+                State(x, cycle=belief.cycle, generator=belief.generator), restore_gaps(obs)
             )
             start, diagnostics = guess.mean, guess.diagnostics
             states.append((start - x) / unit)

@@ -7,15 +7,21 @@ from torch import Tensor, nn
 
 from torchda.beliefs import Ensemble
 from torchda.methods.ensemble.base import EnsembleFilter
-from torchda.methods.ensemble.gain import half_innovations, kalman_increments
-from torchda.methods.ensemble.inflation import Inflations, record
+from torchda.methods.ensemble.gain import apply_gain, compute_denkf_innovations
+from torchda.methods.ensemble.inflation import Inflations, record_inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble
-from torchda.methods.learned.analysis import observed_fields
-from torchda.methods.learned.layout import Layout, Network, Normalised, geometry_or_size, own_network
-from torchda.methods.learned.weights import File, start_from
-from torchda.networks.periodic import Block, PeriodicConv, residual_network, seeded
+from torchda.methods.learned.analysis import map_observations_to_fields
+from torchda.methods.learned.layout import (
+    Layout,
+    Network,
+    Normalised,
+    build_user_network,
+    find_geometry_or_size,
+)
+from torchda.methods.learned.weights import File, load_initial_weights
+from torchda.networks.periodic import Block, PeriodicConv, build_residual_network, seed_locally
 from torchda.observations.observation import Observation
-from torchda.settings import Setting, like, replaced, whole
+from torchda.settings import Setting, check_integer, copy_with, read_like
 from torchda.system import System
 
 
@@ -67,24 +73,24 @@ class LearnedEnsembleFilter(Normalised, EnsembleFilter):
         radius = None if system.geometry is None else radius
         super().__init__(system, radius=radius, inflation=inflation, likelihood=likelihood)
         self._layout = layout = Layout(
-            geometry_or_size(system), center, scale, climate, static, period, phase
+            find_geometry_or_size(system), center, scale, climate, static, period, phase
         )
         self._local, self._own = radius is not None, network is not None
         self._cycle: int | None = None
-        with seeded(seed):
+        with seed_locally(seed):
             if network is None:
-                self._build(whole("channels", channels, 2), whole("blocks", blocks))
+                self._build(check_integer("channels", channels, 2), check_integer("blocks", blocks))
             else:
                 inputs, outputs = 7 * layout.variables + layout.extras, 5 * layout.variables
-                self.network = own_network(network, inputs, outputs, 0)[0]
+                self.network = build_user_network(network, inputs, outputs, 0)[0]
         if not (self._own and weights == "shipped"):
-            start_from(self, weights, "ensemble.pt", layout.is_ring)
+            load_initial_weights(self, weights, "ensemble.pt", layout.is_ring)
 
     def _build(self, channels: int, blocks: int) -> None:
         dims, variables, own = self._layout.periodic, self._layout.variables, channels // 2
         self.encode = PeriodicConv(dims, 3 * variables, 2 * own, 5)
         self.pool = PeriodicConv(dims, own, channels, 1)
-        self.context = residual_network(dims, 5 * variables + self._layout.extras, channels, 0)
+        self.context = build_residual_network(dims, 5 * variables + self._layout.extras, channels, 0)
         self.trunk = nn.Sequential(*(Block(dims, channels, 5) for _ in range(blocks)))
         self.common = PeriodicConv(dims, channels, 2 * own + 3 * variables, 1)
         self.decode = PeriodicConv(dims, own, 2 * variables, 1, gain=0.0)
@@ -93,12 +99,12 @@ class LearnedEnsembleFilter(Normalised, EnsembleFilter):
                 parameter[2 * own :] = 0
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
-        timed = self if self._layout.period is None else replaced(self, {"_cycle": belief.cycle})
+        timed = self if self._layout.period is None else copy_with(self, {"_cycle": belief.cycle})
         return EnsembleFilter.analysis_step(timed, belief, obs)
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         X, mean, localization = prior.anomalies, prior.mean, self.localization
-        plain = kalman_increments(prior, half_innovations(prior), localization)
+        plain = apply_gain(prior, compute_denkf_innovations(prior), localization)
         if self._local and localization is None:  # The network knows nothing of observations without a place.
             return prior.members + plain
         scale = self._layout.spread_over(X)[1]
@@ -107,11 +113,11 @@ class LearnedEnsembleFilter(Normalised, EnsembleFilter):
 
         corrected = prior.with_anomalies(X + unit * (change - change.mean(-2, keepdim=True)))
         if localization is not None:
-            radius = like(localization.radius, X) * reach.mean((-2, -1)).tanh().exp()
-            localization = replaced(localization, {"radius": radius})
-        after = X + kalman_increments(corrected, half_innovations(corrected), localization) + unit * push
+            radius = read_like(localization.radius, X) * reach.mean((-2, -1)).tanh().exp()
+            localization = copy_with(localization, {"radius": radius})
+        after = X + apply_gain(corrected, compute_denkf_innovations(corrected), localization) + unit * push
         centre, factor = after.mean(-2, keepdim=True), growth.tanh().exp()
-        record(prior, factor.mean((-2, -1)))
+        record_inflation(prior, factor.mean((-2, -1)))
         correction = centre + unit * shift + factor * (after - centre) - (X + plain)
         # An innovation far beyond any seen in training must not throw members off the attractor.
         return mean + X + plain + correction.clamp(-2 * scale, 2 * scale)
@@ -121,7 +127,7 @@ class LearnedEnsembleFilter(Normalised, EnsembleFilter):
         X, mean, obs, layout = prior.anomalies, prior.mean[..., 0, :], prior.obs, self._layout
         center, scale = layout.spread_over(X)
         unit = scale / 2
-        pull, weight = observed_fields(obs, mean, obs.y - prior.predicted.mean(-2))
+        pull, weight = map_observations_to_fields(obs, mean, obs.y - prior.predicted.mean(-2))
         damping = unit**2 / (1 + unit**2 * weight.abs())
         variance, count = X.square().mean(-2) / unit**2, torch.full_like(mean, 4 / X.shape[-2])
         shared = [(mean - center) / unit, pull * damping / unit, weight * damping, variance.log1p(), count]

@@ -11,9 +11,9 @@ from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
 from torchda.networks.periodic import as_fields
-from torchda.runtime.user_code import call
-from torchda.settings import constant, constant_tensor, whole
-from torchda.system import System, moving
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import check_constant, check_constant_tensor, check_integer
+from torchda.system import System, resolve_dynamics
 
 Network: TypeAlias = nn.Module | Callable[[int, int], nn.Module]
 _STATISTICS = ("center", "scale", "static_center", "static_scale")
@@ -49,8 +49,8 @@ class Layout(nn.Module):
         phase: float,
     ) -> None:
         super().__init__()
-        climate = None if climate is None else constant_tensor("climate", climate, "finite or NaN")
-        given = constant_tensor("center", center), constant_tensor("scale", scale, "positive")
+        climate = None if climate is None else check_constant_tensor("climate", climate, "finite or NaN")
+        given = check_constant_tensor("center", center), check_constant_tensor("scale", scale, "positive")
         self.size = _size(geometry, climate, *given)
         grid = geometry if isinstance(geometry, Grid) and len(geometry.shape) <= 3 else None
         self.shape, self.periodic = ((), ()) if grid is None else (grid.shape, grid.periodic)
@@ -69,8 +69,8 @@ class Layout(nn.Module):
         for name, value in zip(_STATISTICS, statistics, strict=True):
             self.register_buffer(name, value.clone())
         self.register_buffer("static", fields, persistent=False)
-        self.period = None if period is None else constant("period", period, "positive")
-        self.phase = constant("phase", phase)
+        self.period = None if period is None else check_constant("period", period, "positive")
+        self.phase = check_constant("phase", phase)
         self.extras = len(fields) + (wet is not None) * self.variables + 2 * (period is not None)
 
     @property
@@ -87,7 +87,7 @@ class Layout(nn.Module):
         return value.expand(self.variables)
 
     def _fields(self, static: Any) -> Tensor:
-        fields = constant_tensor("static", static, "finite or NaN")
+        fields = check_constant_tensor("static", static, "finite or NaN")
         if fields.shape != self.shape and fields.shape[1:] != self.shape:
             raise InputError(f"static has shape {tuple(fields.shape)}: give fields, {('F', *self.shape)}")
         fields = fields.reshape(-1, *self.shape)
@@ -148,7 +148,7 @@ class Layout(nn.Module):
         wanted = (len(fields), outputs, *self.shape)
         contract = f"it must map {('B', *fields.shape[1:])} to {('B', *wanted[1:])}"
         try:
-            result = call("network", network, fields)
+            result = call_user_function("network", network, fields)
         except RuntimeError as error:
             if not any(word in str(error).lower() for word in ("shape", "size", "channel", "dimension")):
                 raise
@@ -191,19 +191,19 @@ def _size(geometry: Geometry | int | None, *hints: Tensor | None) -> int:
     return sizes[0] if geometry is None else geometry
 
 
-def geometry_or_size(system: System) -> Geometry | int | None:
+def find_geometry_or_size(system: System) -> Geometry | int | None:
     """The geometry, or else the size of the state if the model tells it."""
     if system.geometry is not None:
         return system.geometry
-    dynamics = moving(system, 0).dynamics
+    dynamics = resolve_dynamics(system, 0).dynamics
     size = getattr(getattr(dynamics, "tendency", dynamics), "size", None)
     return size if isinstance(size, int) else None
 
 
-def own_network(network: Network, inputs: int, outputs: int, memory: int) -> tuple[nn.Module, int]:
+def build_user_network(network: Network, inputs: int, outputs: int, memory: int) -> tuple[nn.Module, int]:
     """A user's network, and how many channels it passes on to itself, which come on top of the others."""
     if isinstance(network, nn.Module):
-        memory = whole("network.memory", getattr(network, "memory", 0), 0)
+        memory = check_integer("network.memory", getattr(network, "memory", 0), 0)
     elif callable(network):
         network = network(inputs + memory, outputs + memory)
     if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:

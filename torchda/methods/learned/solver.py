@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.localization.geometry import Geometry
-from torchda.methods.learned.layout import Layout, Network, Normalised, own_network
+from torchda.methods.learned.layout import Layout, Network, Normalised, build_user_network
 from torchda.methods.variational.cost import Cost
-from torchda.networks.periodic import Block, PeriodicConv, seeded
-from torchda.numerics.derivatives import variable
-from torchda.numerics.minimizers import Minimizer, Minimum, Objective
-from torchda.settings import whole
+from torchda.networks.periodic import Block, PeriodicConv, seed_locally
+from torchda.numerics.autodiff.derivatives import make_differentiable
+from torchda.numerics.optimization.minimizers import Minimizer, Minimum, Objective
+from torchda.settings import check_integer
 
 
 class LearnedSolver(Normalised, Minimizer):
@@ -52,13 +52,13 @@ class LearnedSolver(Normalised, Minimizer):
         seed: int = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=None)
-        size = grid if grid is None or isinstance(grid, Geometry) else whole("grid", grid)
+        size = grid if grid is None or isinstance(grid, Geometry) else check_integer("grid", grid)
         self._layout = layout = Layout(size, center, scale, climate, static, period, phase)
         dims, variables, self._own = layout.periodic, layout.variables, network is not None
-        inputs, self._memory = 3 * variables + layout.extras, whole("channels", channels)
-        with seeded(seed):
+        inputs, self._memory = 3 * variables + layout.extras, check_integer("channels", channels)
+        with seed_locally(seed):
             if network is not None:
-                self.network, self._memory = own_network(network, inputs, variables, channels)
+                self.network, self._memory = build_user_network(network, inputs, variables, channels)
                 return
             self.read = PeriodicConv(dims, inputs, channels, 5)
             self.cell = torch.nn.Sequential(Block(dims, channels, 5), Block(dims, channels, 5))
@@ -78,7 +78,7 @@ class LearnedSolver(Normalised, Minimizer):
         center, scale = layout.spread_over(start)
         for _ in range(self.iterations):
             with torch.enable_grad():
-                point = variable(v, history=True)
+                point = make_differentiable(v, history=True)
                 costs.append(cost(point))
                 (gradient,) = torch.autograd.grad(costs[-1].sum(), point, create_graph=graph)
             fields = layout.channels([gradient, v, (cost.start(v) - center) / (scale / 2)], self)

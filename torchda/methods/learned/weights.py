@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 import torchda.storage as storage
-from torchda.covariance.base import completed, variances_of
+from torchda.covariance.base import compute_variances, fill_missing_errors
 from torchda.errors import InputError, SetupWarning
 from torchda.methods.learned.layout import Layout
-from torchda.methods.wrapper import innermost
-from torchda.settings import current, settings_of
-from torchda.system import System, moving, observing, predict
+from torchda.methods.wrapper import get_innermost
+from torchda.settings import list_settings, read_current
+from torchda.system import System, predict, resolve_dynamics, resolve_observing
 
 SHIPPED = Path(__file__).with_name("shipped")
 _KIND, _VERSION = "weights", 2
@@ -24,12 +24,16 @@ File = str | os.PathLike[str]
 
 def save_weights(method: nn.Module, path: File, *, notes: dict[str, Any] | None = None) -> None:
     """Write a method's parameters, normalisation and set-up, and `notes` such as the command that trained it."""
-    method = innermost(method)
+    method = get_innermost(method)
     parameters = {name: value.detach().cpu().clone() for name, value in method.named_parameters()}
     if not parameters:
         raise InputError(f"{type(method).__name__} has no parameters to save: train a method that has some")
     system = getattr(method, "system", None)
-    payload = {"parameters": parameters, "setup": setup_of(system) if system else {}, "notes": notes or {}}
+    payload = {
+        "parameters": parameters,
+        "setup": describe_setup(system) if system else {},
+        "notes": notes or {},
+    }
     payload["buffers"] = {name: value.detach().cpu().clone() for name, value in _fitted(method).items()}
     storage.write(path, _KIND, _VERSION, payload)
 
@@ -57,7 +61,7 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
 
     No code is run from the file. A `SetupWarning` tells if the system is far from the one trained on.
     """
-    method, stored = innermost(method), read_weights(path)
+    method, stored = get_innermost(method), read_weights(path)
     own: dict[str, Tensor] = dict(method.named_parameters())
     saved = stored["parameters"]
     if "buffers" in stored:
@@ -80,11 +84,11 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
         if isinstance(part, Layout):
             part.load_state_dict({})
     if isinstance(system := getattr(method, "system", None), System):
-        _compare(stored["setup"], setup_of(system), Path(path).name)
+        _compare(stored["setup"], describe_setup(system), Path(path).name)
     return stored["notes"]
 
 
-def start_from(method: nn.Module, weights: File | None, shipped: str, fits: bool) -> None:
+def load_initial_weights(method: nn.Module, weights: File | None, shipped: str, fits: bool) -> None:
     """Load the `weights` that a constructor was given. `fits` tells whether the `shipped` file would serve."""
     if weights == "shipped" and not fits:
         warnings.warn(
@@ -102,13 +106,13 @@ def read_weights(path: File) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def setup_of(system: System) -> dict[str, Any]:
+def describe_setup(system: System) -> dict[str, Any]:
     """What a network's skill depends on. The grid's size is not part of it."""
-    system = moving(observing(system, 0), 0)
+    system = resolve_dynamics(resolve_observing(system, 0), 0)
     model = getattr(system.dynamics, "tendency", system.dynamics)
     setup: dict[str, Any] = {"model": type(model).__name__}
-    for name in settings_of(model) if isinstance(model, nn.Module) else ():
-        setup[name] = float(current(getattr(model, name)).mean())
+    for name in list_settings(model) if isinstance(model, nn.Module) else ():
+        setup[name] = float(read_current(getattr(model, name)).mean())
     if hasattr(system.dynamics, "dt"):
         setup["cycle length"] = system.dynamics.dt * getattr(system.dynamics, "steps", 1)
     if system.geometry is not None:
@@ -120,8 +124,8 @@ def setup_of(system: System) -> dict[str, Any]:
         x = torch.ones(system.geometry.size, dtype=torch.float64, device="cpu")
         y = predict(system, x if weight is None else x.to(weight))
         setup["observations per variable"] = y.shape[-1] / len(x)
-        noise, missing = completed(system.obs_noise, y)
-        variances = variances_of(noise, y)
+        noise, missing = fill_missing_errors(system.obs_noise, y)
+        variances = compute_variances(noise, y)
         known = variances if missing is None else variances.masked_fill(missing, torch.nan)
         setup["observation std"] = float(known.nanmean().sqrt())
     return setup

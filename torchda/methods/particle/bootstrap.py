@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torchda.beliefs import Particles
 from torchda.methods.base import Method
-from torchda.methods.survivors import discarded, finite, reported
+from torchda.methods.shared.failed_members import discard_particles, find_finite, report_failures
 from torchda.numerics import linalg
 from torchda.numerics.random import Generators, draw
 from torchda.observations.observation import Observation, where_observed
-from torchda.settings import Setting, chosen
+from torchda.settings import Setting, check_choice
 from torchda.system import System
 
 SCHEMES = ("systematic", "residual", "multinomial")
 
 
-def ancestors(weights: Tensor, scheme: str, generator: Generators) -> Tensor:
+def draw_ancestors(weights: Tensor, scheme: str, generator: Generators) -> Tensor:
     """For `weights` `(..., N)`, the particle that each new one copies, in ascending order."""
     *batch, size = weights.shape
     slots = torch.arange(size, dtype=weights.dtype, device=weights.device)
@@ -67,16 +67,16 @@ class ParticleFilter(Method[Particles]):
         bandwidth: Setting | None = None,
     ) -> None:
         super().__init__(system)
-        self.resampling = chosen("resampling", resampling, SCHEMES)
+        self.resampling = check_choice("resampling", resampling, SCHEMES)
         self.register_setting("threshold", threshold, "fraction")
         self.register_setting("bandwidth", bandwidth, "non-negative")
 
     def prepare_prior(self, belief: Particles, analyses: int, forecasts: int) -> Particles:
-        return discarded(belief, finite(belief.members))
+        return discard_particles(belief, find_finite(belief.members))
 
     def analysis_step(self, belief: Particles, obs: Observation) -> Particles:
         fits = obs.log_likelihood(belief.members.movedim(-2, 0).contiguous()).movedim(0, -1)
-        belief = discarded(belief, alive := ~fits.isnan())
+        belief = discard_particles(belief, alive := ~fits.isnan())
         logs = belief.log_weights + fits.where(alive, 0)
         evidence = logs.logsumexp(-1)
         logs = where_observed(obs, logs.log_softmax(-1), belief.log_weights, 1)
@@ -84,7 +84,7 @@ class ParticleFilter(Method[Particles]):
             "log_likelihood": where_observed(obs, evidence, 0.0, 0),
             "effective_size": _effective_size(logs),
         }
-        return reported(belief.replace(log_weights=logs, diagnostics=diagnostics))
+        return report_failures(belief.replace(log_weights=logs, diagnostics=diagnostics))
 
     def resample(self, belief: Particles) -> Particles:
         """Equally weighted particles, for the experiments whose effective size has reached the threshold."""
@@ -94,7 +94,7 @@ class ParticleFilter(Method[Particles]):
         needed = (uneven & (_effective_size(logs) <= self.read_setting("threshold", logs) * size)).unsqueeze(
             -1
         )
-        parents = ancestors(weights.detach().nan_to_num(1 / size), self.resampling, belief.generator)
+        parents = draw_ancestors(weights.detach().nan_to_num(1 / size), self.resampling, belief.generator)
         fresh = members.gather(-2, parents.unsqueeze(-1).expand_as(members))
         if self.bandwidth is not None:
             duplicate = torch.nn.functional.pad(parents.diff(dim=-1) == 0, (1, 0)).unsqueeze(-1)
@@ -112,13 +112,13 @@ class ParticleFilter(Method[Particles]):
         shares = weights / (1 - weights.square().sum(-2, keepdim=True))
         rows = (members - weights.mT @ members) * linalg.safe_sqrt(shares)
         if variables < size:
-            rows = linalg.root(rows.mT @ rows).mT
+            rows = linalg.compute_root(rows.mT @ rows).mT
         noise = draw(generator, members, batch, size, rows.shape[-2]) @ rows
         return noise * self.read_setting("bandwidth", noise, 2) * size ** (-1 / (variables + 4))
 
     def forecast_step(self, belief: Particles, system: System) -> Particles:
         moved = super().forecast_step(self.resample(belief), system)
-        return discarded(moved, finite(moved.members))
+        return discard_particles(moved, find_finite(moved.members))
 
 
 def _effective_size(log_weights: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torchda.localization.tapering import OPTIONS
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.numerics import linalg
-from torchda.numerics.linalg import on_rows
-from torchda.state_space import space_of
+from torchda.numerics.linalg import map_rows
+from torchda.state_space import get_space
 
 
 class LocalParticleFilter(EnsembleFilter):
@@ -29,12 +29,12 @@ class LocalParticleFilter(EnsembleFilter):
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         obs, X = prior.obs, prior.anomalies.mT
-        terms = on_rows(obs.log_densities, prior.predicted).mT
+        terms = map_rows(obs.log_densities, prior.predicted).mT
         logs = terms.sum(-2, keepdim=True).expand(*terms.shape[:-2], X.shape[-2], -1)
         if self.localization is not None:
             logs = prior.local_weights().sum(terms)
         weights = logs.softmax(-1).expand_as(X)
-        space = space_of(self.system)
+        space = get_space(self.system)
         if space.has_angles:  # The cut must lie opposite the particles that have weight.
             X = (space.unwrap_members(prior.members, weights.mT) - prior.mean).mT
         prior.diagnostics["effective_size"] = (1 / logs.softmax(-1).square().sum(-1)).mean(-1)

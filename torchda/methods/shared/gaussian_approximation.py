@@ -13,21 +13,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.beliefs import Belief, Ensemble, example
+from torchda.beliefs import Belief, Ensemble, get_example_state
 from torchda.localization.letkf import local_transform
 from torchda.localization.weights import Localization
-from torchda.methods.places import nowhere_in
 from torchda.methods.shared.modulation import modulate
+from torchda.methods.shared.non_local import is_non_local
 from torchda.methods.shared.observation_moments import (
     factor_observed_covariance,
     factor_observed_ensemble,
     find_covariance,
 )
 from torchda.numerics import linalg
-from torchda.numerics.linalg import on_rows
+from torchda.numerics.linalg import map_rows
 from torchda.observations.likelihoods import has_unknown_support
-from torchda.observations.observation import ErrorModel, Observation, derived, present
-from torchda.torch_internals import tracked
+from torchda.observations.observation import ErrorModel, Observation, mark_present, replace_in_observation
+from torchda.torch_internals import is_tracked
 
 _NODES, _HALF_WIDTH = 49, 6.0  # Of each set of a quadrature's nodes; the width is in standard deviations.
 _MIN_GAIN = 1e-6
@@ -67,7 +67,9 @@ def approximate_as_gaussian(
     means, factors = zip(*map(partial(_factor_forecast, filter), observations, beliefs), strict=True)
     localization = getattr(filter, "localization", None) if getattr(filter, "needs_locations", True) else None
     local = isinstance(beliefs[0], Ensemble) and isinstance(localization, Localization)
-    return match_moments(observations, means, factors, example(beliefs[0]), localization if local else None)
+    return match_moments(
+        observations, means, factors, get_example_state(beliefs[0]), localization if local else None
+    )
 
 
 def _factor_forecast(filter: Any, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
@@ -76,7 +78,7 @@ def _factor_forecast(filter: Any, obs: Observation, belief: Belief) -> tuple[Ten
         mean, rows = factor_observed_ensemble(obs.predict, belief)
         if not getattr(filter, "needs_locations", True) and filter.localization is not None:
             centre, share = belief.mean.unsqueeze(-2), getattr(filter, "share", 0.99)
-            observe = partial(on_rows, obs.predict)
+            observe = partial(map_rows, obs.predict)
             rows = modulate(filter.localization, share, centre, belief.members - centre, observe)[1]
         return mean, rows
     if (covariance := find_covariance(belief, getattr(filter, "background", None))) is not None:
@@ -105,9 +107,9 @@ def match_moments(
     precise = dtype if state.is_mps else torch.float64
 
     def join(parts: Sequence[Tensor]) -> Tensor:
-        return linalg.concatenated(parts).to(precise)
+        return linalg.concatenate(parts).to(precise)
 
-    seen = join([present(obs) for obs in observations]) > 0
+    seen = join([mark_present(obs) for obs in observations]) > 0
     rows = join(factors).where(seen.unsqueeze(-2), 0)
     variance, errors = rows.square().sum(-2), join([obs.errors.std for obs in observations]).square()
     forecast = _Normal(*torch.broadcast_tensors(join(means), variance.where(variance > 0, errors)))
@@ -137,7 +139,7 @@ def match_moments(
         for part in (normal.mean, normal.variance.sqrt(), offsets.where(seen, 0))
     )
     for obs, value, std, offset in zip(observations, *parts, strict=True):
-        results.append(derived(obs, errors=ErrorModel(std, None), y=value))
+        results.append(replace_in_observation(obs, errors=ErrorModel(std, None), y=value))
         results[-1].likelihood, results[-1].log_offset = None, offset.sum(-1)
     return results
 
@@ -204,7 +206,7 @@ def _fit_globally(rows: Tensor, std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]
 def _localize_fit(localization: Localization, rows: Tensor, observations: Sequence[Observation]) -> _Fit:
     """The same by a local analysis at each observation. Non-local observations are fitted among themselves."""
     where = torch.cat([obs.locations for obs in observations])
-    non_local = nowhere_in(where)
+    non_local = is_non_local(where)
     if non_local.all():
         return partial(_fit_globally, rows)
     near, far = (chosen.nonzero()[:, 0].to(rows.device) for chosen in (~non_local, non_local))
@@ -300,7 +302,7 @@ class _Quadrature:
             predicted = predicted.where(inside, predicted.detach().clamp(*self.range))
         logs = self.likelihood.log_density(y, predicted, std)
         defined = logs.isfinite()
-        if tracked(logs):  # Even a zero gradient would come back from such a node as NaN.
+        if is_tracked(logs):  # Even a zero gradient would come back from such a node as NaN.
             best = predicted.detach().gather(0, logs.where(defined, -math.inf).argmax(0, keepdim=True))
             logs = self.likelihood.log_density(y, predicted.where(defined, best), std)
         return logs.where(defined, -math.inf)

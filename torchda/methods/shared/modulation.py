@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchda.covariance.modes import taper_modes
-from torchda.covariance.spatial import exact
+from torchda.covariance.modes import compute_taper_modes
+from torchda.covariance.spatial import read_in_float64
 from torchda.localization.weights import Localization
 from torchda.numerics import linalg
 from torchda.runtime import dispatch
-from torchda.runtime.cache import cached
+from torchda.runtime.cache import compute_cached
 
 
 def modulate(
@@ -31,7 +31,7 @@ def modulate(
     """
     algorithm = dispatch.choose_taper_root(len(localization.geometry.sites))
     key = "modes", share, anomalies.dtype, anomalies.device, algorithm
-    shapes, sizes = cached(localization, key, lambda: _modulation(localization, share, anomalies))
+    shapes, sizes = compute_cached(localization, key, lambda: _modulation(localization, share, anomalies))
     # Each mode is observed at the members' own amplitude, at which a nonlinear operator is to be linearised.
     Z = shapes.unsqueeze(-2) * anomalies.unsqueeze(-3)
     predicted = observe(mean + Z.flatten(-3, -2)).unflatten(-2, Z.shape[-3:-1])
@@ -44,9 +44,9 @@ def modulate(
 def _modulation(localization: Localization, share: float, like: Tensor) -> tuple[Tensor, Tensor]:
     """The modes as shapes `(..., K, n)` with a mean square of one over the sites, and sizes `(..., K, 1)`."""
     geometry = localization.geometry
-    modes = taper_modes(geometry, exact(localization.radius), localization.taper, share)
+    modes = compute_taper_modes(geometry, read_in_float64(localization.radius), localization.taper, share)
     sizes = linalg.safe_sqrt(modes.square().mean(-1, keepdim=True))
     # An operator may read variables without a place. Theirs is the field's mean, at unit variance.
     pooled = torch.nn.functional.normalize(modes.sum(-1, keepdim=True), dim=-2)
     modes = torch.cat([modes.tile(geometry.variables), pooled.tile(geometry.unlocated)], dim=-1)
-    return (modes / linalg.nonzero(sizes)).to(like), sizes.to(like)
+    return (modes / linalg.replace_zeros(sizes)).to(like), sizes.to(like)

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Belief, ControlEnsemble, Ensemble, Gaussian, Particles
-from torchda.covariance.base import Covariance, root_rows, variances_of
-from torchda.numerics.linalg import on_rows
-from torchda.numerics.linearize import adjoint, tangent
+from torchda.covariance.base import Covariance, compute_variances, form_root_rows
+from torchda.numerics.autodiff.linearize import apply_adjoint, apply_tangent
+from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import draw
 from torchda.observations.operators import Identity, Subsample
 from torchda.runtime import dispatch
 from torchda.runtime.user_code import is_builtin
-from torchda.shards import EnsembleShard, gathered
+from torchda.shards import EnsembleShard, gather_ensemble
 
 Operator = Callable[[Tensor], Tensor]
 _CHUNK_VALUES = 2**22  # Of the states that go through B and H at a time.
@@ -31,9 +31,9 @@ def find_covariance(belief: Belief, background: Covariance | None) -> Covariance
 
 def factor_observed_ensemble(observe: Operator, belief: Ensemble) -> tuple[Tensor, Tensor]:
     """The mean `(..., p)` of what is observed of an ensemble, and rows `F` `(..., N, p)` whose covariance is `FᵀF`."""
-    observed = belief.replace(members=on_rows(observe, belief.members))
+    observed = belief.replace(members=map_rows(observe, belief.members))
     if isinstance(observed, EnsembleShard):
-        observed = gathered(observed)
+        observed = gather_ensemble(observed)
     if isinstance(observed, ControlEnsemble):
         observed = observed.replace(control=observe(belief.mean))
     mean = observed.mean
@@ -49,7 +49,7 @@ def factor_observed_covariance(
     """`observe(x)`, and rows `F` `(..., k, p)` with `FᵀF = H B Hᵀ`. `source` is the module behind `observe`."""
     predicted = observe(x)
     if covariance.control_size(x.shape[-1]) <= predicted.shape[-1]:
-        return tangent(observe, x, root_rows(covariance, x), source)
+        return apply_tangent(observe, x, form_root_rows(covariance, x), source)
     columns = torch.arange(predicted.shape[-1], device=x.device)
     return predicted, _factor_columns(observe, x, covariance, predicted, columns, source).movedim(0, -1)
 
@@ -60,7 +60,7 @@ def _factor_columns(
     """`Uᵀ Hᵀ` `(columns, ..., k)` for some of the observations, where `B = U Uᵀ`."""
     axes = predicted.new_zeros(len(columns), predicted.shape[-1]).scatter_(-1, columns[:, None], 1)
     axes = axes.view(len(columns), *(1,) * (predicted.ndim - 1), -1).expand(-1, *predicted.shape)
-    return covariance.sqrt_adjoint(adjoint(observe, x.expand(*predicted.shape[:-1], -1), axes, source))
+    return covariance.sqrt_adjoint(apply_adjoint(observe, x.expand(*predicted.shape[:-1], -1), axes, source))
 
 
 @torch.no_grad()
@@ -73,7 +73,7 @@ def compute_observed_variance(
     those are computed that may lie on either side of their limit. So the comparison comes out the same at any size.
     """
     if dispatch.prefer("tangent", is_builtin(source, Identity, Subsample)):
-        return observe(variances_of(covariance, x).expand_as(x))
+        return observe(compute_variances(covariance, x).expand_as(x))
     predicted, controls = observe(x), covariance.control_size(x.shape[-1])
     count, chunk = predicted.shape[-1], max(1, _CHUNK_VALUES // x.numel())
     if dispatch.choose_background_check(min(controls, count)) == "screened":
@@ -99,7 +99,7 @@ def _estimate_by_draws(
     squares, draws, size = x.new_zeros(()), 0, min(chunk, _FIRST_DRAWS)
     while True:
         noise = draw(generator, x, (size,), *(1,) * (x.ndim - 1), controls)
-        images = tangent(observe, x, covariance.sqrt(noise).movedim(0, -2), source)[1]
+        images = apply_tangent(observe, x, covariance.sqrt(noise).movedim(0, -2), source)[1]
         squares, draws = squares + images.square().sum(-2), draws + size
         if draws >= _FIRST_DRAWS:
             lowest, highest = (squares / _chi_square_quantile(draws, z) for z in (_CONFIDENCE, -_CONFIDENCE))

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchda.numerics.transform import rotate
+from torchda.numerics.ensemble.transform import rotate
 from torchda.observations.observation import Observation, where_observed
 
 # A wrapper that must pair each analysis member with its forecast puts this key in the belief's memory, and takes it

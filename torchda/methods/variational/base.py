@@ -11,15 +11,28 @@ from torchda.beliefs import Belief, State
 from torchda.covariance.base import Covariance, require_covariance
 from torchda.errors import ConvergenceWarning
 from torchda.methods.base import B
-from torchda.methods.variational.cost import Carrier, Cost, Integration, Persistence, Static, Transform
-from torchda.methods.variational.terms import FunctionTerm, GaussianTerm, Term, Trajectory, term_for
-from torchda.methods.variational.uncertainty import posterior_std
-from torchda.methods.window import Window, WindowMethod, until
-from torchda.numerics.implicit import differentiable_minimum
-from torchda.numerics.minimizers import Minimizers, as_minimizer, diagnostics_of
-from torchda.runtime.user_code import holds_foreign
-from torchda.settings import whole
-from torchda.state_space import space_of
+from torchda.methods.variational.cost import (
+    Cost,
+    ModelPropagator,
+    PersistencePropagator,
+    Propagator,
+    StaticTransform,
+    Transform,
+)
+from torchda.methods.variational.terms import (
+    FunctionTerm,
+    GaussianTerm,
+    Term,
+    Trajectory,
+    check_observation_term,
+)
+from torchda.methods.variational.uncertainty import estimate_posterior_std
+from torchda.methods.window import Window, WindowMethod, truncate_window
+from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
+from torchda.numerics.optimization.minimizers import Minimizers, as_diagnostics, as_minimizer
+from torchda.runtime.user_code import holds_user_code
+from torchda.settings import check_integer
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -72,20 +85,22 @@ class Variational(WindowMethod[B]):
         super().__init__(system, window, shift)
         self.background = require_covariance("background", background)
         self.minimizer = as_minimizer(minimizer)
-        self.observation_term = term_for(system, observation_term)
+        self.observation_term = check_observation_term(system, observation_term)
         self.terms: Any = nn.ModuleList(
             term if isinstance(term, Term) else FunctionTerm(term) for term in terms
         )
-        self.lengthen = None if lengthen is None else whole("lengthen", lengthen)
+        self.lengthen = None if lengthen is None else check_integer("lengthen", lengthen)
         self.checkpoint = bool(checkpoint)
-        self.samples = None if samples is None else whole("samples", samples)
+        self.samples = None if samples is None else check_integer("samples", samples)
 
     def solve_window(self, window: Window[B], belief: B) -> list[B]:
         backgrounds = [earlier.mean for earlier in window.beliefs]
-        cost, v, diagnostics = minimise(self, window, Static(self.background, belief.mean), backgrounds)
+        cost, v, diagnostics = minimise(
+            self, window, StaticTransform(self.background, belief.mean), backgrounds
+        )
         means, stds = cost.states(v).unbind(-2), [None] * len(backgrounds)
         if self.samples:
-            stds = list(posterior_std(cost, v, self.samples, belief.generator).unbind(-2))  # type: ignore[arg-type]
+            stds = list(estimate_posterior_std(cost, v, self.samples, belief.generator).unbind(-2))  # type: ignore[arg-type]
         beliefs = [*window.beliefs[:-1], belief.replace(diagnostics=diagnostics)]
         return [old.replace(mean=mean, std=std) for old, mean, std in zip(beliefs, means, stds, strict=True)]
 
@@ -96,14 +111,16 @@ def minimise(
     carrier, count = _carrier(method, window, backgrounds), len(window.y)
     v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
     for stage in [*range(method.lengthen or count, count, method.lengthen or count), count]:
-        cost = Cost(until(window, stage), transform, carrier, method.observation_term, list(method.terms))
+        cost = Cost(
+            truncate_window(window, stage), transform, carrier, method.observation_term, list(method.terms)
+        )
         minimum = method.minimizer(cost, cost.zero() if v is None else v)
         v, iterations = minimum.control, iterations + minimum.iterations
-    diagnostics = diagnostics_of(minimum) | {"iterations": iterations}
+    diagnostics = as_diagnostics(minimum) | {"iterations": iterations}
     v = minimum.control
-    if holds_foreign(method):
+    if holds_user_code(method):
         diagnostics["converged"] = diagnostics["converged"] * _repeatable(cost, v)
-    return cost, v if method.minimizer.unrolled else differentiable_minimum(cost, v), diagnostics
+    return cost, v if method.minimizer.unrolled else attach_implicit_gradient(cost, v), diagnostics
 
 
 @torch.no_grad()
@@ -121,10 +138,10 @@ def _repeatable(cost: Cost, v: Tensor) -> Tensor:
     return ~varies
 
 
-def _carrier(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Carrier:
+def _carrier(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Propagator:
     if method.carrier == "persistence":
-        return Persistence(torch.stack(list(backgrounds), dim=-2), space_of(method.system))
+        return PersistencePropagator(torch.stack(list(backgrounds), dim=-2), get_space(method.system))
     inner = getattr(method, "inner_dynamics", None)
-    return Integration(
+    return ModelPropagator(
         backgrounds[0], window, weak=method.carrier == "weak", checkpoints=method.checkpoint, inner=inner
     )

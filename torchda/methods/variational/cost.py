@@ -9,19 +9,19 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchda.covariance.base import Covariance, require_size
-from torchda.covariance.entries import Entries, entries_of
-from torchda.forecast import fuse_path, model_noise_of, run_forecast
+from torchda.covariance.entries import Entries, access_entries
+from torchda.forecast import fuse_path, get_model_noise, run_forecast
 from torchda.methods.variational.observation_space import ObservationSpace
 from torchda.methods.variational.terms import GaussianTerm, Term, Trajectory
-from torchda.methods.window import Window, stacked
-from torchda.numerics.derivatives import require_untransformed
-from torchda.numerics.linearize import Function, traced
+from torchda.methods.window import Window, stack_observations
+from torchda.numerics.autodiff.derivatives import require_untransformed
+from torchda.numerics.autodiff.linearize import Function, call_with_gradient
 from torchda.numerics.random import draw
 from torchda.runtime import dispatch
-from torchda.runtime.cache import lazy
-from torchda.runtime.user_code import call
-from torchda.settings import replaced
-from torchda.state_space import StateSpace, space_of
+from torchda.runtime.cache import lazy_property
+from torchda.runtime.user_code import call_user_function
+from torchda.settings import copy_with
+from torchda.state_space import StateSpace, get_space
 from torchda.system import System
 
 _CORNER_WIDTH, _WIDTH_DRAWS = 1e-2, 8
@@ -38,7 +38,7 @@ class Transform(Protocol):
         """Of the covariance of the increments, with their times laid end to end."""
 
 
-class Static:
+class StaticTransform:
     """δx = U v."""
 
     def __init__(self, background: Covariance, x: Tensor) -> None:
@@ -50,10 +50,10 @@ class Static:
         return self.background.sqrt(v).unsqueeze(-2)
 
     def entries(self, like: Tensor) -> Entries:
-        return entries_of(self.background, like.new_empty(self.states))
+        return access_entries(self.background, like.new_empty(self.states))
 
 
-class Carrier(Protocol):
+class Propagator(Protocol):
     """From increments, and `size` control variables of its own, to the first `times` states `(..., times, n)`.
 
     With `inner`, it takes any inner model's derivative. It applies `project` to what enters and leaves the model.
@@ -67,7 +67,7 @@ class Carrier(Protocol):
     ) -> Tensor: ...
 
 
-class Persistence:
+class PersistencePropagator:
     """Add the increment to the background at every time: no model is run."""
 
     size = 0
@@ -79,7 +79,7 @@ class Persistence:
         return self.space.add(self.backgrounds, increments)[..., :times, :]
 
 
-class Integration:
+class ModelPropagator:
     """Run the model from the incremented start, with a controlled error at each step if it is `weak`."""
 
     def __init__(
@@ -94,10 +94,10 @@ class Integration:
         if checkpoints:
             require_untransformed("checkpoint=True")
         self.first, self.systems, self.checkpoints, self.inner = first, window.systems, checkpoints, inner
-        self.errors = [model_noise_of(system, first) for system in self.systems] if weak else []
+        self.errors = [get_model_noise(system, first) for system in self.systems] if weak else []
         self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
-        self.space = space_of(window.method.system)
+        self.space = get_space(window.method.system)
 
     def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function) -> Tensor:
         x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
@@ -122,7 +122,10 @@ class Integration:
         """The full model's value, with the inner model's derivative."""
         assert self.inner is not None
         cheap = self._run(
-            replaced(system, {"advance": functools.partial(call, "inner_dynamics", self.inner)}), x
+            copy_with(
+                system, {"advance": functools.partial(call_user_function, "inner_dynamics", self.inner)}
+            ),
+            x,
         )
         return system.advance(x.detach()).detach() + (cheap - cheap.detach())
 
@@ -131,10 +134,10 @@ class Integration:
         if not (x.requires_grad and torch.is_grad_enabled()):
             return system.advance(x)
         if self.checkpoints:
-            return traced(
+            return call_with_gradient(
                 lambda x: checkpoint(system.advance, x, use_reentrant=False, preserve_rng_state=False), x
             )
-        return traced(system.advance, x)
+        return call_with_gradient(system.advance, x)
 
 
 class Cost:
@@ -144,7 +147,7 @@ class Cost:
         self,
         window: Window[Any],
         transform: Transform,
-        carrier: Carrier,
+        carrier: Propagator,
         observation_term: GaussianTerm,
         terms: Sequence[Term],
     ) -> None:
@@ -153,14 +156,14 @@ class Cost:
         self.observation_term = observation_term
         self.terms = terms
         self.window, self.batch = window, carrier.first.shape[:-1]
-        self.observations = list(stacked(window, self.batch))
-        self.space = space_of(window.method.system)
+        self.observations = list(stack_observations(window, self.batch))
+        self.space = get_space(window.method.system)
         self.memory: dict[Any, Any] = {}
 
     @property
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
         """Offered where no model is run, so that an observation may depend on only a few increments."""
-        still = isinstance(self.carrier, Persistence) or len(self.window.beliefs) == 1
+        still = isinstance(self.carrier, PersistencePropagator) or len(self.window.beliefs) == 1
         choice = dispatch.choose_preconditioner(self.carrier.first.shape[-1], still and not self.terms)
         parts = self.transform, self.transform.entries, self._residuals_of, self.window.method.system.geometry
         return functools.partial(ObservationSpace, *parts) if choice == "observation_space" else None
@@ -189,7 +192,7 @@ class Cost:
             return self.space.project(x)
         return self.space.project_smoothly(x, self._corner_width)
 
-    @lazy
+    @lazy_property
     @torch.no_grad()
     def _corner_width(self) -> Tensor:
         """A small fraction of each variable's background error, which a few fixed draws estimate, `(..., n)`."""
@@ -230,14 +233,18 @@ class Cost:
         for times, obs in self.observations:
             x = states[..., times, :].movedim(-2, axis)
             evaluate = lambda x, obs=obs: self.observation_term(obs, x)  # noqa: E731
-            r = traced(evaluate, x) if x.requires_grad and torch.is_grad_enabled() else evaluate(x)
+            r = (
+                call_with_gradient(evaluate, x)
+                if x.requires_grad and torch.is_grad_enabled()
+                else evaluate(x)
+            )
             parts.append(r.movedim(axis, -2).flatten(-2))
         return parts
 
     def _trajectory(self, states: Tensor) -> Trajectory:
         window = self.window
         if self.space.bounds is not None:  # Those that a model has given are within the bounds already.
-            count = len(window.beliefs) if isinstance(self.carrier, Persistence) else 1
+            count = len(window.beliefs) if isinstance(self.carrier, PersistencePropagator) else 1
             first = self._project_smoothly(states[..., :count, :].movedim(-2, 0)).movedim(0, -2)
             states = torch.cat([first, states[..., count:, :]], dim=-2)
         return Trajectory(

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance, Sum, is_independent, matrix_of, variances_of
+from torchda.covariance.base import Covariance, Sum, compute_variances, form_matrix, is_independent
 from torchda.covariance.convolution import Taper
 from torchda.covariance.estimation import estimate_covariance
-from torchda.covariance.explicit import Dense, Diagonal, unchecked
-from torchda.errors import InputError, quiet
-from torchda.localization.geometry import separation
-from torchda.methods.background import forecast_differences
+from torchda.covariance.explicit import Dense, Diagonal, build_unchecked
+from torchda.errors import InputError, suppress_run_warnings
+from torchda.localization.geometry import measure_distance
+from torchda.methods.estimation.background_samples import forecast_differences
 from torchda.methods.variational.var import Var3D
-from torchda.numerics.minimizers import LBFGS
-from torchda.settings import as_float, checked, whole
+from torchda.numerics.optimization.minimizers import LBFGS
+from torchda.settings import as_float, check_integer, check_values
 from torchda.system import System
 
 _FACTORS = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0)
@@ -65,7 +65,7 @@ def fit_background(
     Returns:
         The covariance that did best in any round.
     """
-    x0 = checked("x0", x0)
+    x0 = check_values("x0", x0)
     y = as_float("y", y).to(x0)
     first = y.shape[-2] // 5
 
@@ -76,7 +76,7 @@ def fit_background(
         trials = (_best(system, x0, y, first, parts, some.flatten(0, 1)) for some in weights.split(together))
         return min(trials, key=lambda trial: trial.misfit)
 
-    best = latest = search(first_guess, _FACTORS, whole("rounds", rounds, 0) > 0)
+    best = latest = search(first_guess, _FACTORS, check_integer("rounds", rounds, 0) > 0)
     if best.misfit == torch.inf:
         raise InputError(
             "3D-Var blew up with every multiple of first_guess: give a smaller one, or check the model"
@@ -84,7 +84,7 @@ def fit_background(
     for _ in range(rounds):
         samples = forecast_differences(system, latest.analyses[..., first:, :], long, short, start=first)
         fresh = estimate_covariance(samples.flatten(0, -2), form, geometry=system.geometry, **options)
-        size = float(variances_of(latest.B, x0).mean() / variances_of(fresh, x0).mean())
+        size = float(compute_variances(latest.B, x0).mean() / compute_variances(fresh, x0).mean())
         latest = search(size * fresh, _FINE_FACTORS, True)
         if latest.misfit == torch.inf:
             break
@@ -98,13 +98,13 @@ def _shapes(system: System, B: Covariance, x: Tensor, dense: bool) -> tuple[list
     """Covariances with the variances of B, and the share of each in every shape, `(shapes, covariances)`."""
     if is_independent(B):
         return [B], x.new_ones(1, 1)
-    parts, geometry = [B, Diagonal(variance=variances_of(B, x))], system.geometry
+    parts, geometry = [B, Diagonal(variance=compute_variances(B, x))], system.geometry
     if dense and geometry is not None and geometry.size == x.shape[-1]:
-        apart = separation(geometry, geometry.sites.unsqueeze(1), geometry.sites)
+        apart = measure_distance(geometry, geometry.sites.unsqueeze(1), geometry.sites)
         spacing = float(apart.masked_fill(apart == 0, torch.inf).amin(-1).median())
         for radius in (radius * spacing for radius in _RADII if 2 * radius * spacing <= apart.max()):
             taper = Taper(geometry, radius).dense(like=x).tile(*(geometry.variables,) * 2)
-            parts.append(unchecked(Dense, matrix_of(B, x) * taper))
+            parts.append(build_unchecked(Dense, form_matrix(B, x) * taper))
     pure = torch.eye(len(parts)).to(x)
     blends = [torch.lerp(pure[0], pure[1], share) for share in _DIAGONAL_SHARES]
     return parts, torch.stack([pure[0], *blends, *pure[2:]])
@@ -116,7 +116,7 @@ def _best(
     """The best of the sums of `parts` with `weights` `(trials, parts)`, judged from time `first` on."""
     columns = weights.mT.reshape(len(parts), -1, *(1,) * max(x0.ndim - 1, y.ndim - 2))
     B = _sum([part * column for part, column in zip(parts, columns, strict=True) if column.any()])
-    with quiet():
+    with suppress_run_warnings():
         result = Var3D(system, B, minimizer=LBFGS(tolerance=0.1, iterations=50))(x0, y)
     misfits = result.diagnostics["initial_cost"][..., first:].flatten(1).sum(1)
     misfit, choice = misfits.nan_to_num(torch.inf, torch.inf).min(0)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchda.covariance.entries import Entries
-from torchda.localization.geometry import Geometry, coordinates_of, embedded
-from torchda.localization.neighbours import compact_order
-from torchda.numerics.krylov import probe
-from torchda.numerics.linearize import Function
-from torchda.numerics.preconditioners import GROUP, SPAN, local_inverse, whole_inverse
-from torchda.numerics.sparse_rows import sparse_rows
-from torchda.numerics.stiff import LEAST_PRICE, linearized
+from torchda.localization.geometry import Geometry, embed_for_search, get_coordinates
+from torchda.localization.neighbours import order_compactly
+from torchda.numerics.autodiff.linearize import Function
+from torchda.numerics.optimization.ill_conditioned import LEAST_PRICE, try_to_linearize
+from torchda.numerics.optimization.krylov import make_test_vector
+from torchda.numerics.optimization.preconditioners import GROUP, SPAN, invert_locally, invert_whole
+from torchda.numerics.optimization.sparse_jacobian import recover_sparse_jacobian
 
 _WHOLE = 4096  # The most observations whose matrix is formed.
 _NUMBERS = 2**26  # The most that a batch's factors hold.
@@ -50,11 +50,13 @@ class ObservationSpace:
         increments = transform(v)
         x, size = increments.flatten(-2), increments.shape[-1]
         self._residuals = lambda x: residuals(x.unflatten(-1, (-1, size)))
-        if (linear := linearized(self._residuals, x)) is None or (found := sparse_rows(linear, x)) is None:
+        if (linear := try_to_linearize(self._residuals, x)) is None or (
+            found := recover_sparse_jacobian(linear, x)
+        ) is None:
             return
-        if linearized(lambda v: transform(v).flatten(-2), v) is None:
+        if try_to_linearize(lambda v: transform(v).flatten(-2), v) is None:
             return  # The covariance has no tangent.
-        self.entries, self.jacobian, test = entries(v), found, probe(x)
+        self.entries, self.jacobian, test = entries(v), found, make_test_vector(x)
         count, width = len(self._present()), found.columns.shape[-1]
         unit, experiments = _OVERHEAD + v.shape[-1], v[..., 0].numel()
         whole = local = math.inf
@@ -65,16 +67,16 @@ class ObservationSpace:
             read = count / GROUP * (SPAN * width) ** 2
             repeats = min(SPAN / GROUP, math.ceil(read / _ENTRIES[False]))
             local = (_ENTRY * read + columns * repeats) / unit + _LOCAL_ITERATIONS
-        self.local, first = local < whole, linearized(self._residuals, torch.zeros_like(x))
+        self.local, first = local < whole, try_to_linearize(self._residuals, torch.zeros_like(x))
         self.bends = first is None or bool(found.misses(test, first.tangent(test)).any())
         self.price = (min(whole, local) + LEAST_PRICE) * (_NONLINEAR_LOOPS if self.bends else 1)
 
     def at(self, v: Tensor) -> Function | None:
         if self.bends:
             x = self.transform(v).flatten(-2)
-            linear, test = linearized(self._residuals, x), probe(x)
+            linear, test = try_to_linearize(self._residuals, x), make_test_vector(x)
             if linear is not None and self.jacobian.misses(test, linear.tangent(test), _STALE).any():
-                self.jacobian, self.inverse = sparse_rows(linear, x) or self.jacobian, None
+                self.jacobian, self.inverse = recover_sparse_jacobian(linear, x) or self.jacobian, None
         if self.inverse is None:
             self.inverse = self._inverted()
         return self.inverse
@@ -90,12 +92,12 @@ class ObservationSpace:
             return None
         if self.local:
             assert self.geometry is not None
-            places = coordinates_of(self.geometry)
+            places = get_coordinates(self.geometry)
             where = (columns[rows, 0].cpu() % self.geometry.size).clamp(max=len(places) - 1)
             groups = _groups(self.geometry, places[where]).to(rows.device)
-            solve = local_inverse(self._blocks, groups, rows, entries)
+            solve = invert_locally(self._blocks, groups, rows, entries)
         else:
-            solve = whole_inverse(self._blocks, rows, entries)
+            solve = invert_whole(self._blocks, rows, entries)
         return solve and (lambda b: b.index_copy(-1, rows, solve(b[..., rows])))
 
     def _blocks(self, a: Tensor, b: Tensor) -> Tensor:
@@ -109,7 +111,7 @@ def _groups(geometry: Geometry, places: Tensor) -> Tensor:
     """Compact groups of the places, from a thin sample to all, each after the nearest places of earlier groups."""
     from scipy.spatial import KDTree
 
-    (points, periods), most = embedded(geometry, places), SPAN - GROUP
+    (points, periods), most = embed_for_search(geometry, places), SPAN - GROUP
     order, groups = (
         np.random.default_rng(0).permutation(len(points)),
         np.full((-(-len(points) // GROUP), SPAN), -1),
@@ -119,7 +121,7 @@ def _groups(geometry: Geometry, places: Tensor) -> Tensor:
         ends.insert(0, ends[0] // (2 * GROUP) * GROUP)
     for start, end in zip([0, *ends], ends, strict=False):
         level = order[start:end]
-        level[:] = level[compact_order(points[level], GROUP)]
+        level[:] = level[order_compactly(points[level], GROUP)]
         tree = KDTree(points[order[:end]], boxsize=periods if periods.any() else None)
         for first in range(start, end, GROUP):
             own = order[first : min(first + GROUP, end)]

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.forecast import filter_in_time, split_forecast
-from torchda.numerics.integrators import high_pass, low_pass
+from torchda.numerics.integrators import design_high_pass, design_low_pass
 from torchda.observations.likelihoods import is_normal
-from torchda.observations.observation import Observation, compute_innovation, present
-from torchda.settings import Part, Setting, constant, whole
-from torchda.state_space import space_of
-from torchda.system import System, moving
+from torchda.observations.observation import Observation, compute_innovation, mark_present
+from torchda.settings import Part, Setting, check_constant, check_integer
+from torchda.state_space import get_space
+from torchda.system import System, resolve_dynamics
 
 
 @dataclass
@@ -80,15 +80,15 @@ class DigitalFilter(Term):
         self, steps: int, *, weight: Setting = 1.0, std: Setting = 1.0, cutoff: float | None = None
     ) -> None:
         super().__init__()
-        self.steps = whole("steps", steps, 2)
-        self.cutoff = constant("cutoff", steps if cutoff is None else cutoff, "positive")
+        self.steps = check_integer("steps", steps, 2)
+        self.cutoff = check_constant("cutoff", steps if cutoff is None else cutoff, "positive")
         self.register_setting("weight", weight, "non-negative")
         self.register_setting("std", std, "positive", dims=1)
-        self._high_pass = high_pass(low_pass(self.steps, self.cutoff))
+        self._high_pass = design_high_pass(design_low_pass(self.steps, self.cutoff))
 
     def residuals(self, trajectory: Trajectory) -> Tensor:
-        system, background = moving(trajectory.system, trajectory.cycle), trajectory.background
-        high_pass_of = partial(filter_in_time, space_of(system), split_forecast(system, background))
+        system, background = resolve_dynamics(trajectory.system, trajectory.cycle), trajectory.background
+        high_pass_of = partial(filter_in_time, get_space(system), split_forecast(system, background))
         if self not in trajectory.memory:
             trajectory.memory[self] = high_pass_of(background, self._high_pass)
         noise = high_pass_of(trajectory.states[..., 0, :], self._high_pass) - trajectory.memory[self]
@@ -111,7 +111,7 @@ class GaussianTerm(Part):
         return y + noise
 
 
-def term_for(system: System, term: GaussianTerm | None) -> GaussianTerm:
+def check_observation_term(system: System, term: GaussianTerm | None) -> GaussianTerm:
     """The observation term that a method is given, checked; by default the system's own likelihood."""
     if not isinstance(term, GaussianTerm | None):
         raise InputError("observation_term is not valid: give GaussianTerm(), HuberTerm() or LognormalTerm()")
@@ -162,5 +162,5 @@ class LognormalTerm(GaussianTerm):
         misfit = y.log() - predicted.where(predicted > 0, math.nan).log()
         if not self.mode:
             return misfit
-        std, correlation = obs.errors.std * present(obs), obs.errors.correlation
+        std, correlation = obs.errors.std * mark_present(obs), obs.errors.correlation
         return misfit + std * (std if correlation is None else (correlation * std.unsqueeze(-2)).sum(-1))

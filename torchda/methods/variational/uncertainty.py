@@ -7,16 +7,21 @@ from torch import Tensor
 
 from torchda.errors import ConvergenceWarning
 from torchda.methods.variational.cost import Cost
-from torchda.numerics.krylov import STIFF, LeastSquares, conjugate_gradient, curvature
+from torchda.numerics.autodiff.linearize import Linearization
 from torchda.numerics.linalg import eye
-from torchda.numerics.linearize import Linearization
+from torchda.numerics.optimization.krylov import (
+    ILL_CONDITIONED,
+    LeastSquares,
+    conjugate_gradient,
+    estimate_curvature,
+)
 from torchda.numerics.random import Generators, draw
 
 _ITERATIONS = 500
 
 
 @torch.no_grad()
-def posterior_std(cost: Cost, v: Tensor, samples: int, generator: Generators) -> Tensor:
+def estimate_posterior_std(cost: Cost, v: Tensor, samples: int, generator: Generators) -> Tensor:
     """The standard deviation `(..., T, n)` of the window's states at the minimum `v`.
 
     With the Hessian A = I + JᵀJ, each A⁻¹(ξ + Jᵀη) of normal ξ and η is a draw from the posterior. With as
@@ -45,7 +50,7 @@ def _inverse_root(linear: Linearization, copies: Tensor) -> Tensor:
 
 def _draws(linear: Linearization, xi: Tensor, eta: Tensor) -> Tensor:
     tolerance = torch.finfo(xi.dtype).eps ** 0.5
-    if not (curvature(linear.normal, xi) > STIFF).any():
+    if not (estimate_curvature(linear.normal, xi) > ILL_CONDITIONED).any():
         return conjugate_gradient(linear.normal, xi + linear.adjoint(eta), tolerance, _ITERATIONS)[0]
     solved = LeastSquares(linear, -xi, -eta, tolerance, _ITERATIONS)
     if (solved.error > 0.01).any():

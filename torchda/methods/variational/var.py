@@ -10,13 +10,13 @@ from torchda.covariance.base import Covariance, require_size
 from torchda.errors import InputError
 from torchda.forecast import run_forecast
 from torchda.methods.variational.base import Variational
-from torchda.methods.variational.equivalent import is_gaussian
+from torchda.methods.variational.term_approximation import is_gaussian
 from torchda.methods.window import Window
-from torchda.numerics.implicit import differentiable_minimum
-from torchda.numerics.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, diagnostics_of
+from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
+from torchda.numerics.optimization.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, as_diagnostics
 from torchda.runtime import dispatch
 from torchda.runtime.user_code import is_builtin
-from torchda.state_space import space_of
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -42,13 +42,13 @@ class Var4D(Variational[State]):
             return super().solve_window(window, belief)
         require_size(self.background, "background", belief.mean.shape[-1])
         states, minimum = solve_textbook_4dvar(window, self.background, self.minimizer)
-        beliefs = [*window.beliefs[:-1], belief.replace(diagnostics=diagnostics_of(minimum))]
+        beliefs = [*window.beliefs[:-1], belief.replace(diagnostics=as_diagnostics(minimum))]
         return [old.replace(mean=x, std=None) for old, x in zip(beliefs, states, strict=True)]
 
     def _is_textbook(self) -> bool:
         """Whether it has none of the options that `solve_textbook_4dvar` leaves out."""
         options = self.terms, self.lengthen, self.checkpoint, self.samples, self.carrier != "model"
-        plain = space_of(self.system).is_euclidean and is_gaussian(self.observation_term)
+        plain = get_space(self.system).is_euclidean and is_gaussian(self.observation_term)
         return plain and is_builtin(self.minimizer, LBFGS) and not any(options)
 
 
@@ -84,7 +84,7 @@ def solve_textbook_4dvar(
 
     first_guess = background.new_zeros(*background.shape[:-1], B.control_size(background.shape[-1]))
     minimum = minimizer(compute_cost, first_guess)
-    return run_model(differentiable_minimum(compute_cost, minimum.control)), minimum
+    return run_model(attach_implicit_gradient(compute_cost, minimum.control)), minimum
 
 
 class IncrementalVar4D(Var4D):

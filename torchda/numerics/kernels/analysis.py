@@ -30,7 +30,9 @@ class Prior(NamedTuple):
 Update = Callable[[Prior], Array | None]
 
 
-def observed(compiled: ModuleType, members: Array, y: Array, running: Array, *settings: Array) -> Prior:
+def observe_and_inflate(
+    compiled: ModuleType, members: Array, y: Array, running: Array, *settings: Array
+) -> Prior:
     """The `settings` are the last arguments of the kernel, and `running` is written to."""
     (batch, size, count), seen, real = members.shape, y.shape[-1], members.dtype
     shapes = (batch, 1, count), members.shape, (batch, size, seen), (batch, seen), batch
@@ -39,7 +41,7 @@ def observed(compiled: ModuleType, members: Array, y: Array, running: Array, *se
     return prior
 
 
-def local(compiled: ModuleType, groups: Sequence[tuple[Array, ...]], sites: int) -> Update:
+def bind_letkf(compiled: ModuleType, groups: Sequence[tuple[Array, ...]], sites: int) -> Update:
     def update(prior: Prior) -> Array | None:
         out, stiff = calls.local_arrays(compiled, prior.X, prior.S, prior.d, groups, sites)
         return None if stiff.any() else out
@@ -47,7 +49,7 @@ def local(compiled: ModuleType, groups: Sequence[tuple[Array, ...]], sites: int)
     return update
 
 
-def transform(compiled: ModuleType) -> Update:
+def bind_etkf(compiled: ModuleType) -> Update:
     def update(prior: Prior) -> Array | None:
         S = prior.S
         matrix = calls.global_arrays(compiled, S @ S.swapaxes(1, 2).copy(), (S @ prior.d[..., None])[..., 0])
@@ -56,7 +58,7 @@ def transform(compiled: ModuleType) -> Update:
     return update
 
 
-def perturbed(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -> Update:
+def bind_enkf(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -> Update:
     def update(prior: Prior) -> Array | None:
         S = prior.S
         if not (np.vdot(S, S) < limit / 2 or np.einsum("bmj,bmj->b", S, S).max() < limit / 2):
@@ -70,7 +72,7 @@ def perturbed(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -
     return update
 
 
-def serial(compiled: ModuleType, reach: Sequence[Array]) -> Update:
+def bind_serial(compiled: ModuleType, reach: Sequence[Array]) -> Update:
     def update(prior: Prior) -> Array:
         (batch, size, count), X = prior.X.shape, prior.X
         rows = np.zeros((batch, count + prior.d.shape[-1], size + 1), X.dtype)

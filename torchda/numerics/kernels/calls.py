@@ -12,9 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.numerics.by_hand import by_autograd, is_first_order, is_ordinary
-from torchda.numerics.chebyshev import BOUNDS, coefficients
-from torchda.numerics.rational import LIMIT, poles
+from torchda.numerics.approximation.chebyshev import BOUNDS, tabulate_coefficients
+from torchda.numerics.approximation.rational import LIMIT, compute_poles
+from torchda.numerics.autodiff.custom_backward import (
+    backward_by_autograd,
+    is_first_order,
+    is_ordinary_backward,
+)
 from torchda.runtime import dispatch
 
 # Arithmetic operations that pay for waking another thread.
@@ -28,7 +32,7 @@ def _array(x: Tensor, *shape: int) -> NDArray[Any]:
     return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(shape)
 
 
-def over(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
+def flatten_batch(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
     """With the batch flattened, or as one entry if it has none."""
     event = x.shape[x.ndim - axes :]
     return _array(
@@ -61,7 +65,7 @@ def _time_steps(dt: float, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Any, ...]:
     rows = _array(x, -1, x.shape[-1])
-    return rows, over(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
+    return rows, flatten_batch(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
 
 
 def _broadcast(x: Tensor, forcing: Tensor) -> Tensor:
@@ -131,8 +135,8 @@ class _Lorenz96(torch.autograd.Function):
         wanted = ctx.needs_input_grad
         if is_first_order() and torch.is_grad_enabled() and not wanted[1]:
             return _Adjoint.apply(grad, (x.detach(), forcing, path, ctx.options)), None, None
-        if not is_ordinary(grad):
-            return by_autograd(reference, (x, forcing), wanted, grad)
+        if not is_ordinary_backward(grad):
+            return backward_by_autograd(reference, (x, forcing), wanted, grad)
         grad_x, grad_forcing = _adjoint(grad, x, forcing, path, ctx.options)
         return grad_x, grad_forcing.sum_to_size(forcing.shape) if wanted[1] else None, None
 
@@ -196,7 +200,7 @@ def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: in
 
 @functools.cache
 def _series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
-    table, lengths = coefficients(dtype)
+    table, lengths = tabulate_coefficients(dtype)
     real = np.float64 if dtype == torch.float64 else np.float32
     return BOUNDS[BOUNDS <= limit].astype(real), np.ascontiguousarray(table, real), lengths.astype(np.int64)
 
@@ -218,7 +222,7 @@ def local_transform(
     batch = X.shape[:-2]
     if S.ndim != X.ndim:
         S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
-    arrays = over(X, batch, 2), over(S, batch, 2), over(d, batch, 1)
+    arrays = flatten_batch(X, batch, 2), flatten_batch(S, batch, 2), flatten_batch(d, batch, 1)
     out, stiff = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
     return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
         stiff.reshape(batch)
@@ -227,7 +231,8 @@ def local_transform(
 
 def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> list[tuple[Array, ...]]:
     return [
-        (targets.numpy(), sources.numpy(), over(weights, batch, 3)) for targets, sources, weights in groups
+        (targets.numpy(), sources.numpy(), flatten_batch(weights, batch, 3))
+        for targets, sources, weights in groups
     ]
 
 
@@ -239,7 +244,7 @@ def local_arrays(
     for tiles in groups:
         (number, width), near = tiles[0].shape, tiles[1].shape[1]
         series = _cheap_series(dtype, count // sites, size, near)
-        arguments = stiff, out, X, S, d, *tiles, *series, sites, *poles(), LIMIT
+        arguments = stiff, out, X, S, d, *tiles, *series, sites, *compute_poles(), LIMIT
         launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
     return out, stiff
 
@@ -262,11 +267,13 @@ def global_arrays(compiled: Any, gram: Array, pull: Array) -> Array | None:
 
 
 def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
-    """`gain_weights` of numerics/transform.py, for a small problem whose Gram matrix is within `limit`."""
+    """`gain_weights` of numerics/ensemble/transform.py, for a small problem whose Gram matrix is within `limit`."""
     compiled, (size, count) = dispatch.choose_kernel("ensemble_gain", S, innovations), S.shape[-2:]
     if compiled is None:
         return None
-    out = gain_arrays(compiled, _array(S, -1, size, count), over(innovations, S.shape[:-2], 2), limit)
+    out = gain_arrays(
+        compiled, _array(S, -1, size, count), flatten_batch(innovations, S.shape[:-2], 2), limit
+    )
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
 
 
@@ -278,14 +285,14 @@ def gain_arrays(compiled: Any, S: Array, innovations: Array, limit: float) -> An
 
 
 def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
-    """`log_density` of numerics/transform.py, under the conditions of `gain_weights`."""
+    """`log_density` of numerics/ensemble/transform.py, under the conditions of `gain_weights`."""
     compiled = dispatch.choose_kernel("log_likelihood", S, d, applies=d.ndim < S.ndim)
     if compiled is None:
         return None
     size, count = S.shape[-2:]
     rows = _array(S, -1, size, count)
     out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
-    arguments = stiff, out, rows, over(d, S.shape[:-2], 1), limit
+    arguments = stiff, out, rows, flatten_batch(d, S.shape[:-2], 1), limit
     launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
     return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
 
@@ -305,13 +312,13 @@ def moments(members: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
-    """`rotate` of numerics/transform.py, for a small ensemble."""
+    """`rotate` of numerics/ensemble/transform.py, for a small ensemble."""
     compiled = dispatch.choose_kernel("rotation", anomalies, noise, applies=noise.ndim <= anomalies.ndim)
     if compiled is None:
         return None
     size, count = anomalies.shape[-2:]
     out = _array(anomalies, -1, size, count).copy()
-    rotate_arrays(compiled, out, over(noise, anomalies.shape[:-2], 2))
+    rotate_arrays(compiled, out, flatten_batch(noise, anomalies.shape[:-2], 2))
     return torch.from_numpy(out.reshape(anomalies.shape))
 
 
@@ -340,7 +347,7 @@ def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | 
 def reach_arrays(reach: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
     if reach is None:
         return [*[np.empty(0, np.int64)] * 3, like.new_empty(1, 0).numpy()]
-    return [*(part.numpy() for part in reach[:3]), over(reach[3], batch, 1)]
+    return [*(part.numpy() for part in reach[:3]), flatten_batch(reach[3], batch, 1)]
 
 
 def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array]) -> None:
@@ -351,13 +358,13 @@ def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array])
 def rank_serial(
     rows: Tensor, members: Tensor, tails: Tensor, facts: Tensor, reach: Sequence[Tensor] | None
 ) -> Tensor | None:
-    """`rank_update`, in place on contiguous `rows`."""
+    """`update_by_ranks`, in place on contiguous `rows`."""
     compiled = dispatch.choose_kernel("serial_update", rows, members, tails, facts, *(reach or ()))
     if compiled is None:
         return None
     array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, members.shape[-2], reach)
     observed = (
-        over(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
+        flatten_batch(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
         for part, axes in ((members, 2), (tails, 3), (facts, 2))
     )
     launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
@@ -368,4 +375,4 @@ def _reached(rows: Tensor, count: int, reach: Sequence[Tensor] | None) -> tuple[
     """A serial kernel's arguments for the localization, and how many rows its `count` observations update."""
     if reach is None:
         return [np.empty(0, np.int64)] * 3 + [rows.new_empty(1, 0).numpy()], count * rows.shape[-2]
-    return [*(part.numpy() for part in reach[:3]), over(reach[3], rows.shape[:-2], 1)], len(reach[2])
+    return [*(part.numpy() for part in reach[:3]), flatten_batch(reach[3], rows.shape[:-2], 1)], len(reach[2])

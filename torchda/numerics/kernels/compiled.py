@@ -158,7 +158,7 @@ def lorenz96_adjoint(
                     grad[i] += back[0, i] + back[1, i] + back[2, i] + back[3, i]
 
 
-# Ensemble transforms by the Chebyshev series of numerics/series.py. Matrices are padded with zeros to a
+# Ensemble transforms by the Chebyshev series of numerics/ensemble/tile_solvers.py. Matrices are padded with zeros to a
 # multiple of 4 rows and 8 columns.
 
 
@@ -255,7 +255,7 @@ def _next_term(k: int, series: Array, work: Array) -> None:
             inverse[i] += b * value
 
 
-# The reduction of numerics/tridiagonal.py, for `_SITES` sites at a time, which lie along the last axis. A symmetric
+# The reduction of numerics/ensemble/tridiagonal.py, for `_SITES` sites at a time, which lie along the last axis. A symmetric
 # matrix is held by the rows of its upper triangle, each followed by that row's entry of the mean's right-hand side.
 
 _SITES = 16
@@ -575,7 +575,7 @@ def global_transform(
 def serial(
     first: int, stop: int, rows: Array, size: int, starts: Array, stops: Array, near: Array, weights: Array
 ) -> None:
-    """`serial_update` of numerics/serial.py, in place. Without `starts`, nothing is localized."""
+    """`serial_update` of numerics/ensemble/serial.py, in place. Without `starts`, nothing is localized."""
     members = rows.shape[2] - 1
     own, change = np.empty(members, rows.dtype), np.empty(members + 1, rows.dtype)
     for b in range(first, stop):
@@ -633,7 +633,7 @@ def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: A
                 out[b, k, m] = system[m, size + k]
 
 
-# The rank histogram filter of numerics/probit.py. One observation's update is made in double precision.
+# The rank histogram filter of numerics/ensemble/rank_update.py. One observation's update is made in double precision.
 
 
 @_helper
@@ -714,7 +714,7 @@ def rank_serial(
     near: Array,
     weights: Array,
 ) -> None:
-    """`rank_update`, in place. `facts` holds each observation's value, std, bounds and presence."""
+    """`update_by_ranks`, in place. `facts` holds each observation's value, std, bounds and presence."""
     count, size = members.shape[1], members.shape[2]
     variables, table = rows.shape[1] - count, np.zeros(2 * size + 2)
     for twice in range(1, len(table)):
@@ -794,7 +794,7 @@ def log_density(first: int, stop: int, stiff: Array, out: Array, S: Array, d: Ar
     fastmath={"contract", "reassoc"},
 )
 def rotate(first: int, stop: int, members: Array, noise: Array) -> None:
-    """`rotate` of numerics/transform.py, in place on the members' anomalies, by Gram and Schmidt's method."""
+    """`rotate` of numerics/ensemble/transform.py, in place on the members' anomalies, by Gram and Schmidt's method."""
     size, count, real = members.shape[1], members.shape[2], np.empty(0)
     columns, turn = _zeros(size - 1, size - 1, real), np.empty(-(-(size - 1) // LANES) * LANES)
     rows, turned = _zeros(len(columns), count, real), _zeros(len(turn), count, real)

@@ -10,7 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.numerics.by_hand import by_autograd, is_ordinary, wants_gradient
+from torchda.numerics.autodiff.custom_backward import (
+    backward_by_autograd,
+    is_ordinary_backward,
+    wants_gradient,
+)
 from torchda.numerics.kernels import calls
 
 Map = Callable[[Tensor], Tensor]
@@ -39,9 +43,9 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None]:
         x, kept = ctx.saved_tensors
-        if is_ordinary(grad):
+        if is_ordinary_backward(grad):
             return ctx.fused.adjoint(grad, kept), None
-        return by_autograd(ctx.fused.reference, [x], [True], grad)[0], None
+        return backward_by_autograd(ctx.fused.reference, [x], [True], grad)[0], None
 
 
 def _array(x: Tensor, *shape: int) -> NDArray[Any]:

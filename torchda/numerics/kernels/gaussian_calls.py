@@ -22,10 +22,10 @@ def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...]
     if dispatch.choose_kernel("kalman_update", Ht, P, d) is None:
         return None
     batch = P.shape[:-2]
-    after = calls.over(P, batch, 2).copy()
+    after = calls.flatten_batch(P, batch, 2).copy()
     shift, density = np.zeros(after.shape[:2], after.dtype), np.zeros(len(after), after.dtype)
-    innovations = calls.over(d.expand(*batch, -1) if batch else d, batch, 1)
-    if not _kernels().joseph(shift, after, density, calls.over(Ht.mT, batch, 2), innovations, limit):
+    innovations = calls.flatten_batch(d.expand(*batch, -1) if batch else d, batch, 1)
+    if not _kernels().joseph(shift, after, density, calls.flatten_batch(Ht.mT, batch, 2), innovations, limit):
         return None
     return tuple(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))) for x in (shift, after, density))
 
@@ -37,9 +37,11 @@ def gauss_newton(predicted: Tensor, y: Tensor, scale: Tensor, mix: Tensor | None
     if compiled is None:
         return None
     shape = torch.Size(batch)
-    values = calls.over(predicted, shape, 2)
+    values = calls.flatten_batch(predicted, shape, 2)
     gram, pull = np.empty((len(values), size, size), values.dtype), np.empty(values.shape[:2], values.dtype)
-    before = gram[:0] if mix is None else calls.over(mix, shape, 2)
-    _kernels().gauss_newton(gram, pull, values, calls.over(y, shape, 1), calls.over(scale, shape, 1), before)
+    before = gram[:0] if mix is None else calls.flatten_batch(mix, shape, 2)
+    _kernels().gauss_newton(
+        gram, pull, values, calls.flatten_batch(y, shape, 1), calls.flatten_batch(scale, shape, 1), before
+    )
     after = calls.global_arrays(compiled, gram, pull)
     return None if after is None else torch.from_numpy(after.reshape(*batch, size, size))

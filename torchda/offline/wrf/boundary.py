@@ -17,7 +17,7 @@ from torchda.offline.packing import Packing, opened
 from torchda.offline.paths import require_free, staged
 from torchda.offline.quantities import R_DRY, R_VAPOUR
 from torchda.offline.times import as_date, record_of
-from torchda.settings import whole
+from torchda.settings import check_integer
 
 File = str | os.PathLike[str]
 
@@ -137,7 +137,7 @@ def update_boundaries(
     if update_lsm and wrfinput is None:
         raise InputError("update_lsm takes its fields from a wrfinput file: give wrfinput=...")
     surface_output = output if wrfbdy is None else analysis_output
-    iswater = None if iswater is None else whole("iswater", iswater, 0)
+    iswater = None if iswater is None else check_integer("iswater", iswater, 0)
     changes: list[tuple[Path, _Record, dict[str, Array]]] = []
     with contextlib.ExitStack() as stack:
         inputs: list[Path] = []
@@ -150,7 +150,7 @@ def update_boundaries(
         valid = state.select(time)
         if wrfbdy is not None:
             sides = source(wrfbdy)
-            lateral = _lateral(state, sides, valid, whole("record", record, 0))
+            lateral = _lateral(state, sides, valid, check_integer("record", record, 0))
             changes.append((Path(output).expanduser(), sides, lateral))
         surface: dict[str, Array] = {}
         if wrfinput is not None:

@@ -1,0 +1,415 @@
+"""Estimate a system's parameters and its biases by making them part of the state."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchda.beliefs import Ensemble
+from torchda.bounds import append_bounds
+from torchda.covariance.base import Covariance, compute_variances, draw_like, require_covariance, require_size
+from torchda.covariance.block import BlockDiagonal
+from torchda.covariance.explicit import Diagonal
+from torchda.errors import InputError
+from torchda.localization.geometry import Geometry
+from torchda.localization.grid import Grid
+from torchda.models.linear import Linear
+from torchda.numerics.integrators import can_split
+from torchda.numerics.linalg import apply, concatenate
+from torchda.numerics.random import Generators
+from torchda.observations.likelihoods import mark_open_ends
+from torchda.observations.operators import OperatorWrapper, locate
+from torchda.runtime.user_code import call_user_function, is_builtin
+from torchda.settings import (
+    Part,
+    PerCycle,
+    Positive,
+    as_float,
+    check_choice,
+    check_integer,
+    check_values,
+    copy_with,
+    list_settings,
+    read_current,
+)
+from torchda.state_space import get_space
+from torchda.system import System
+
+_FIELD = "forecast_bias"
+
+
+class AugmentedSystem(System):
+    """A system whose state ends with parameters, which any method then estimates.
+
+    For a variational method they become part of the control vector. They are constant in time. They have no
+    place, so a localized method gives them its analysis without localization. The values that `system` holds are
+    their first guess.
+
+    Args:
+        system: The system to augment.
+        std: The prior standard deviation of each parameter, by its name in the dynamics or the observation
+            operator, such as `{"forcing": 1.0}`. A dotted path tells apart two of one name.
+        positive: Names that are estimated as logarithms. Their `std` is then relative.
+        bias: Predictors `(p, k)`, to add `bias @ β` to the predicted observations. A column of ones is a common
+            bias, the identity one for each. The coefficients β are the parameter `bias` in `std`. Predictors
+            that depend on the state are a function `(..., n) -> (..., p, k)`, and `std` then lists k values. Either
+            kind may be a `PerCycle`, whose entries may be NaN for what is not observed.
+        forecast_bias: The prior covariance of a field b by which each cycle of the model is too high: the forecast
+            becomes M(x) − b. It follows the variables in the state, has their places, and is localized like them,
+            with the options of a `Tapering` too.
+        drift: The parameters' random walk per cycle, as a share of their `std`. It keeps a filter's spread alive.
+        bounds: `(lower, upper)` by the parameter's name, with None for an open end. The system's own stay.
+        size: The number of variables, if the system has no geometry to tell.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        std: Mapping[str, float | Sequence[float]] | None = None,
+        positive: Sequence[str] = (),
+        bias: Tensor | Callable[[Tensor], Tensor] | PerCycle | None = None,
+        forecast_bias: Covariance | None = None,
+        drift: float = 0.0,
+        size: int | None = None,
+        bounds: Mapping[str, Sequence[float | None]] | None = None,
+    ) -> None:
+        if size is None and system.geometry is None:
+            raise InputError("AugmentedSystem cannot tell the number of variables: give size=")
+        size = check_integer("size", size if system.geometry is None else system.geometry.size)
+        std = std or {}
+        if bias is not None and "bias" not in std:
+            raise InputError("bias needs the prior uncertainty of its coefficients: add it to std, as 'bias'")
+        if not (std or forecast_bias is not None) or set(positive) - set(std):
+            raise InputError("std must name each parameter to estimate, those in positive too")
+        if _FIELD in std:
+            raise InputError(
+                "forecast_bias is a field: give its covariance as forecast_bias=, and not in std"
+            )
+        first = (
+            {} if bias is None else {"bias": torch.zeros(_predictor_count(bias, std["bias"]), device="cpu")}
+        )
+        if forecast_bias is not None:
+            require_size(require_covariance(_FIELD, forecast_bias), _FIELD, size)
+            first[_FIELD] = torch.zeros(size, device="cpu")
+        layout = _Layout(system, size, [_FIELD] * (_FIELD in first) + list(std), positive, first)
+        spreads = [_spread(name, std[name], layout.shapes[name]) for name in std]
+        spread = torch.cat([torch.zeros(0, device="cpu"), *spreads]).double()
+
+        noise = system.model_noise
+        if isinstance(noise, PerCycle):
+            raise InputError(
+                "AugmentedSystem needs PerCycle inside the model noise: give Diagonal(std=PerCycle(...))"
+            )
+        if noise is not None or check_values("drift", drift, "non-negative"):
+            field = (
+                None if forecast_bias is None else (drift**2 * forecast_bias if drift else Diagonal(std=0.0))
+            )
+            noise = _stacked(noise or Diagonal(std=0.0), size, field, drift * spread)
+        geometry = _extended(system.geometry, forecast_bias is not None, len(spread))
+        observe = _Observe(system.observe, layout, bias, system.geometry)
+        dynamics, limits = (
+            _Dynamics(system, layout),
+            append_bounds(system.bounds, size, *layout.ends(bounds or {})),
+        )
+        super().__init__(
+            dynamics, observe, system.obs_noise, noise, geometry, bounds=limits, likelihood=system.likelihood
+        )
+        self._layout, self._spread, self.forecast_bias = layout, spread, forecast_bias
+
+    def join(self, x: Tensor) -> Tensor:
+        """States `(..., n)` with the parameters' first guess appended."""
+        return torch.cat([x, self._layout.guess.to(x).expand(*x.shape[:-1], -1)], dim=-1)
+
+    def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """Augmented states, such as `result.analysis.mean`, as the state, and the parameters and biases by name."""
+        return self._layout.split(z)
+
+    def ensemble(self, members: Tensor, *, generator: Generators = None) -> Ensemble:
+        """`members` `(..., N, n)` with a centred draw of the parameters appended to each."""
+        guess = self.join(members)[..., self._layout.size :]
+        prior: Covariance = Diagonal(std=self._spread)
+        if self.forecast_bias is not None:
+            prior = _stacked(self.forecast_bias, self._layout.size, None, self._spread)
+        noise = draw_like(prior, guess, generator, members=True)
+        return Ensemble(
+            get_space(self).project(
+                torch.cat([members, guess + noise - noise.mean(-2, keepdim=True)], dim=-1)
+            )
+        )
+
+    def covariance(self, background: Covariance) -> Covariance:
+        """The state's `background` covariance with the parameters' prior appended.
+
+        An error in a forecast bias is an error of the forecast too, and the covariance
+        says so. Without that, 3D-Var could not correct the bias.
+        """
+        blocks = _stacked(background, self._layout.size, self.forecast_bias, self._spread)
+        return blocks if self.forecast_bias is None else _Coupled(blocks, self._layout.size)
+
+
+def _predictor_count(bias: Any, std: Any) -> int:
+    first = bias(0) if isinstance(bias, PerCycle) else bias
+    if not callable(first):
+        if (first := check_values("bias", first, "finite or NaN")).ndim != 2:
+            raise InputError(f"bias has shape {tuple(first.shape)}: give predictors of shape (p, k)")
+        return first.shape[-1]
+    if (values := check_values("std", std)).ndim != 1:
+        raise InputError("bias is a function, whose predictors cannot be counted: list a std for each")
+    return len(values)
+
+
+def _spread(name: str, std: Any, shape: torch.Size) -> Tensor:
+    values = check_values("std", std, "non-negative").cpu()
+    try:
+        return values.expand(shape).flatten()
+    except RuntimeError:
+        raise InputError(
+            f"the std of {name} has shape {tuple(values.shape)}: give a number, or {tuple(shape)}"
+        ) from None
+
+
+def _stacked(first: Covariance, size: int, field: Covariance | None, spread: Tensor) -> Covariance:
+    """The independent covariances of `size` variables, of any field like them, and of any parameters."""
+    blocks = [(first, size), (field, size), (Diagonal(std=spread) if len(spread) else None, len(spread))]
+    known = [(block, length) for block, length in blocks if block is not None]
+    return BlockDiagonal(*(block for block, _ in known), sizes=[length for _, length in known])
+
+
+def _extended(plain: Geometry | None, field: bool, parameters: int) -> Geometry | None:
+    """With a bias `field` for each variable, and then entries without a place."""
+    if plain is None:
+        return None
+    geometry = copy.copy(plain)
+    vars(geometry).pop("_cache", None)
+    if field:
+        if plain.unlocated:
+            raise InputError(
+                "forecast_bias must come before the parameters: give both to one AugmentedSystem"
+            )
+        geometry.variables, geometry.size = 2 * plain.variables, 2 * plain.size
+        geometry.biases = plain.biases | {plain.variables + k: k for k in range(plain.variables)}
+        geometry.wet = None if plain.wet is None else plain.wet.repeat(2)
+        if isinstance(geometry, Grid):
+            geometry.names += tuple(f"{name}_bias" for name in geometry.names)
+            geometry.units *= 2
+            geometry.mask = None if geometry.mask is None else torch.cat([geometry.mask] * 2)
+    geometry.size, geometry.unlocated = geometry.size + parameters, plain.unlocated + parameters
+    if geometry.wet is not None:
+        geometry.wet = nn.functional.pad(geometry.wet, (0, parameters), value=True)
+    return geometry
+
+
+class _Coupled(Covariance):
+    """That of (x − b, b, ...), from the `blocks` of (x, b, ...). Both x and b have `count` entries."""
+
+    def __init__(self, blocks: Covariance, count: int) -> None:
+        super().__init__()
+        self.blocks, self.count = blocks, count
+
+    @property
+    def size(self) -> int | None:
+        return self.blocks.size
+
+    def control_size(self, size: int) -> int:
+        return self.blocks.control_size(size)
+
+    def _mixed(self, z: Tensor, mix: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+        x, b, rest = z.tensor_split([self.count, 2 * self.count], dim=-1)
+        return torch.cat([*mix(x, b), rest], dim=-1)
+
+    def sqrt(self, v: Tensor) -> Tensor:
+        return self._mixed(self.blocks.sqrt(v), lambda x, b: (x - b, b))
+
+    def sqrt_adjoint(self, x: Tensor) -> Tensor:
+        return self.blocks.sqrt_adjoint(self._mixed(x, lambda x, b: (x, b - x)))
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._mixed(compute_variances(self.blocks, x), lambda x, b: (x + b, b))
+
+
+class _Layout:
+    """Where each parameter is, in the system and in the augmented state."""
+
+    def __init__(
+        self, system: System, size: int, names: list[str], positive: Sequence[str], biases: dict[str, Tensor]
+    ) -> None:
+        known = {
+            f"{path}.{name}": (module, value)
+            for path, module in system.named_modules()
+            if path.partition(".")[0] in ("dynamics", "observe")
+            and not isinstance(module, (Positive, PerCycle))
+            for name, value in (
+                *module.named_buffers(recurse=False, remove_duplicate=False),
+                *module.named_parameters(recurse=False, remove_duplicate=False),
+                *module.named_children(),
+            )
+            if isinstance(value, Positive) or (isinstance(value, Tensor) and value.is_floating_point())
+        }
+        self.size, self.positive, self.paths, self.shapes, guesses = size, set(positive), {}, {}, []
+        # A built-in module takes a value per member. Any other is mapped over the members.
+        self.mapped = set()
+        for name in names:
+            matches = [path for path in known if f".{path}".endswith(f".{name}")]
+            if name in biases:
+                guess = biases[name]
+            elif len(matches) != 1:
+                raise InputError(
+                    f"std names {name!r}, which is not one buffer or Parameter of the system: "
+                    f"choose from [{', '.join(matches or known)}]"
+                )
+            else:
+                owner, value = known[matches[0]]
+                guess, self.paths[name] = read_current(value).detach(), matches[0]
+                if not isinstance(owner, Part):
+                    self.mapped.add(matches[0].partition(".")[0])
+                elif guess.ndim != list_settings(owner).get(matches[0].rpartition(".")[2], (guess.ndim,))[0]:
+                    raise InputError(
+                        f"{name} has shape {tuple(guess.shape)}: give it the shape of one experiment's value"
+                    )
+            self.shapes[name] = guess.shape
+            guesses.append(
+                (check_values(name, guess, "positive").log() if name in positive else guess)
+                .flatten()
+                .double()
+            )
+        self.guess = torch.cat([guess.cpu() for guess in guesses])
+
+    def ends(self, bounds: Mapping[str, Sequence[float | None]]) -> Tensor:
+        """`(2, parameters)`: their lower and upper bounds as the state holds them, NaN where open."""
+        for name, pair in bounds.items():
+            if check_choice("a parameter of bounds", name, self.shapes) and len(pair) != 2:
+                raise InputError(
+                    f"the bounds of {name} are {pair}: give (lower, upper), with None for an open end"
+                )
+        columns = []
+        for name, shape in self.shapes.items():
+            given: Any = mark_open_ends("bounds", list(bounds.get(name, (None, None))))
+            columns.append(
+                (given.log() if name in self.positive else given)
+                .double()[:, None]
+                .expand(2, math.prod(shape))
+            )
+        return torch.cat(columns, 1)
+
+    def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        if z.shape[-1] != self.size + len(self.guess):
+            raise InputError(
+                f"the state has {z.shape[-1]} variables, not {self.size} and {len(self.guess)} parameters: "
+                "make the prior with the system's join or ensemble"
+            )
+        x, *parts = z.split([self.size, *map(math.prod, self.shapes.values())], dim=-1)
+        return x, {
+            name: (part.exp() if name in self.positive else part).reshape((*z.shape[:-1], *shape))
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def call(
+        self,
+        part: str,
+        module: Any,
+        x: Tensor,
+        values: dict[str, Tensor],
+        run: Callable[[Any, Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """Call the system's `part`, which is this `module`, with each state's parameter `values` in it.
+
+        `run(module, x)` takes the place of the plain call.
+        """
+        run = run or partial(call_user_function, part)
+        module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
+        own = {
+            path.partition(".")[2]: values[name]
+            for name, path in self.paths.items()
+            if path.startswith(f"{part}.")
+        }
+        if part not in self.mapped:
+            return run(copy_with(module, own) if own else module, x)
+        rows = {path: value.reshape((-1, *value.shape[x.ndim - 1 :])) for path, value in own.items()}
+        states = x.reshape(-1, x.shape[-1])
+
+        def one(x: Tensor, values: dict[str, Tensor]) -> Tensor:
+            return run(copy_with(module, values), x)
+
+        try:
+            mapped = torch.vmap(one)(states, rows)
+        except (
+            RuntimeError,
+            InputError,
+        ):  # It leaves torch, or branches on its input. A true fault recurs in the loop.
+            mapped = torch.stack(
+                [one(x, {path: v[k] for path, v in rows.items()}) for k, x in enumerate(states)]
+            )
+        return mapped.reshape(*x.shape[:-1], -1)
+
+
+class _Dynamics(nn.Module):
+    """The model of an augmented state: that of the plain `system`, with the parameters that the state holds."""
+
+    def __init__(self, system: System, layout: _Layout) -> None:
+        super().__init__()
+        self.dynamics, self._layout = system.dynamics, layout
+        # In a tuple, so that the system's parts do not enter the `state_dict` a second time.
+        self._subclass: tuple[System, ...] = () if is_builtin(system, method="advance") else (system,)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._moved(self.dynamics, True, z)
+
+    def _moved(self, dynamics: Any, last: bool, z: Tensor) -> Tensor:
+        x, values = self._layout.split(z)
+        x = self._layout.call("dynamics", dynamics, x, values, self._advance if self._subclass else None)
+        x = x - values[_FIELD] if last and _FIELD in values else x
+        return concatenate([x, z[..., self._layout.size :].expand(*x.shape[:-1], -1)])
+
+    def _advance(self, dynamics: Any, x: Tensor) -> Tensor:
+        """The user's own `advance`, around these `dynamics`."""
+        return copy_with(self._subclass[0], {"dynamics": dynamics}).advance(x)
+
+    def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
+        if self._subclass or not can_split(self.dynamics):
+            return [self]
+        one, count = copy_with(self.dynamics, {"steps": 1}), self.dynamics.steps
+        return [partial(self._moved, one, step == count - 1) for step in range(count)]
+
+
+class _Observe(nn.Module, OperatorWrapper):
+    predictors: Any
+
+    def __init__(self, observe: Any, layout: _Layout, predictors: Any, geometry: Geometry | None) -> None:
+        super().__init__()
+        self.observe, self._layout, self._geometry = observe, layout, geometry
+        self.reads = layout.size  # The variables that its operator is given.
+        if callable(predictors):
+            self.predictors = predictors
+        else:
+            self.register_buffer(
+                "predictors", None if predictors is None else check_values("bias", predictors)
+            )
+
+    def forward(self, z: Tensor) -> Tensor:
+        x, values = self._layout.split(z)
+        predicted = self._layout.call("observe", self.observe, x, values)
+        if self.predictors is None:
+            return predicted
+        given, beta = self.predictors, values["bias"]
+        predictors = call_user_function("bias", given, x) if callable(given) else as_float("bias", given)
+        if predictors.shape[-2:] != (wanted := (predicted.shape[-1], beta.shape[-1])):
+            raise InputError(
+                f"bias has shape {tuple(predictors.shape)} for {wanted[0]} observations and {wanted[1]} "
+                "coefficients: give a row for each observation, and a column for each coefficient"
+            )
+        # A row that is NaN predicts NaN, but must not reach the derivative: it may belong to a gap.
+        unknown = predictors.isnan()
+        biased = predicted + apply(predictors.masked_fill(unknown, 0).to(z), beta)
+        return biased.masked_fill(unknown.any(-1).to(z.device), math.nan)
+
+    @property
+    def operator(self) -> Any:  # type: ignore[override]
+        return self.observe
+
+    def locate(self, geometry: Geometry) -> Any:
+        return locate(self.observe, self._geometry or geometry)

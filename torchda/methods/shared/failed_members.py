@@ -1,0 +1,97 @@
+"""What is left of an ensemble when some members fail. A mask `alive` `(..., N)` tells which have not."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Belief, Particles
+from torchda.forecast import split_model
+from torchda.state_space import get_space
+from torchda.system import System
+from torchda.torch_internals import is_tracked
+
+B = TypeVar("B", bound=Belief)
+
+
+def find_finite(members: Tensor) -> Tensor:
+    return members.isfinite().all(-1)
+
+
+def average_finite(members: Tensor) -> Tensor:
+    """Of the finite members, `(..., 1, n)`."""
+    return members.where(find_finite(members).unsqueeze(-1), math.nan).nanmean(-2, keepdim=True)
+
+
+def pick_first_valid(members: Tensor, alive: Tensor) -> Tensor:
+    """`(..., 1, n)`."""
+    return members.take_along_dim(alive.byte().argmax(-1)[..., None, None], -2)
+
+
+def refill(members: Tensor, alive: Tensor, centre: Tensor | None = None) -> Tensor:
+    """N members with the survivors' mean and covariance, or with their covariance about a `centre` `(..., 1, n)`.
+
+    The failed go to the centre, and the anomalies grow to make up for that. Each then shares the anomalies a and b
+    of two survivors, which become (2a − b, 2b − a, 2a + 2b) / 3. That is a reflection, so it keeps both moments, and
+    it leaves no two members alike, which a deterministic filter could never part again.
+    """
+    size, kept, count = alive.shape[-1], alive.unsqueeze(-1), alive.sum(-1, keepdim=True)
+    divisor = count.unsqueeze(-1).to(members).clamp(min=2)
+    centre = members.where(kept, 0).sum(-2, keepdim=True) / divisor if centre is None else centre
+    anomalies = (members - centre).where(kept, 0) * ((size - 1) / (divisor - 1)).sqrt()
+
+    pair = torch.where(alive, (alive.cumsum(-1) - 1) // 2, (~alive).cumsum(-1) - 1)
+    paired = pair < torch.minimum(count // 2, size - count)
+    survivors = (~alive).byte().argsort(dim=-1, stable=True)
+    a, b = (
+        anomalies.take_along_dim(survivors.gather(-1, (2 * pair + k).clamp(max=size - 1)).unsqueeze(-1), -2)
+        for k in (0, 1)
+    )
+    anomalies = anomalies + (a + b) / 3 * (torch.where(alive, -1, 2) * paired).unsqueeze(-1)
+    return (centre + anomalies).where((count < size).unsqueeze(-1), members)
+
+
+def discard_particles(belief: Particles, alive: Tensor) -> Particles:
+    """The failed get weight zero. They also get a survivor's values, as zero times NaN would be NaN."""
+    members, logs = belief.members, belief.log_weights
+    return count_failures(belief, ~alive & (logs != -math.inf)).replace(
+        members=members.where(alive.unsqueeze(-1), pick_first_valid(members, alive)),
+        log_weights=logs.where(alive.all(-1, keepdim=True), logs.where(alive, -math.inf).log_softmax(-1)),
+    )
+
+
+def count_failures(belief: B, failed: Tensor) -> B:
+    """With these added to the count of its cycle, unless they are all: the experiment has then diverged."""
+    count = belief.memory.get("failed", 0) + failed.sum(-1) * ~failed.all(-1)
+    return belief.replace(memory=belief.memory | {"failed": count})
+
+
+def report_failures(belief: B) -> B:
+    """With the count in its diagnostics, and starting again."""
+    count = belief.memory["failed"]
+    diagnostics = belief.diagnostics | {"failed": belief.diagnostics.get("failed", 0) + count}
+    return belief.replace(diagnostics=diagnostics, memory=belief.memory | {"failed": torch.zeros_like(count)})
+
+
+class GuardedModel:
+    """A `model` that gives NaN for a member beyond the `limit`, and no gradient from any that fails.
+
+    Even a zero would come back from such a member as NaN, so the model runs again with a survivor in its place.
+    It takes the place of the `advance` of a `system`, which is its model by default.
+    """
+
+    def __init__(self, system: System, limit: float, model: Callable[[Tensor], Tensor] | None = None) -> None:
+        self.system, self.limit, self.model = system, limit, model or system.advance
+
+    def __call__(self, x: Tensor) -> Tensor:
+        moved = self.model(x)
+        alive = get_space(self.system).keep_masked(moved.detach(), 0).abs().amax(-1) < self.limit
+        if is_tracked(moved) and x.ndim > 1 and moved.shape == x.shape:
+            survivor = pick_first_valid(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
+            moved = self.model(x.where(alive.unsqueeze(-1), survivor))
+        return moved.where(alive.unsqueeze(-1), math.nan)
+
+    def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
+        return [GuardedModel(self.system, self.limit, step) for step in split_model(self.system)]

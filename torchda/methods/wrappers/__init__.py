@@ -1,0 +1,1 @@
+"""Methods that go around any other method."""

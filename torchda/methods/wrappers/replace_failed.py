@@ -1,0 +1,117 @@
+"""Carry on when some members of an ensemble fail."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import ControlEnsemble, Ensemble, Particles
+from torchda.errors import InputError
+from torchda.methods.base import Method
+from torchda.methods.ensemble.distributed import DistributedLETKF
+from torchda.methods.shared.failed_members import (
+    GuardedModel,
+    average_finite,
+    count_failures,
+    discard_particles,
+    find_finite,
+    pick_first_valid,
+    refill,
+    report_failures,
+)
+from torchda.methods.wrapper import Wrapper, get_innermost
+from torchda.numerics.linalg import map_rows
+from torchda.observations.observation import Observation, zero_gaps
+from torchda.settings import Setting, check_constant, copy_with
+from torchda.state_space import get_space
+from torchda.system import System
+
+
+class ReplaceFailed(Wrapper[Ensemble]):
+    """Any ensemble `method`, with the members that fail replaced from the survivors.
+
+    A member fails if it is not finite, in the prior or after a forecast, or if what it predicts for an observation
+    is not. The new ensemble has the survivors' mean and covariance, at the earlier times of a window too. A particle
+    gets weight zero instead. The diagnostic `failed` counts them. While gradients are recorded, the model runs
+    twice, so that the failed members do not spoil the gradient.
+
+    Args:
+        method: The method that goes on with the new ensemble.
+        share: Of the members that may fail in one cycle. With more, or with fewer than two left, the experiment
+            diverges.
+        limit: A forecast also fails if the size of any unmasked variable reaches this. A model that blows up is
+            often huge for a cycle before it is infinite, and such a member would ruin the analysis.
+    """
+
+    def __init__(self, method: Method[Ensemble], share: Setting = 0.1, *, limit: float | None = None) -> None:
+        super().__init__(method)
+        inner = get_innermost(method)
+        if not issubclass(self.belief_type, Ensemble):
+            raise InputError(
+                f"ReplaceFailed needs members, and {type(inner).__name__} has none: give an ensemble method"
+            )
+        if isinstance(inner, DistributedLETKF):
+            raise InputError("ReplaceFailed sees only one process's part of a DistributedLETKF: use LETKF")
+        self.register_setting("share", share, "fraction")
+        self.limit = math.inf if limit is None else check_constant("limit", limit, "positive")
+
+    def prepare_prior(self, belief: Ensemble, analyses: int, forecasts: int) -> Ensemble:
+        return super().prepare_prior(self._mended(belief, find_finite(belief.members)), analyses, forecasts)
+
+    def usable(self, belief: Ensemble, obs: Observation) -> Ensemble:
+        belief = self._mended(belief, _observable(belief, obs))
+        if isinstance(belief, Particles):
+            return belief
+        # A new member may itself lie where the operator fails. The mean is the safest place for it.
+        alive = _observable(belief, obs)
+        members = belief.members.where(alive.unsqueeze(-1), belief.mean.unsqueeze(-2))
+        return self._limited(
+            count_failures(belief.replace(members=members), ~alive & find_finite(belief.members))
+        )
+
+    def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
+        belief = self.usable(belief, obs)
+        after = super().analysis_step(belief, obs)
+        return report_failures(after.replace(memory=belief.memory | after.memory))
+
+    def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
+        guarded = copy_with(system, {"advance": GuardedModel(system, self.limit)})
+        moved = super().forecast_step(belief, guarded)
+        return self._mended(moved, find_finite(moved.members))
+
+    def _mended(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+        if isinstance(belief, Particles):
+            return self._limited(discard_particles(belief, alive))
+        if "window" in belief.memory:  # The times must stay one ensemble of trajectories.
+            earlier, waiting = belief.memory["window"]
+            window = tuple(self._refilled(old, alive) for old in earlier), waiting
+            belief = belief.replace(memory=belief.memory | {"window": window})
+        enough = alive.sum(-1, keepdim=True) >= 2
+        new = count_failures(self._refilled(belief, alive), ~alive)
+        return self._limited(new.replace(members=new.members.where(enough.unsqueeze(-1), math.nan)))
+
+    def _refilled(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+        members, centre = belief.members, None
+        survivor, whole = pick_first_valid(members, alive), alive.all(-1)[..., None, None]
+        if isinstance(belief, ControlEnsemble):
+            centre = belief.control.unsqueeze(-2)
+            centre = centre.where(find_finite(centre).unsqueeze(-1), average_finite(members))
+            belief = belief.replace(control=centre.squeeze(-2))
+        new = refill(members, alive, centre)
+        new = get_space(self.system).constrain(new, members.where(alive.unsqueeze(-1), survivor))
+        return belief.replace(members=belief.members.where(whole, new))
+
+    def _limited(self, belief: Ensemble) -> Ensemble:
+        members = belief.members
+        allowed = self.read_setting("share", members) * members.shape[-2] * (1 + 1e-6)
+        fine = (belief.memory["failed"] <= allowed).unsqueeze(-1)
+        parts: dict[str, Any] = {"members": members.where(fine.unsqueeze(-1), math.nan)}
+        if isinstance(belief, ControlEnsemble):
+            parts["control"] = belief.control.where(fine, math.nan)
+        return belief.replace(**parts)
+
+
+@torch.no_grad()
+def _observable(belief: Ensemble, obs: Observation) -> Tensor:
+    return find_finite(map_rows(lambda x: zero_gaps(obs, obs.predict(x)), belief.members))

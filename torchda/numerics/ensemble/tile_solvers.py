@@ -1,0 +1,120 @@
+r"""Local ensemble transforms by a Chebyshev series, a tile of neighbouring variables at a time.
+
+Variable :math:`t` has the matrix :math:`A_t = Y^T \mathrm{diag}(w_t) Y`, and needs only
+:math:`(I + A_t)^{-1/2}` and :math:`(I + A_t)^{-1}` applied to its own anomalies. One recurrence gives both.
+The variables of a tile share :math:`Y`, so each term is two matrix products. Where the series would be long, the
+reduction of `tridiagonal.py` takes over, and beyond its limit an SVD.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchda.numerics import linalg
+from torchda.numerics.approximation.chebyshev import BOUNDS, tabulate_coefficients
+from torchda.numerics.approximation.rational import LIMIT
+from torchda.numerics.ensemble.transform import compute_ensemble_transform
+from torchda.numerics.ensemble.tridiagonal import solve_by_reduction
+from torchda.runtime import dispatch
+from torchda.runtime.cache import cache_constant
+from torchda.runtime.devices import read_values
+from torchda.torch_internals import is_eager
+
+_DECOMPOSED_VALUES = 2**22
+
+
+def solve_tiles(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, may_wait: bool = True) -> Tensor:
+    """Analyse tiles whose observation errors are independent.
+
+    Args:
+        X: Anomalies of the V variables at each site, `(tiles, T, V, N)`.
+        Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
+        d: Innovations over the error std, `(tiles, U)`.
+        weights: The taper between each site and observation, `(tiles, T, U)`.
+        may_wait: Whether the choice of a solver may depend on the values, which on an accelerator means waiting.
+            If not, the caller must see to it that every site's trace is within `LIMIT`.
+
+    Returns:
+        The analysis members less the forecast mean, like `X`.
+    """
+    parts, (variables, members), plain = (X, Y, d, weights), X.shape[-2:], is_eager(X)
+    level, terms = None, np.inf
+    if may_wait or not plain:
+        level = bound_eigenvalues(Y.detach(), weights.detach())
+        terms = np.append(tabulate_coefficients(X.dtype)[1], np.inf)[read_values(level).max()]
+    solver = dispatch.choose_tile_solver(terms, variables, members, Y.shape[-2], plain)
+    if solver == "reference":
+        return solve_by_decomposition(*parts)
+    if solver == "series":
+        assert level is not None
+        return _solve_by_series(*parts, level)
+
+    traces = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
+    ill_conditioned = read_values(traces).max((-2, -1)) > LIMIT if may_wait else np.False_
+    if not ill_conditioned.any():
+        return solve_by_reduction(solve_by_decomposition, *parts)
+    result = X.new_empty(X.shape)
+    hard, rest = (
+        torch.from_numpy(np.flatnonzero(own)).to(X.device) for own in (ill_conditioned, ~ill_conditioned)
+    )
+    result[hard] = solve_by_decomposition(*(part[hard] for part in parts))
+    if len(rest):
+        result[rest] = solve_by_reduction(solve_by_decomposition, *(part[rest] for part in parts))
+    return result
+
+
+def _bounds() -> NDArray[np.float64]:
+    return BOUNDS
+
+
+def _table(dtype: torch.dtype) -> NDArray[np.float64]:
+    return tabulate_coefficients(dtype)[0]
+
+
+def bound_eigenvalues(Y: Tensor, weights: Tensor) -> Tensor:
+    """The first of `BOUNDS` above every eigenvalue in a tile, by a Schatten norm at its largest weights."""
+    scaled = Y * weights.amax(-2).sqrt().unsqueeze(-1)
+    gram = scaled.mT @ scaled if Y.shape[-1] < Y.shape[-2] else scaled @ scaled.mT
+    bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
+    bound = bound.where(scaled.sum((-2, -1)).isfinite(), 0)  # Any series passes a NaN on.
+    return torch.bucketize(bound, cache_constant(_bounds, bound))
+
+
+def _solve_by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
+    lengths, shape = tabulate_coefficients(X.dtype)[1], X.shape
+    X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
+    terms = int(lengths[read_values(level).max()])
+    series = cache_constant(_table, X, X.dtype)[level, :terms].permute(1, 2, 0)[..., None, None].unbind()
+    scaled = weights * (4 / cache_constant(_bounds, X)[level, None, None])
+    Yt = Y.mT
+
+    before, term = X, torch.baddbmm(X, torch.bmm(X, Yt) * scaled, Y, beta=-1, alpha=0.5)
+    total = torch.addcmul(series[0] * before, series[1], term)
+    for factors in series[2:]:
+        following = torch.baddbmm(before.add(term, alpha=2), torch.bmm(term, Yt) * scaled, Y, beta=-1)
+        before, term = term, following
+        total = torch.addcmul(total, factors, term)
+    shift = linalg.dot(torch.bmm(total[1], Yt), weights * d.unsqueeze(-2))
+    return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5).view(shape)
+
+
+def solve_by_decomposition(
+    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
+) -> Tensor:
+    """The same by one decomposition per site, also for errors with a `correlation` `(tiles, U, U)`."""
+    (tiles, width, _, size), count = X.shape, Y.shape[-2]
+    joined = torch.cat([Y, d.unsqueeze(-1)], dim=-1)
+    X, weights = X.flatten(0, 1), weights.flatten(0, 1)
+    step = max(1, _DECOMPOSED_VALUES // (size + count) ** 2)
+    parts = []
+    for rows in torch.arange(tiles * width, device=X.device).split(step):
+        local = joined[rows // width] * linalg.safe_sqrt(weights[rows]).unsqueeze(-1)
+        if correlation is not None:
+            near = weights[rows] > 0
+            both = near.unsqueeze(-1) & near.unsqueeze(-2)
+            factor = linalg.cholesky(torch.where(both, correlation[rows // width], linalg.eye(count, X)))
+            local = linalg.solve_lower(factor, local)
+        transform, w = compute_ensemble_transform(local[..., :-1].mT, local[..., -1])
+        parts.append(X[rows] @ transform.add(w.unsqueeze(-1), alpha=(size - 1) ** -0.5))
+    return torch.cat(parts).reshape(tiles, width, -1, size)

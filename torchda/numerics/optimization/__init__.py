@@ -1,0 +1,1 @@
+"""Minimisers, the linear solvers within them, and the gradient of a minimum."""
