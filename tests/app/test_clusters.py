@@ -184,7 +184,7 @@ def test_numbas_cache_may_be_damaged_or_from_another_host_and_numba_may_be_gone(
             cache, Path("cache", _CacheLocator.get_suitable_cache_subpath(str(cache.with_name("x"))))
         )
     index = min(
-        Path("cache").glob("*/compiled.*.nbi"),
+        Path("cache").glob("*/cycle.*.nbi"),
         key=lambda path: sum(data.stat().st_size for data in path.parent.glob(f"{path.stem}.*.nbc")),
     )
     index.write_bytes(b"")

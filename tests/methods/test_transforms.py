@@ -19,6 +19,32 @@ MINIMISING = {"3dvar", "fgat-psas", "4dvar", "4dvar_incremental", "4dvar_weak", 
 MINIMISING |= {"3denvar", "en4dvar", "4denvar", "eda", "hybrid_gain"}
 
 
+# These are plain torch operations throughout, and so take forward mode and nested transforms. The rest refuse them.
+ANY_ORDER = {
+    "free",
+    "letkf",
+    "letkf-inflated",
+    "letkf-tapering",
+    "eakf-tapering",
+    "enkf",
+    "enkf-local",
+    "denkf",
+}
+ANY_ORDER |= {
+    "ensrf",
+    "eakf",
+    "bnrhf",
+    "bnrhf-local",
+    "oi",
+    "climatology",
+    "kf",
+    "enks",
+    "enks-serial",
+    "4dletkf",
+}
+ANY_ORDER |= {"esmda", "pf", "pf-residual", "lpf"}
+
+
 def sweep(*quick):
     names = [name if name in quick else pytest.param(name, marks=pytest.mark.wide) for name in CASES]
     return pytest.mark.parametrize("name", names)
@@ -253,18 +279,18 @@ def test_other_transforms_are_right_or_refused_and_harm_nothing(name):
     def curvature():
         return torch.autograd.functional.vhp(reference, ORIGIN, DIRECTION)[1]
 
+    with refused("not supported"):
+        func.vmap(scored, randomness="same")(ORIGIN[None])
     for transform, expected in [
-        (lambda: func.vmap(scored, randomness="same")(ORIGIN[None]), lambda: reference(ORIGIN)),
         (lambda: func.jacfwd(scored, randomness="same")(ORIGIN), lambda: gradient(reference, ORIGIN)),
         (lambda: func.jvp(slope, (ORIGIN,), (DIRECTION,))[1], lambda: curvature() @ DIRECTION),
         (lambda: func.grad(slope)(ORIGIN), curvature),
     ]:
-        try:
-            found = transform()
-        except da.InputError as error:
-            assert "not supported" in str(error)
+        if name in ANY_ORDER:
+            close(transform(), expected(), 1e-7)
         else:
-            close(found, expected(), 1e-7)
+            with refused("not supported"):
+                transform()
     check_unmarked(method)
     same(run(method, members, y), run(problem(name)[0], members, y), 0)
 

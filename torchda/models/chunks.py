@@ -27,7 +27,7 @@ def choose_fluid_kernels(model: nn.Module, x: Tensor) -> ModuleType | None:
     if dispatch.choose_kernel("model", x, applies=applies, differentiable=True) is None:
         dispatch.prefer("model", applies=False)
         return None
-    return importlib.import_module("torchda.numerics.kernels.fluids")
+    return importlib.import_module("torchda.numerics.kernels.compiled.fluids")
 
 
 def choose_float64_device(x: Tensor) -> torch.device:

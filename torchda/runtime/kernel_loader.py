@@ -23,11 +23,9 @@ from torchda.settings import check_choice
 from torchda.torch_internals import is_eager
 
 MODES = ("auto", "numba", "torch")
-_SOURCE = Path(__file__).parents[1] / "numerics" / "kernels" / "compiled.py"
-_ON_DEMAND = (
-    "fluids",
-    "gaussian",
-)  # Files of kernels that are compiled with it, but loaded only by what needs them.
+_PACKAGE = "torchda.numerics.kernels.compiled"
+_FOLDER = Path(__file__).parents[1] / "numerics" / "kernels" / "compiled"
+_ON_DEMAND = ("fluids", "gaussian")  # Compiled with the other kernels, but loaded only by what needs them.
 # In ensemble values times cycles: a run worth a look at the cache, and one worth waiting for the compiler.
 _LONG, _VERY_LONG = 2e5, 2e8
 
@@ -105,25 +103,35 @@ def _module() -> ModuleType | None:
 def _load() -> None:
     global _loaded
     _drop_damaged_cache()
-    _loaded = importlib.import_module("torchda.numerics.kernels.compiled")
+    _loaded = importlib.import_module(_PACKAGE)
     for name in () if locate_stamp().exists() else _ON_DEMAND:
-        importlib.import_module(f"torchda.numerics.kernels.{name}")
+        importlib.import_module(f"{_PACKAGE}.{name}")
     with contextlib.suppress(OSError):
         locate_stamp().parent.mkdir(parents=True, exist_ok=True)
         locate_stamp().touch()
 
 
 def _drop_damaged_cache() -> None:
-    """A crash or a full disk leaves files cut short. Numba fails on those, but compiles what is missing."""
-    for name in (_SOURCE.stem, *_ON_DEMAND):
-        for pattern in (f"{name}.*.nb[ic]", f"{_SOURCE.parent.name}_*/{name}.*.nb[ic]"):
+    """Delete the files of numba's cache that it would fail on or be misled by. It compiles what is missing.
+
+    A crash or a full disk leaves files cut short. And numba watches only a kernel's own source file, not those of
+    the helpers that it calls.
+    """
+    sources = _list_sources()
+    changed = 0.0 if locate_stamp().exists() else max(source.stat().st_mtime for source in sources)
+    for source in sources:
+        for pattern in (f"{source.stem}.*.nb[ic]", f"{_FOLDER.name}_*/{source.stem}.*.nb[ic]"):
             for path in locate_stamp().parent.glob(pattern):
                 with contextlib.suppress(OSError):
                     with path.open("rb") as file:
                         file.seek(max(0, path.stat().st_size - 1))
-                        whole = file.read() == pickle.STOP
-                    if not whole:
+                        complete = file.read() == pickle.STOP
+                    if not complete or path.stat().st_mtime < changed:
                         path.unlink()
+
+
+def _list_sources() -> list[Path]:
+    return sorted(_FOLDER.glob("*.py"))
 
 
 def _look(wait: bool) -> None:
@@ -142,11 +150,11 @@ def _look(wait: bool) -> None:
 def locate_stamp() -> Path:
     """A file whose existence says that numba's cache holds this source. For another processor it compiles again."""
     spec = importlib.util.find_spec("numba")
-    files = [_SOURCE, *map(_SOURCE.with_stem, _ON_DEMAND), Path(str(spec and spec.origin))]
+    files = [*_list_sources(), Path(str(spec and spec.origin))]
     facts = [sys.version, platform.machine(), *((file, file.stat().st_mtime) for file in files)]
     name = f"kernels-{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.ready"
     if folder := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(folder) / name
-    if os.access(_SOURCE.parent, os.W_OK):
-        return _SOURCE.parent / "__pycache__" / name
+    if os.access(_FOLDER, os.W_OK):
+        return _FOLDER / "__pycache__" / name
     return Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "numba" / name

@@ -14,7 +14,7 @@ from torchda.runtime import dispatch
 
 @functools.cache
 def _kernels() -> ModuleType:
-    return importlib.import_module("torchda.numerics.kernels.gaussian")
+    return importlib.import_module("torchda.numerics.kernels.compiled.gaussian")
 
 
 def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...] | None:
