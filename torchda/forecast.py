@@ -58,7 +58,10 @@ def run_forecast(
     """
     space = get_space(system)
     moved = _run_model(space, model or system.advance, x, members)
-    moved = space.constrain(moved if add_error is None else add_error(moved), x)
+    moved = moved if add_error is None else add_error(moved)
+    if space.is_euclidean:
+        return moved
+    moved = space.constrain(moved, x)
     return space.unwrap_members(moved) if members else moved
 
 

@@ -28,20 +28,16 @@ class Anamorphosis(NamedTuple):
     inverse: Map
 
 
-class StateSpace(NamedTuple):
+class StateSpace:
     """The states of a system. Without bounds and a mask, each operation is the ordinary one and costs nothing."""
 
-    bounds: Bounds | None
-    geometry: Geometry | None
-
-    @property
-    def is_masked(self) -> bool:
-        return self.geometry is not None and self.geometry.wet is not None
+    def __init__(self, bounds: Bounds | None, geometry: Geometry | None) -> None:
+        self.bounds, self.geometry = bounds, geometry
 
     @property
     def is_euclidean(self) -> bool:
         """Whether there is no bound, angle or masked cell."""
-        return self.bounds is None and not self.is_masked
+        return self.bounds is None and (self.geometry is None or self.geometry.wet is None)
 
     @property
     def has_angles(self) -> bool:

@@ -33,7 +33,7 @@ from torchda.observations.operators import (
     locate,
 )
 from torchda.observations.symmetry import SymmetryTest
-from torchda.runtime.cache import cache_scope, compute_cached, hide_from_compiler
+from torchda.runtime.cache import compute_cached, hide_from_compiler, mark_public_call
 from torchda.runtime.devices import is_on_host, read_values
 from torchda.runtime.user_code import call_user_function, suspend_autocast
 from torchda.settings import (
@@ -122,14 +122,14 @@ class System(Part):
         return get_space(self).keep_masked(moved, x)
 
     @suspend_autocast()
-    @cache_scope()
+    @mark_public_call
     def step(self, x: Tensor, cycle: int = 0, generator: Generators = None) -> Tensor:
         """Take states `(..., n)` from time `cycle` to the next, with a draw of the model noise."""
         require_flat(self.geometry, "x", x)
         return forecast_with_noise(resolve_dynamics(self, cycle), x, generator)
 
     @suspend_autocast()
-    @cache_scope()
+    @mark_public_call
     def simulate(
         self,
         x0: Tensor,
@@ -276,14 +276,15 @@ def build_observation(
     seen = _drop_masked(system, y)
     y, gaps = seen, gaps or seen is not y
     errors = ErrorModel.of(system.obs_noise, y, exact)
-    projects = system.bounds is not None and has_unknown_support(system.likelihood)
+    # With these, `predict` is more than the operator, whose own derivative then cannot stand for it.
+    altered = system.bounds is not None and (system.bounds.periodic or has_unknown_support(system.likelihood))
     obs = Observation(
         y,
         ~y.isnan() if gaps else None,
         errors,
         partial(predict, system),
         partial(locate_observations, system, members),
-        None if projects or get_space(system).has_angles else system.observe,
+        None if altered else system.observe,
     )
     if system.bounds is not None and interpolates(system.observe):
         obs.find_range = partial(find_observed_range, system)

@@ -4,7 +4,7 @@ A new version of torch can break this file and no other. `.ci/private_names.py` 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -96,9 +96,20 @@ def disable_compiler(function: Callable[P, T]) -> Callable[P, T]:
     return torch._disable_dynamo(function)
 
 
-def count_writes(x: Tensor) -> int | None:
-    """Torch's count of the changes made to `x` in place, if it keeps one. Fused optimisers and `.data` bypass it."""
-    return None if x.is_inference() else x._version
+def stamp_tensors(objects: Iterable[Any]) -> list[int]:
+    """The identity and the count of writes of each tensor among the `objects`, or within those that are modules.
+
+    Torch does not count the writes of a fused optimiser, or those through `.data`.
+    """
+    stamp, waiting = [], list(objects)
+    for item in waiting:  # The list grows as it is read.
+        if isinstance(item, nn.Module):
+            waiting += item._buffers.values()
+            waiting += item._parameters.values()
+            waiting += item._modules.values()
+        elif isinstance(item, Tensor):
+            stamp += [id(item), -1 if item.is_inference() else item._version]
+    return stamp
 
 
 # A module's hooks cannot be listed in public. Its tensors and children can, but by generators that cost more than a
@@ -129,6 +140,17 @@ def get_children(module: nn.Module) -> Mapping[str, nn.Module | None]:
 def get_own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     """The buffers and parameters directly within `module`, by name."""
     return {**module._buffers, **module._parameters}
+
+
+def collect_contents(module: nn.Module, modules: list[nn.Module], tensors: list[Tensor]) -> None:
+    """Append `module` and those within it to `modules`, and all their buffers and parameters to `tensors`."""
+    modules.append(module)
+    for tensor in (*module._buffers.values(), *module._parameters.values()):
+        if tensor is not None:
+            tensors.append(tensor)
+    for child in module._modules.values():
+        if child is not None:
+            collect_contents(child, modules, tensors)
 
 
 def copy_shallowly(module: M) -> M:

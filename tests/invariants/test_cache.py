@@ -8,7 +8,7 @@ import torch
 
 import torchda as da
 from tests.support import close, normal, spd
-from torchda.runtime.cache import cache_scope, compute_cached
+from torchda.runtime.cache import compute_cached, mark_public_call
 
 GRID, POINTS = da.Grid((4, 4), periodic=True), da.Points(3 * normal(16, 2))
 
@@ -78,10 +78,14 @@ def test_an_entry_is_computed_once_and_sees_a_write_within_a_call():
         return compute_cached(part, "key", lambda: calls.append(1) or part.std[0].item())
 
     assert read() == read() == 1 and len(calls) == 1
-    with cache_scope():
+
+    @mark_public_call
+    def write_between_reads():
         read()
         part.std.mul_(2)
-        assert read() == read() == 2 and len(calls) == 2
+        return read(), read()
+
+    assert write_between_reads() == (2, 2) and len(calls) == 2
 
 
 def test_an_entry_keeps_no_part_alive():

@@ -35,7 +35,7 @@ from torchda.observations.observation import Observation, unwrap_around
 from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
 from torchda.runtime import dispatch
-from torchda.runtime.cache import cache_scope
+from torchda.runtime.cache import mark_public_call
 from torchda.runtime.devices import as_list, is_on_host, read_values
 from torchda.runtime.kernel_loader import announce_work
 from torchda.runtime.user_code import is_builtin, suspend_autocast
@@ -89,7 +89,7 @@ class Method(Part, Generic[B]):
 
     @suspend_autocast()
     @explain_unsupported_transforms()
-    @cache_scope()
+    @mark_public_call
     def forward(
         self,
         prior: Belief | Tensor,
@@ -127,7 +127,7 @@ class Method(Part, Generic[B]):
 
     @suspend_autocast()
     @explain_unsupported_transforms()
-    @cache_scope()
+    @mark_public_call
     def analyse(self, belief: B | Tensor, y: Tensor) -> B:
         """The belief after the observations `y` `(..., p)` of its own time."""
         with _leave_inference_mode(belief, y) as (prior, y):
@@ -136,7 +136,7 @@ class Method(Part, Generic[B]):
 
     @suspend_autocast()
     @explain_unsupported_transforms()
-    @cache_scope()
+    @mark_public_call
     def forecast(self, belief: B | Tensor) -> B:
         """The belief at the next observation time."""
         with _leave_inference_mode(belief) as (prior,):
@@ -206,13 +206,13 @@ class Method(Part, Generic[B]):
         name, diverged = type(self).__name__, result.diverged
         if diverged.any():
             message = f"{name}: {int(diverged.sum())} of {diverged.numel()} experiments became non-finite"
-            warnings.warn(f"{message}; see result.diverged", DivergenceWarning, stacklevel=9)
+            warnings.warn(f"{message}; see result.diverged", DivergenceWarning, stacklevel=8)
         if "converged" in result.diagnostics:
             failed = int((result.diagnostics["converged"][~diverged] == 0).sum())
             if failed:
                 message = f"{name}: {failed} minimisations stopped short of their tolerance"
                 warnings.warn(
-                    f"{message}; see result.diagnostics['converged']", ConvergenceWarning, stacklevel=9
+                    f"{message}; see result.diagnostics['converged']", ConvergenceWarning, stacklevel=8
                 )
 
 

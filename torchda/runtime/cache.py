@@ -5,36 +5,37 @@ tensor between calls can leave it stale: not a fused optimiser, nor a write to `
 public call, every request is compared.
 """
 
-import contextlib
 import contextvars
 import functools
+import operator
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchda.runtime.devices import read_values
+from torchda.runtime.devices import as_array
 from torchda.runtime.user_code import is_user_code
 from torchda.settings import CacheStore
 from torchda.torch_internals import (
     MODULE_ATTRIBUTES,
-    count_writes,
+    collect_contents,
     disable_compiler,
-    get_children,
-    get_own_tensors,
+    has_hooks,
     has_storage,
     is_fake_mode,
     is_tracked,
     is_transform_active,
     list_transforms,
+    stamp_tensors,
 )
 
 T = TypeVar("T")
 P = ParamSpec("P")
+_NOT_SETTINGS = MODULE_ATTRIBUTES | {"_cache"}
+_FEW_VALUES = 2**15  # So many are compared faster as bytes than by torch.
 
 
 class _Call:
@@ -49,17 +50,20 @@ class _Call:
 _call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("call", default=None)
 
 
-@contextlib.contextmanager
-def cache_scope() -> Iterator[None]:
-    """Mark a public call, within which each entry is compared by value once. A nested call belongs to the outer."""
-    if torch.compiler.is_compiling() or (_call.get() is not None and not is_transform_active()):
-        yield
-        return
-    token = _call.set(_Call())
-    try:
-        yield
-    finally:
-        _call.reset(token)
+def mark_public_call(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function within which each entry is compared by value once. A nested call belongs to the outer."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if torch.compiler.is_compiling() or (_call.get() is not None and not is_transform_active()):
+            return function(*args, **kwargs)
+        token = _call.set(_Call())
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _call.reset(token)
+
+    return call
 
 
 def compute_cached(
@@ -80,99 +84,116 @@ def compute_cached(
             Nothing can tell whether a user's function has changed, so an entry that depends on one lasts one call.
         differentiable: Whether the value must carry gradients. It is then computed anew while any are wanted.
     """
-    store = _find_store(owner)
-    if store is None:
+    store = vars(owner).get("_cache")
+    entry = None if store is None else store.get(key)
+    if entry is not None and depends_on == ():
+        return entry.value
+    if torch.compiler.is_compiling():
         return compute()
-    modules, tensors, others = _sort_dependencies((owner,) if depends_on is None else depends_on)
-    trained = any(map(is_tracked, tensors))
-    if differentiable and trained and (torch.is_grad_enabled() or is_transform_active()):
-        return compute()
-    if is_transform_active() and "Vmap" in list_transforms() and not all(map(has_storage, tensors)):
-        return compute()
+    items, call = (owner,) if depends_on is None else depends_on, _call.get()
+    if entry is not None and call is not None and entry.token is call.token:
+        # It has been compared in this call. It holds unless an object has been replaced or written to since.
+        wants_graph = entry.trained and differentiable and torch.is_grad_enabled()
+        if not wants_graph and entry.stamp == _make_stamp(owner, items):
+            return entry.value
 
+    dependencies = _Dependencies(items)
+    trained = any(map(is_tracked, dependencies.tensors))
+    if store is None:
+        store = vars(owner)["_cache"] = CacheStore()
+    if is_transform_active():
+        store = None if trained and differentiable else _find_temporary_store(store, dependencies.tensors)
+    if store is None or is_fake_mode() or (trained and differentiable and torch.is_grad_enabled()):
+        return compute()
     entry = store.get(key)
-    if entry is None or not entry.is_valid(modules, tensors, others):
+    if entry is None or not entry.matches(dependencies, call):
         store.pop(key, None)  # The old value may be large.
         # Whatever mode asks first, the value must serve the others: it is no inference tensor, and has no graph.
         with torch.inference_mode(False), torch.set_grad_enabled(not trained):
-            entry = store[key] = _Entry(compute(), modules, tensors, others)
+            entry = store[key] = _Entry(compute(), dependencies)
+    if call is not None:
+        entry.token, entry.trained = call.token, trained
+        entry.keep_stamp(owner, items, dependencies.tensors)
     return entry.value
 
 
-def _find_store(owner: Any) -> CacheStore | None:
-    """Where the owner's entries are kept for now. None while tensors are being compiled or are fake."""
-    if torch.compiler.is_compiling() or is_fake_mode():
-        return None
-    store = vars(owner).get("_cache")
-    if store is None:
-        store = vars(owner)["_cache"] = CacheStore()
-    if not is_transform_active():
-        return store
+def _find_temporary_store(store: CacheStore, tensors: list[Tensor]) -> CacheStore | None:
+    """What takes the place of a `store` under a transform of `torch.func`, if anything can."""
     active, call = list_transforms(), _call.get()
+    if "Vmap" in active and not all(map(has_storage, tensors)):
+        return None
     if call is not None and call.transforms == active:
         return call.stores.setdefault(id(store), (store, CacheStore()))[1]  # Holding it keeps the id unique.
     return CacheStore(store) if set(active) == {"Vmap"} else None
 
 
-def _sort_dependencies(dependencies: Sequence[Any]) -> tuple[list[nn.Module], list[Tensor], list[Any]]:
-    """The modules among and within the `dependencies`, their tensors, and the rest."""
-    modules, tensors, others = [], [], []
-    for item in dependencies:
-        if isinstance(item, Tensor):
-            tensors.append(item)
-        elif isinstance(item, nn.Module):
-            modules.append(item)
-        else:
-            others.append(item)
-    for module in modules:  # The list grows as it is read.
-        tensors += [tensor for tensor in get_own_tensors(module).values() if tensor is not None]
-        modules += [child for child in get_children(module).values() if child is not None]
-    return modules, tensors, others
+class _Dependencies:
+    """What a value is computed from: the `modules` at any depth, all their `tensors`, and `others`."""
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self.modules: list[nn.Module] = []
+        self.tensors: list[Tensor] = []
+        self.others: list[Any] = []
+        for item in items:
+            if isinstance(item, nn.Module):
+                collect_contents(item, self.modules, self.tensors)
+            else:
+                (self.tensors if isinstance(item, Tensor) else self.others).append(item)
+
+    def list_attributes(self) -> list[Any]:
+        """The modules' classes and hooks, and their plain attributes, such as a time step or the name of a taper."""
+        found: list[Any] = []
+        for module in self.modules:
+            found += type(module), has_hooks(module)
+            found += [value for name, value in vars(module).items() if name not in _NOT_SETTINGS]
+        return found
+
+    def has_user_code(self, attributes: list[Any]) -> bool:
+        """Whether they hold a user's function. The first module's own class is not counted as one."""
+        functions = [item for item in attributes if callable(item) and not isinstance(item, type)]
+        return any(map(is_user_code, (*self.modules[1:], *self.others, *functions)))
 
 
 class _Entry:
-    """A cached `value`, with a record of what it was computed from."""
+    """A cached `value`, with a record of what it was computed from.
 
-    def __init__(
-        self, value: Any, modules: list[nn.Module], tensors: list[Tensor], others: list[Any]
-    ) -> None:
-        self.value, self.others, self.attributes = value, others, _list_attributes(modules)
-        self.lasts_one_call = _has_user_code(modules, others, self.attributes)
-        self.snapshots = [] if self.lasts_one_call and _call.get() is None else [*map(_Snapshot, tensors)]
-        self._mark_valid(modules, tensors)
+    Attributes:
+        token: That of the last call in which it was compared by value.
+        trained: Whether any of the tensors then required a gradient.
+        stamp: The identities of the objects that it was compared with, and their counts of writes.
+    """
 
-    def is_valid(self, modules: list[nn.Module], tensors: list[Tensor], others: list[Any]) -> bool:
-        call = _call.get()
-        same_call = call is not None and call.token is self.token
-        if (self.lasts_one_call and not same_call) or not _are_same(self.others, others):
-            return False
-        if same_call and self._is_untouched(modules, tensors):
-            return True
-        attributes = _list_attributes(modules)
-        valid = (
-            _are_same(self.attributes, attributes)
-            and len(tensors) == len(self.snapshots)
-            and all(map(_Snapshot.matches, self.snapshots, tensors))
-            and (self.lasts_one_call or not _has_user_code(modules, others, attributes))
-        )
-        if valid:
-            self._mark_valid(modules, tensors)
-        return valid
+    def __init__(self, value: Any, dependencies: _Dependencies) -> None:
+        self.value, self.others, self.attributes = value, dependencies.others, dependencies.list_attributes()
+        self.snapshots = [*map(_Snapshot, dependencies.tensors)]
+        self.lasts_one_call = dependencies.has_user_code(self.attributes)
+        self.token: object = None
+        self.trained = False
+        self.stamp: list[int] | None = None
 
-    def _mark_valid(self, modules: list[nn.Module], tensors: list[Tensor]) -> None:
-        call = _call.get()
-        self.token = None if call is None else call.token
-        self.objects = [*map(weakref.ref, (*modules, *tensors))]
-        self.writes = [*map(count_writes, tensors)]
-
-    def _is_untouched(self, modules: list[nn.Module], tensors: list[Tensor]) -> bool:
-        """Whether these are the objects that were compared earlier in this call, with no write to them since."""
-        objects = (*modules, *tensors)
+    def matches(self, dependencies: _Dependencies, call: _Call | None) -> bool:
+        """Whether the `dependencies` have the values that it was computed from."""
         return (
-            len(objects) == len(self.objects)
-            and all([known() is item for known, item in zip(self.objects, objects, strict=True)])
-            and self.writes == [*map(count_writes, tensors)]
+            not (self.lasts_one_call and (call is None or call.token is not self.token))
+            and len(dependencies.tensors) == len(self.snapshots)
+            and _are_same(self.others, dependencies.others)
+            and _are_same(self.attributes, dependencies.list_attributes())
+            and all(map(_Snapshot.matches, self.snapshots, dependencies.tensors))
         )
+
+    def keep_stamp(self, owner: Any, items: Sequence[Any], tensors: list[Tensor]) -> None:
+        """Stamp the `items` and hold them, as an identity is unique only while its object lives.
+
+        A tensor with a graph, or one of inference mode, must not be kept alive, and so is compared each time.
+        """
+        holdable = all([x.grad_fn is None and not x.is_inference() for x in tensors])
+        self.stamp = _make_stamp(owner, items) if holdable else None
+        self._held = [item for item in (*items, *tensors) if holdable and item is not owner]
+
+
+def _make_stamp(owner: Any, items: Sequence[Any]) -> list[int]:
+    """The owner's shallow copies share its entries, so only its tensors count, and not its own identity."""
+    return [*[id(item) for item in items if item is not owner], *stamp_tensors(items)]
 
 
 class _Snapshot:
@@ -181,10 +202,8 @@ class _Snapshot:
     def __init__(self, x: Tensor) -> None:
         self.identity, self.source = weakref.ref(x), None if x.is_inference() else x.detach()
         self.form = x.shape, x.dtype, x.device
-        readable = (
-            x.is_cpu and x.dtype != torch.bfloat16
-        )  # NumPy compares small arrays faster than torch does.
-        self.values: Any = read_values(x).copy() if readable else x.detach().clone()
+        self.as_bytes = x.is_cpu and x.dtype != torch.bfloat16 and x.numel() <= _FEW_VALUES
+        self.values: Any = _read_bytes(x) if self.as_bytes else x.detach().clone()
 
     def matches(self, x: Tensor) -> bool:
         # The cached value may be a view of the tensor that it came from, so that must be unchanged too.
@@ -193,39 +212,25 @@ class _Snapshot:
     def _equals(self, x: Tensor) -> bool:
         if (x.shape, x.dtype, x.device) != self.form:
             return False
-        if isinstance(self.values, Tensor):
-            return x.is_meta or bool(torch.isclose(x.detach(), self.values, 0, 0, equal_nan=True).all())
-        values = read_values(x)
-        return bool((values == self.values).all()) or np.array_equal(values, self.values, equal_nan=True)
+        if self.as_bytes:
+            return _read_bytes(x) == self.values
+        x = x.detach()
+        return (
+            x.is_meta or torch.equal(x, self.values) or torch.allclose(x, self.values, 0, 0, equal_nan=True)
+        )
 
 
-def _list_attributes(modules: list[nn.Module]) -> list[Any]:
-    """The classes of the `modules` and their plain attributes, such as a time step or the name of a taper."""
-    found: list[Any] = []
-    for module in modules:
-        attributes = vars(module)
-        found.append(type(module))
-        found += [
-            attributes[name] for name in attributes if name not in MODULE_ATTRIBUTES and name != "_cache"
-        ]
-    return found
-
-
-def _has_user_code(modules: list[nn.Module], others: list[Any], attributes: list[Any]) -> bool:
-    """Whether a value may depend on a user's function. The first module's own class is not counted as one."""
-    functions = [item for item in attributes if callable(item) and not isinstance(item, type)]
-    return any(map(is_user_code, (*modules[1:], *others, *functions)))
+def _read_bytes(x: Tensor) -> bytes:
+    return (x.numpy(force=True) if has_storage(x) and not is_transform_active() else as_array(x)).tobytes()
 
 
 def _are_same(a: Any, b: Any) -> bool:
     """Equality for numbers, text and sequences of them, and identity for anything else."""
-    if a is b:
-        return True
     if type(a) is not type(b):
         return False
     if isinstance(a, list | tuple):
-        return len(a) == len(b) and all(map(_are_same, a, b))
-    return isinstance(a, int | float | str) and a == b
+        return len(a) == len(b) and (all(map(operator.is_, a, b)) or all(map(_are_same, a, b)))
+    return a is b or (isinstance(a, int | float | str) and a == b)
 
 
 def cache_constant(make: Callable[..., NDArray[Any]], like: Tensor, *arguments: Hashable) -> Tensor:

@@ -9,7 +9,7 @@ import contextvars
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -109,35 +109,41 @@ def algorithms(default: str = "auto", **requested: str) -> Iterator[dict[str, se
         _selections.reset(token)
 
 
-class _Option(NamedTuple):
-    """Whether an algorithm gives the right result for an input, and whether it is then the cheaper one."""
+def _choose(job: str, **options: tuple[bool, bool]) -> str:
+    """The requested algorithm if it applies; or else the first that applies and pays; or else the reference.
 
-    applies: bool = True
-    pays: bool = True
+    Each option says whether an algorithm gives the right result for the input, and whether it is then the cheaper.
+    """
+    selections = _get_selections()
+    request = _read_request(selections, job) if selections else "auto"
+    choice = "reference"
+    if request in options and options[request][0]:
+        choice = request
+    elif request != "reference":
+        for name, (applies, pays) in options.items():
+            if applies and pays:
+                choice = name
+                break
+    if selections:
+        _report(selections, job, choice)
+    return choice
 
 
-def _choose(job: str, **options: _Option) -> str:
-    """The requested algorithm if it applies; or else the first that applies and pays; or else the reference."""
-    request = _read_request(job)
-    if request == "reference" or (request in options and options[request].applies):
-        return _report(job, request)
-    for name, option in options.items():
-        if option.applies and option.pays:
-            return _report(job, name)
-    return _report(job, "reference")
+def _get_selections() -> tuple[_Selection, ...]:
+    """Those of the blocks that the caller is in, from the innermost outwards."""
+    return () if torch.compiler.is_compiling() else _selections.get()
 
 
-def _read_request(job: str) -> str:
-    for selection in () if torch.compiler.is_compiling() else _selections.get():
+def _read_request(selections: tuple[_Selection, ...], job: str) -> str:
+    for selection in selections:
         if job in selection.requested or selection.default != "auto":
             return selection.requested.get(job, selection.default)
     return "auto"
 
 
-def _report(job: str, name: str) -> str:
-    for selection in () if torch.compiler.is_compiling() else _selections.get():
+def _report(selections: tuple[_Selection, ...], job: str, name: str) -> None:
+    for selection in selections:
         selection.report.setdefault(job, set()).add(name)
-    return name
 
 
 def choose_kernel(
@@ -148,14 +154,22 @@ def choose_kernel(
     Only a `differentiable` kernel takes tensors that need gradients. A kernel hands ill-conditioned input back to
     torch, and both are then reported.
     """
-    request = _read_request(job)
-    if job == "cycle" and request == "auto" and not torch.compiler.is_compiling():
+    selections = _get_selections()
+    request = _read_request(selections, job) if selections else "auto"
+    if job == "cycle" and request == "auto":
         # A fused cycle does the other jobs itself, and would ignore what is asked of them.
-        applies = applies and not any(selection.requested for selection in _selections.get())
-    wanted = request == "kernel" or (request == "auto" and _kernel_pays(job, tensors[0]))
-    compiled = load_if_usable(*tensors, differentiable=differentiable) if applies and wanted else None
-    if compiled is not None or len(FAST_ALGORITHMS[job]) == 1:  # Otherwise another function chooses next.
-        _report(job, "reference" if compiled is None else "kernel")
+        applies = applies and not any(selection.requested for selection in selections)
+    compiled = (
+        load_if_usable(*tensors, differentiable=differentiable)
+        if applies and request in ("auto", "kernel")
+        else None
+    )
+    if compiled is not None and request == "auto" and not _kernel_pays(job, tensors[0]):
+        compiled = None
+    if selections and (
+        compiled is not None or len(FAST_ALGORITHMS[job]) == 1
+    ):  # Otherwise another choice follows.
+        _report(selections, job, "reference" if compiled is None else "kernel")
     return compiled
 
 
@@ -180,7 +194,7 @@ def _kernel_pays(job: str, x: Tensor) -> bool:
 
 def prefer(job: str, applies: bool = True) -> bool:
     """Whether to take the last of a job's fast algorithms, for those that pay at every size."""
-    return _choose(job, **{FAST_ALGORITHMS[job][-1]: _Option(applies)}) != "reference"
+    return _choose(job, **{FAST_ALGORITHMS[job][-1]: (applies, True)}) != "reference"
 
 
 def is_well_conditioned(S: Tensor) -> bool:
@@ -192,13 +206,13 @@ def is_well_conditioned(S: Tensor) -> bool:
 def choose_transform(S: Tensor) -> str:
     """For the ensemble transform of observed anomalies `(..., N, p)`. The reference is their SVD."""
     members, count = S.shape[-2:]
-    eigenvalues = _Option(is_well_conditioned(S), 2 * count >= members)
-    return _choose("ensemble_transform", polar=_Option(pays=not is_on_host(S)), eigenvalues=eigenvalues)
+    eigenvalues = (is_well_conditioned(S), 2 * count >= members)
+    return _choose("ensemble_transform", polar=(True, not is_on_host(S)), eigenvalues=eigenvalues)
 
 
 def choose_least_squares(job: str, S: Tensor) -> str:
     """For a job that solves with `I + S Sᵀ`. The reference is a QR factorisation, which is right for any `S`."""
-    return _choose(job, normal_equations=_Option(is_well_conditioned(S)))
+    return _choose(job, normal_equations=(is_well_conditioned(S), True))
 
 
 def choose_tile_solver(terms: float, variables: int, members: int, count: int, plain: bool) -> str:
@@ -209,8 +223,8 @@ def choose_tile_solver(terms: float, variables: int, members: int, count: int, p
         plain: Whether no compiler or transform is at work, as the tridiagonal reduction needs.
     """
     # Without the kernels, a reduction's elementwise steps take about twice as long beside a series.
-    series = _Option(terms < np.inf, not plain or not reduction_pays(terms / 2, variables, members, count))
-    return _choose("tile_solver", series=series, tridiagonal=_Option(plain))
+    series = (terms < np.inf, not plain or not reduction_pays(terms / 2, variables, members, count))
+    return _choose("tile_solver", series=series, tridiagonal=(plain, True))
 
 
 def reduction_pays(terms: float, variables: int, members: int, count: int) -> bool:
@@ -230,48 +244,44 @@ def choose_gaps(present: Tensor, applies: bool, by_experiment: bool = False) -> 
     if pays:
         seen = read_values(present).reshape(-1, count) != 0
         pays = seen.mean() <= 1 / 3 if by_experiment else seen.any(0).mean() <= 0.7
-    return _choose("gaps", dropped=_Option(applies, pays))
+    return _choose("gaps", dropped=(applies, pays))
 
 
 def choose_tapered_gain(count: int, variables: int, has_custom_backward: bool) -> str:
     """For the localized gain of `count` observations. The reference forms the tapers as matrices."""
     small = count * (count + variables) <= DENSE_TAPER_WEIGHTS
-    return _choose(
-        "tapered_gain", custom_backward=_Option(has_custom_backward, small), sparse=_Option(pays=not small)
-    )
+    return _choose("tapered_gain", custom_backward=(has_custom_backward, small), sparse=(True, not small))
 
 
 def choose_modulated_gain(rows: int, count: int) -> str:
     """For the GETKF's gain. The reference solves in the space of the modulated ensemble's `rows`."""
-    return _choose("modulated_gain", observation_space=_Option(pays=rows > max(count, MODULATED_MEMBERS)))
+    return _choose("modulated_gain", observation_space=(True, rows > max(count, MODULATED_MEMBERS)))
 
 
 def choose_preconditioner(variables: int, applies: bool) -> str:
     """Whether a cost offers its minimiser a preconditioner, which that takes once it expects to gain by it."""
-    return _choose(
-        "preconditioner", observation_space=_Option(applies, variables >= PRECONDITIONED_VARIABLES)
-    )
+    return _choose("preconditioner", observation_space=(applies, variables >= PRECONDITIONED_VARIABLES))
 
 
 def choose_background_check(products: int) -> str:
     """Whether to estimate H B Hᵀ first, where its exact diagonal takes so many `products` with B's root."""
-    return _choose("background_check", screened=_Option(pays=products > EXACT_VARIANCES))
+    return _choose("background_check", screened=(True, products > EXACT_VARIANCES))
 
 
 def choose_taper_weights(weights: int, offsets: int) -> str:
     """Whether so many `weights` between a grid's nodes are looked up in a table of all its `offsets`."""
-    return _choose("taper_weights", table=_Option(pays=weights >= 2 * offsets))
+    return _choose("taper_weights", table=(True, weights >= 2 * offsets))
 
 
 def choose_taper_product(sites: int) -> str:
     """Whether a hybrid applies its taper's root as a `matrix`. The reference applies it as an operator."""
-    return _choose("taper_product", matrix=_Option(pays=sites <= TAPER_MATRIX_SITES))
+    return _choose("taper_product", matrix=(True, sites <= TAPER_MATRIX_SITES))
 
 
 def choose_taper_root(sites: int, on_grid: bool = False) -> str:
     """Whether a taper's root or modes are `approximate`. `on_grid` is for a root that an FFT applies exactly."""
     return _choose(
-        "taper_root", approximate=_Option(pays=sites > (EXACT_ROOT_GRID if on_grid else EXACT_ROOT_SITES))
+        "taper_root", approximate=(True, sites > (EXACT_ROOT_GRID if on_grid else EXACT_ROOT_SITES))
     )
 
 

@@ -56,6 +56,7 @@ class _Reruns:
     def path(self, causes: Causes) -> list[Tensor]:
         members, *errors = causes
         start = members if self._inverse is None else self._inverse(members)
+        start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
         return forecast_path(self.window.systems, start, errors, members=True)
 
     def predicted(self, causes: Causes) -> Tensor:

@@ -72,7 +72,7 @@ class ObservedEnsemble:
 
     def _in_units(self, scale: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         obs = self.obs
-        if is_builtin(obs.source, Identity) and self.seen is None and self.mean.shape[-1] == obs.y.shape[-1]:
+        if self.seen is None and is_builtin(obs.source, Identity) and self.mean.shape[-1] == obs.y.shape[-1]:
             centre, anomalies = self.mean, self.anomalies
         else:
             centre = self.predicted.mean(-2, keepdim=True)

@@ -18,7 +18,7 @@ def constrain_belief(system: System, new: B, old: Belief, recentre: bool) -> B:
     With `recentre`, angles get a mean from 0 up to their period. A smoother must not have such jumps.
     """
     space = get_space(system)
-    if space.bounds is None and (not space.is_masked or new is old):
+    if space.is_euclidean or (space.bounds is None and new is old):
         return new
     names = [
         name
