@@ -30,7 +30,7 @@ from torchda.runtime.cache import compute_cached
 from torchda.runtime.user_code import call_user_function
 from torchda.settings import PerCycle, Setting, check_integer, read_current, read_like
 
-_CHUNK = 2**21
+_VALUES_PER_CHUNK = 2**21
 
 
 class Balanced(Spatial):
@@ -92,9 +92,9 @@ class Balanced(Spatial):
         self.register_setting("regression", regression, dims=2)
         self.register_setting("kernels", kernels, dims=2 + len(grid))
         for name, wanted in (("regression", (variables,) * 2), ("kernels", (variables, variables, *grid))):
-            if (shape := self._shape(name)) is not None and shape[-len(wanted) :] != wanted:
+            if (shape := self._get_setting_shape(name)) is not None and shape[-len(wanted) :] != wanted:
                 raise InputError(f"{name} has shape {shape}: end it in {wanted}")
-        if (shape := self._shape("vertical")) is not None:
+        if (shape := self._get_setting_shape("vertical")) is not None:
             if len(shape) < 3 or shape[-1] != shape[-2] or shape[-3] * shape[-2] != variables:
                 raise InputError(
                     f"vertical has shape {shape}: give (fields, levels, levels), with {variables} variables in all"
@@ -108,37 +108,37 @@ class Balanced(Spatial):
         if self.balance is None:
             return x
         self._check_balance(x)
-        x = self._batched(x)
+        x = self._expand_to_batch(x)
         if self.leading is None:
             return call_user_function("balance", self.balance, x)
-        first, rest = x.tensor_split([self._taken], dim=-1)
+        first, rest = x.tensor_split([self._balance_input_size], dim=-1)
         return torch.cat([first, rest + call_user_function("balance", self.balance, first)], dim=-1)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         require_size(self, "Balanced", x.shape[-1])
         if self.balance is not None:
             self._check_balance(x)
-            x = self._batched(x)
+            x = self._expand_to_batch(x)
             if self.leading is None:
-                x = self._transposed(x)
+                x = self._apply_balance_adjoint(x)
             else:
-                first, rest = x.tensor_split([self._taken], dim=-1)
-                x = torch.cat([first + self._transposed(rest), rest], dim=-1)
+                first, rest = x.tensor_split([self._balance_input_size], dim=-1)
+                x = torch.cat([first + self._apply_balance_adjoint(rest), rest], dim=-1)
         return self.horizontal.sqrt_adjoint(self._mix(x, transpose=True))
 
     @property
-    def _taken(self) -> int:
+    def _balance_input_size(self) -> int:
         return self.size if self.leading is None else self.leading * self.size // self.geometry.variables
 
-    def _shape(self, name: str) -> tuple[int, ...] | None:
+    def _get_setting_shape(self, name: str) -> tuple[int, ...] | None:
         value = getattr(self, name)
         return None if value is None or isinstance(value, PerCycle) else tuple(read_current(value).shape)
 
-    def _batched(self, x: Tensor) -> Tensor:
+    def _expand_to_batch(self, x: Tensor) -> Tensor:
         batch = compute_cached(self, "batch", lambda: self.batch_shape)
         return x.expand(*np.broadcast_shapes(batch, x.shape[:-1]), -1) if batch else x
 
-    def _mixing(self, x: Tensor) -> Tensor:
+    def _form_mixing_matrix(self, x: Tensor) -> Tensor:
         """The vertical transform and the regression as one matrix, or one per wavenumber `(..., V, V, k)`."""
 
         def compute() -> Tensor:
@@ -152,35 +152,34 @@ class Balanced(Spatial):
             if self.kernels is None:
                 return matrix
             dims = list_spatial_axes(self.geometry.shape)
-            gains = torch.fft.rfftn(read_like(self.kernels, x), dim=dims).flatten(
-                dims[0]
-            ) + identity.unsqueeze(-1)
+            spectra = torch.fft.rfftn(read_like(self.kernels, x), dim=dims).flatten(dims[0])
+            gains = spectra + identity.unsqueeze(-1)
             return torch.einsum("...ijk,...jl->...ilk", gains, matrix.to(gains.dtype)).contiguous()
 
         return compute_cached(self, ("mixing", x.dtype, x.device), compute)
 
     def _mix(self, x: Tensor, transpose: bool) -> Tensor:
+        """Apply the vertical transform and the regression, or their transpose, to `x` `(..., n)`."""
         if self.kernels is None:
             if self.vertical is None and self.regression is None:
                 return x
-            matrix = self._mixing(x)
+            matrix = self._form_mixing_matrix(x)
             return ((matrix.mT if transpose else matrix) @ split_into_fields(self, x)).flatten(-2)
-        shape, gains = self.geometry.shape, self._mixing(x)
+        shape, gains = self.geometry.shape, self._form_mixing_matrix(x)
         waves = torch.fft.rfftn(split_into_fields(self, x, shape), shape)
         gains = gains.transpose(-3, -2).conj() if transpose else gains
         mixed = (gains * waves.flatten(-len(shape)).unsqueeze(-3)).sum(-2)
-        return torch.fft.irfftn(mixed.unflatten(-1, waves.shape[-len(shape) :]), shape).flatten(
-            -len(shape) - 1
-        )
+        fields = torch.fft.irfftn(mixed.unflatten(-1, waves.shape[-len(shape) :]), shape)
+        return fields.flatten(-len(shape) - 1)
 
-    def _transposed(self, y: Tensor) -> Tensor:
+    def _apply_balance_adjoint(self, y: Tensor) -> Tensor:
         if self.adjoint is not None:
             return call_user_function("adjoint", self.adjoint, y)
         assert self.balance is not None
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             y = y.clone() if y.is_inference() else y
-            origin = make_differentiable(y.new_zeros(*y.shape[:-1], self._taken))
+            origin = make_differentiable(y.new_zeros(*y.shape[:-1], self._balance_input_size))
             image = call_user_function("balance", self.balance, origin)
             if not image.requires_grad:
                 raise InputError("balance cannot be differentiated: write it in torch, or give adjoint=")
@@ -193,19 +192,18 @@ class Balanced(Spatial):
 
     @torch.no_grad()
     def _test_balance(self, x: Tensor) -> None:
+        """Check on a test vector that `balance` is linear and has the right shape, and that `adjoint` fits it."""
         assert self.balance is not None
-        probe = torch.arange(1, self._taken + 1, device=x.device).to(x).square().sin()
-        probe = self._batched(probe)
+        probe = torch.arange(1, self._balance_input_size + 1, device=x.device).to(x).square().sin()
+        probe = self._expand_to_batch(probe)
         image = self.balance(probe.clone())
-        wanted = (*probe.shape[:-1], self.size - self._taken or self.size)
+        wanted = (*probe.shape[:-1], self.size - self._balance_input_size or self.size)
         if not isinstance(image, Tensor) or image.shape != wanted:
             got = f"shape {tuple(image.shape)}" if isinstance(image, Tensor) else f"a {type(image).__name__}"
             raise InputError(f"balance gives {got}: return one tensor {wanted}, with the fields concatenated")
         tolerance, energy = torch.finfo(x.dtype).eps ** 0.5, image.square().sum()
-        if (
-            not (call_user_function("balance", self.balance, -2 * probe) + 2 * image).norm()
-            <= tolerance * energy.sqrt()
-        ):
+        nonlinearity = call_user_function("balance", self.balance, -2 * probe) + 2 * image
+        if not nonlinearity.norm() <= tolerance * energy.sqrt():
             raise InputError("balance is not linear: give its linearisation, which acts on increments")
         if self.adjoint is not None:
             back = call_user_function("adjoint", self.adjoint, image)
@@ -214,28 +212,30 @@ class Balanced(Spatial):
 
     def _diagonal(self, x: Tensor) -> Tensor:
         horizontal, variables = self.horizontal, self.geometry.variables
-        alike = isinstance(horizontal, Spatial) and horizontal.geometry.variables == variables
-        separate = is_independent(horizontal) or (alike and not isinstance(horizontal, Balanced))
-        if self.balance is None and self.kernels is None and separate:
+        same_variables = isinstance(horizontal, Spatial) and horizontal.geometry.variables == variables
+        uncoupled = is_independent(horizontal) or (same_variables and not isinstance(horizontal, Balanced))
+        if self.balance is None and self.kernels is None and uncoupled:
             return expand_over_grid(
-                self, self._mixing(x).square() @ split_into_fields(self, compute_variances(horizontal, x))
+                self,
+                self._form_mixing_matrix(x).square()
+                @ split_into_fields(self, compute_variances(horizontal, x)),
             )
         ones = (1,) * len(self.batch_shape)
 
-        def summed(columns: Tensor, size: int) -> Tensor:
+        def sum_squared_columns(columns: Tensor, size: int) -> Tensor:
             total = x.new_zeros(())
-            for chunk in columns.split(max(1, _CHUNK // size)):
+            for chunk in columns.split(max(1, _VALUES_PER_CHUNK // size)):
                 units = (chunk.unsqueeze(-1) == torch.arange(size, device=x.device)).to(x)
                 total = total + self.sqrt(units.reshape(-1, *ones, size)).square().sum(0)
             return total
 
-        if (self.balance is None or self.homogeneous) and alike and isinstance(horizontal, Spectral):
-            if is_homogeneous(horizontal) and horizontal.geometry.shape == getattr(
-                self.geometry, "shape", None
-            ):
+        if (self.balance is None or self.homogeneous) and same_variables and isinstance(horizontal, Spectral):
+            grid_shape = getattr(self.geometry, "shape", None)
+            if is_homogeneous(horizontal) and horizontal.geometry.shape == grid_shape:
                 firsts = torch.arange(0, self.size, self.size // variables, device=x.device)
                 return expand_over_grid(
-                    self, split_into_fields(self, summed(firsts, self.size)).sum(-1, keepdim=True)
+                    self,
+                    split_into_fields(self, sum_squared_columns(firsts, self.size)).sum(-1, keepdim=True),
                 )
         size = self.control_size(self.size)
-        return summed(torch.arange(size, device=x.device), size)
+        return sum_squared_columns(torch.arange(size, device=x.device), size)

@@ -50,11 +50,11 @@ class Covariance(Part):
 
     def dense(self, size: int | None = None, *, like: Tensor | None = None) -> Tensor:
         """The matrix `(..., n, n)`, in the dtype and on the device of `like`, or else its own."""
-        return self._dense(self._probe(size, like))
+        return self._dense(self._make_template(size, like))
 
     def diagonal(self, size: int | None = None, *, like: Tensor | None = None) -> Tensor:
         """The variances `(..., n)`, in the dtype and on the device of `like`, or else its own."""
-        return self._diagonal(self._probe(size, like))
+        return self._diagonal(self._make_template(size, like))
 
     def sample(
         self,
@@ -65,7 +65,7 @@ class Covariance(Part):
         like: Tensor | None = None,
     ) -> Tensor:
         """Draws from :math:`N(0, C)`, `(*shape, *batch_shape, n)`."""
-        x = self._probe(size, like)
+        x = self._make_template(size, like)
         return self.sqrt(draw(generator, x, (*shape, *self.batch_shape), self.control_size(x.shape[-1])))
 
     def __add__(self, other: "Covariance") -> "Covariance":
@@ -83,33 +83,37 @@ class Covariance(Part):
         return False
 
     def _dense(self, x: Tensor) -> Tensor:
-        return self(self._basis(x.shape[-1], x)).movedim(0, -2)
+        return self(self._list_unit_vectors(x.shape[-1], x)).movedim(0, -2)
 
     def _rows(self, x: Tensor) -> Tensor:
-        """:math:`U^T`, `(..., k, n)`."""
-        return self.sqrt(self._basis(self.control_size(x.shape[-1]), x)).movedim(0, -2)
+        """The transposed square root :math:`U^T` as a matrix, `(..., k, n)`."""
+        return self.sqrt(self._list_unit_vectors(self.control_size(x.shape[-1]), x)).movedim(0, -2)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return self._rows(x).square().sum(-2)
 
-    def _basis(self, size: int, x: Tensor) -> Tensor:
+    def _list_unit_vectors(self, size: int, x: Tensor) -> Tensor:
+        """The unit vectors along a first axis, `(size, 1, ..., 1, size)`, to broadcast with the batch."""
         return eye(size, x).reshape(size, *(1,) * len(self.batch_shape), size)
 
     def _zeroed(self) -> dict[str, Tensor]:
-        """Those of its own settings that hold NaN, with zeros for it."""
+        """The settings of this part that hold NaN, by name, with each NaN replaced by zero."""
         return {}
 
-    def _probe(self, size: int | None, like: Tensor | None) -> Tensor:
+    def _make_template(self, size: int | None, like: Tensor | None) -> Tensor:
+        """An empty vector `(n,)` that carries the size, the dtype and the device of a result."""
         size = size or self.size or (like.shape[-1] if like is not None and like.ndim else None)
         if size is None:
             raise InputError(f"this {type(self).__name__} fits any size: give size=")
         require_size(self, type(self).__name__, size)
         if like is not None:
             return like.new_empty(size)
-        own = [tensor for tensor in (*self.parameters(), *self.buffers()) if tensor.is_floating_point()]
-        single = own and all(tensor.dtype == torch.float32 for tensor in own)
+        tensors = [tensor for tensor in (*self.parameters(), *self.buffers()) if tensor.is_floating_point()]
+        single = tensors and all(tensor.dtype == torch.float32 for tensor in tensors)
         return torch.empty(
-            size, dtype=torch.float32 if single else torch.float64, device=own[0].device if own else "cpu"
+            size,
+            dtype=torch.float32 if single else torch.float64,
+            device=tensors[0].device if tensors else "cpu",
         )
 
 
@@ -117,18 +121,22 @@ class Covariance(Part):
 
 
 def form_matrix(covariance: Covariance, x: Tensor) -> Tensor:
+    """The covariance as a matrix `(..., n, n)`."""
     return covariance._dense(x)  # noqa: SLF001 (a hook)
 
 
 def compute_variances(covariance: Covariance, x: Tensor) -> Tensor:
+    """The diagonal of the covariance, `(..., n)`."""
     return covariance._diagonal(x)  # noqa: SLF001 (a hook)
 
 
 def form_root_rows(covariance: Covariance, x: Tensor) -> Tensor:
+    """The transposed square root `(..., k, n)`: `rowsᵀ rows` is the covariance."""
     return covariance._rows(x)  # noqa: SLF001 (a hook)
 
 
 def is_independent(covariance: Covariance) -> bool:
+    """Whether the covariance is known to be diagonal."""
     return covariance._independent  # noqa: SLF001 (a hook)
 
 
@@ -141,7 +149,7 @@ def draw_like(covariance: Covariance, x: Tensor, generator: Generators, *, membe
 
 
 def fill_missing_errors(covariance: Covariance, x: Tensor) -> tuple["Covariance", Tensor | None]:
-    """With zero for the errors that are missing, and where those are `(..., n)`, if anywhere."""
+    """The covariance with its NaN entries set to zero, and a mask `(..., n)` of the missing errors, or None."""
     zeroed: dict[str, Any] = {}
     unguarded: dict[str, Any] = {}
     for path, part in covariance.named_modules():
@@ -151,9 +159,8 @@ def fill_missing_errors(covariance: Covariance, x: Tensor) -> tuple["Covariance"
             zeroed |= {prefix + name: value for name, value in changes.items()}
     if not zeroed:
         return covariance, None
-    return copy_with(covariance, zeroed | unguarded), compute_variances(
-        copy_with(covariance, unguarded), x
-    ).isnan()
+    filled = copy_with(covariance, zeroed | unguarded)
+    return filled, compute_variances(copy_with(covariance, unguarded), x).isnan()
 
 
 def require_size(covariance: Covariance, name: str, size: int) -> None:
@@ -162,6 +169,7 @@ def require_size(covariance: Covariance, name: str, size: int) -> None:
 
 
 def refuse_gaps(covariance: Covariance, name: str) -> None:
+    """Raise if a setting of the covariance holds NaN, which is allowed only in observation errors."""
     if covariance._gappy and covariance._zeroed():  # noqa: SLF001 (a hook)
         raise InputError(f"{name} holds nan, which only obs_noise may: give a finite number everywhere")
 
@@ -242,17 +250,17 @@ class Sum(Covariance):
     def sqrt(self, v: Tensor) -> Tensor:
         size = self.size or v.shape[-1] // self.control_size(1)
         parts = v.split([term.control_size(size) for term in self._terms], dim=-1)
-        return _total([term.sqrt(part) for term, part in zip(self._terms, parts, strict=True)])
+        return _add_all([term.sqrt(part) for term, part in zip(self._terms, parts, strict=True)])
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         return concatenate([term.sqrt_adjoint(x) for term in self._terms])
 
     def forward(self, x: Tensor) -> Tensor:
-        return _total([term(x) for term in self._terms])
+        return _add_all([term(x) for term in self._terms])
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return _total([compute_variances(term, x) for term in self._terms])
+        return _add_all([compute_variances(term, x) for term in self._terms])
 
 
-def _total(parts: list[Tensor]) -> Tensor:
+def _add_all(parts: list[Tensor]) -> Tensor:
     return sum(parts[1:], parts[0])

@@ -13,10 +13,10 @@ from torchda.localization.tapering import Tapers, get_function_and_support
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
 
-_PER_RADIUS = 4  # Nodes.
-_MOST_NODES = 4096
-_MOST_LEVELS = 512
-_TILE = 256
+_NODES_PER_RADIUS = 4
+_MAX_NODES = 4096
+_MAX_LEVELS = 512
+_TILE_WIDTH = 256
 
 
 class CoarseRoot:
@@ -43,7 +43,7 @@ class CoarseRoot:
     def sqrt(self, v: Tensor) -> Tensor:
         nodes = v.unflatten(-1, (self.vertical.shape[-1], -1)) @ self.whitening
         return (
-            (self.vertical @ (self._spread(self.out, nodes) * self.scale))
+            (self.vertical @ (self._apply_weights(self.out, nodes) * self.scale))
             .flatten(-2)
             .index_select(-1, self.index)
         )
@@ -53,10 +53,15 @@ class CoarseRoot:
         full = (
             x.new_zeros(*x.shape[:-1], shape[0] * shape[1]).index_add(-1, self.index, x).unflatten(-1, shape)
         )
-        return (self._spread(self.back, self.vertical.mT @ full * self.scale) @ self.whitening.mT).flatten(-2)
+        return (
+            self._apply_weights(self.back, self.vertical.mT @ full * self.scale) @ self.whitening.mT
+        ).flatten(-2)
 
-    def _spread(self, weights: Weights, x: Tensor) -> Tensor:
-        """Along the last axis. The axes that the weights lack become columns, so that they are not copied."""
+    def _apply_weights(self, weights: Weights, x: Tensor) -> Tensor:
+        """Multiply the last axis of `x` by the sparse `weights`.
+
+        The axes that the weights lack become columns, so that the weights are not copied.
+        """
         extra = x.ndim - self.whitening.ndim
         columns = x.movedim(-2, 0).flatten(0, extra).movedim(0, -1).contiguous()
         return (
@@ -65,16 +70,18 @@ class CoarseRoot:
 
 
 def build_coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tensor) -> CoarseRoot | None:
-    """None where it would need too many nodes, or the taper is not positive definite on them."""
-    (function, reach), sites = get_function_and_support(taper), geometry.sites
+    """The taper's `CoarseRoot`, or None if it needs too many nodes or the taper is not positive definite on them."""
+    (function, support), sites = get_function_and_support(taper), geometry.sites
     heights, level = sites.new_zeros(1), sites.new_zeros(len(sites), dtype=torch.int64)
-    if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MOST_LEVELS:
+    if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MAX_LEVELS:
         heights, level = (geometry.scale * sites[:, -1]).unique(return_inverse=True)
         geometry, sites = geometry.horizontal, sites[:, :-1]
-    places, place = _distinct(sites.numpy())
-    sites = sites[places]
-    nodes = sites[_thinned(embed_for_search(geometry, sites)[0], float(radius.detach().min()) / _PER_RADIUS)]
-    if len(nodes) > _MOST_NODES:
+    distinct, site_index = _find_distinct_rows(sites.numpy())
+    sites = sites[distinct]
+    nodes = sites[
+        _thin_points(embed_for_search(geometry, sites)[0], float(radius.detach().min()) / _NODES_PER_RADIUS)
+    ]
+    if len(nodes) > _MAX_NODES:
         return None
 
     def between(a: Tensor, b: Tensor) -> Tensor:
@@ -85,29 +92,33 @@ def build_coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tens
     factor, failed = torch.linalg.cholesky_ex(between(nodes, nodes) + 1e-6 * identity)
     if failed.any():
         return None
-    values, modes = linalg.eigh(
-        function((heights[:, None] - heights).abs() / radius.detach()[..., None, None])
-    )
+    separation = (heights[:, None] - heights).abs()
+    values, modes = linalg.eigh(function(separation / radius.detach()[..., None, None]))
     modes = modes[..., (values > 1e-4).reshape(-1, len(heights)).any(0)]
-    vertical = _vertical_root(function((heights[:, None] - heights).abs() / radius[..., None, None]), modes)
-    limit = reach * float(radius.detach().max())
-    out, back = (_sparse(geometry, *ends, limit, between, x) for ends in ((sites, nodes), (nodes, sites)))
-    index = level * len(sites) + torch.from_numpy(place)
+    vertical = _compute_vertical_root(function(separation / radius[..., None, None]), modes)
+    limit = support * float(radius.detach().max())
+    out, back = (
+        _build_sparse_taper(geometry, *ends, limit, between, x) for ends in ((sites, nodes), (nodes, sites))
+    )
+    index = level * len(sites) + torch.from_numpy(site_index)
     return CoarseRoot(
         out, back, linalg.solve_lower(factor, identity).to(x), vertical.to(x), index.to(x.device)
     )
 
 
-def _vertical_root(matrix: Tensor, modes: Tensor) -> Tensor:
-    """Nyström's method again, on the leading modes, whose own derivative it does not need."""
+def _compute_vertical_root(matrix: Tensor, modes: Tensor) -> Tensor:
+    """A root `(..., levels, K)` of the taper between levels, by Nyström's method on its K leading `modes`.
+
+    The method does not need the derivative of the modes.
+    """
     reduced = modes.mT @ matrix @ modes
     return linalg.solve_lower(
         linalg.cholesky(reduced + 1e-10 * linalg.eye(reduced.shape[-1], reduced)), modes.mT @ matrix
     ).mT
 
 
-def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each distinct row, and for each row which of those it equals."""
+def _find_distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The index of each distinct row's first occurrence, and for each row the number of the distinct row it equals."""
     order = np.lexsort(points.T)
     fresh = np.append(True, (np.diff(points[order], axis=0) != 0).any(-1))
     which = np.empty(len(points), np.int64)
@@ -115,30 +126,31 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[fresh], which
 
 
-def _thinned(points: np.ndarray, spacing: float) -> list[int]:
-    """Points that leave none further than `spacing` from the nearest, and are that far apart themselves."""
+def _thin_points(points: np.ndarray, spacing: float) -> list[int]:
+    """The indices of a subset of points that are `spacing` apart, with every other point within `spacing` of one."""
     from scipy.spatial import KDTree
 
     # From the outside in, so that some lie on the edge and no site is extrapolated to.
     order = np.argsort(-np.square(points - points.mean(0)).sum(-1), kind="stable")
     points = points[order]
-    tree, free, kept = KDTree(points), np.ones(len(points), bool), list[int]()
-    while len(kept) <= _MOST_NODES and free[first := int(free.argmax())]:
-        kept.append(first)
+    tree, free, chosen = KDTree(points), np.ones(len(points), bool), list[int]()
+    while len(chosen) <= _MAX_NODES and free[first := int(free.argmax())]:
+        chosen.append(first)
         free[tree.query_ball_point(points[first], spacing)] = False
-    return order[kept].tolist()
+    return order[chosen].tolist()
 
 
-def _sparse(
+def _build_sparse_taper(
     geometry: Geometry,
     targets: Tensor,
     sources: Tensor,
-    reach: float,
+    support: float,
     between: Callable[..., Tensor],
     x: Tensor,
 ) -> Weights:
-    width = min(_TILE if len(targets) > len(sources) else 4, len(targets))
-    groups = search_neighbours(geometry, targets, sources, reach, width)
+    """The taper `between` targets and sources as sparse `Weights`, for pairs within the distance `support`."""
+    width = min(_TILE_WIDTH if len(targets) > len(sources) else 4, len(targets))
+    groups = search_neighbours(geometry, targets, sources, support, width)
     tiles = [
         Tiles(
             here.to(x.device),

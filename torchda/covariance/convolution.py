@@ -38,20 +38,20 @@ from torchda.runtime import dispatch
 from torchda.runtime.cache import compute_cached
 from torchda.settings import Setting
 
-_TILE = 16
+_TILE_WIDTH = 16
 _LARGEST_EMBEDDING = 2**22
-_LOST = 4e-4  # The share of a taper's variance that its waves may leave out along an axis.
-_MOST_WAVES = 512
-_NO_ROOT = (
+_MAX_LOST_VARIANCE = 4e-4  # The fraction of a taper's variance that its waves may leave out along an axis.
+_MAX_WAVES = 512
+_NO_ROOT_MESSAGE = (
     "a Tapering has no root on so many scattered sites: make it positive definite and wider, or give a name"
 )
 
-Kernel = tuple[Callable[[Tensor], Tensor], float]  # A function of distance over scale, and its reach.
+Kernel = tuple[Callable[[Tensor], Tensor], float]  # A function of distance over scale, and its support.
 
 _SMOOTH: Kernel = (lambda z: gaspari_cohn(z * math.sqrt(0.6)), 2 / math.sqrt(0.6))
 # In three dimensions the Gaspari–Cohn function is a cone convolved with itself.
 _CONE: Kernel = (lambda z: (1 - z).clamp(min=0), 1.0)
-_CONE_WIDTHS = {1: 0.94, 2: 0.96}  # In fewer, these narrower cones come closest.
+_CONE_WIDTHS = {1: 0.94, 2: 0.96}  # In one and two dimensions, these narrower cones come closest.
 _TAPER_ROOTS: dict[str, Kernel] = {
     "gaspari_cohn": _CONE,
     "gaussian": (lambda z: gaspari_cohn(z * math.sqrt(2)), math.sqrt(2)),
@@ -64,9 +64,9 @@ class _Smoother:
 
     def __init__(self, owner: Any, kernel: Kernel, scale: Tensor, std: Any, x: Tensor) -> None:
         geometry = owner.geometry
-        reach = pad_search_radius(kernel[1] * float(scale.detach().max()), scale.requires_grad)
+        support = pad_search_radius(kernel[1] * float(scale.detach().max()), scale.requires_grad)
         groups, slots = compute_cached(
-            owner, "search", lambda: _neighbours(geometry, reach), depends_on=[geometry, reach]
+            owner, "search", lambda: _find_neighbours(geometry, support), depends_on=[geometry, support]
         )
         scale = scale.to(x)[..., None, None, None]
         tiles = [
@@ -97,7 +97,8 @@ class _Smoother:
         return result.reshape(*extra, *result.shape[1:])
 
 
-def _neighbours(geometry: Geometry, reach: float) -> tuple[list[tuple[Tensor, ...]], Tensor]:
+def _find_neighbours(geometry: Geometry, support: float) -> tuple[list[tuple[Tensor, ...]], Tensor]:
+    """Groups `(targets, sources, real, distance)` of the sites within `support` of each other, and the slots."""
     sites = geometry.sites
     groups: list[tuple[Tensor, ...]] = [
         (
@@ -106,7 +107,9 @@ def _neighbours(geometry: Geometry, reach: float) -> tuple[list[tuple[Tensor, ..
             real,
             measure_distance(geometry, sites[targets[..., None]], sites[sources[:, None]]),
         )
-        for targets, sources, real in search_neighbours(geometry, sites, sites, reach, min(_TILE, len(sites)))
+        for targets, sources, real in search_neighbours(
+            geometry, sites, sites, support, min(_TILE_WIDTH, len(sites))
+        )
     ]
     return groups, find_slots([group[0] for group in groups], len(sites))
 
@@ -118,7 +121,7 @@ class Convolution(Spatial):
 
     The kernel :math:`k` is a Gaspari–Cohn function that ends at :math:`2.6 L`, :math:`a_j` is the area of a
     site, and :math:`c_i` makes the std exact. Where sites are closer than :math:`L`, the correlation is near
-    :math:`\exp(-r^2 / 2 L^2)`. Time and memory grow with the number of pairs within the kernel's reach.
+    :math:`\exp(-r^2 / 2 L^2)`. Time and memory grow with the number of pairs within the kernel's support.
 
     Args:
         geometry: Any.
@@ -146,7 +149,7 @@ class Convolution(Spatial):
 
 
 class _Circulant:
-    """The corner of a circulant matrix on a grid of shape `outer`."""
+    """A square root that is the corner `inner` of a circulant matrix on a periodic grid of shape `outer`."""
 
     def __init__(self, inner: tuple[int, ...], outer: tuple[int, ...], gain: Tensor) -> None:
         self.inner, self.outer, self.gain = inner, outer, gain
@@ -158,12 +161,11 @@ class _Circulant:
         return x.flatten(-len(self.inner))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return apply_spectral_filter(x.unflatten(-1, self.inner), self.gain, self.outer).flatten(
-            -len(self.inner)
-        )
+        v = apply_spectral_filter(x.unflatten(-1, self.inner), self.gain, self.outer)
+        return v.flatten(-len(self.inner))
 
 
-class _Waves(Covariance):
+class _LongWaveTaper(Covariance):
     """A circulant taper with a control variable for each product of long waves along the axes, and for no other.
 
     The taper is even along each axis, so those products are its eigenvectors.
@@ -197,13 +199,13 @@ class _Waves(Covariance):
 
     def sqrt(self, v: Tensor) -> Tensor:
         x = v.unflatten(-1, self.gain.shape[-len(self.inner) :]) * self.gain
-        return self._along_axes(x, self.bases).flatten(-len(self.inner))
+        return self._multiply_along_axes(x, self.bases).flatten(-len(self.inner))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        v = self._along_axes(x.unflatten(-1, self.inner), [basis.mT for basis in self.bases])
+        v = self._multiply_along_axes(x.unflatten(-1, self.inner), [basis.mT for basis in self.bases])
         return (v * self.gain).flatten(-len(self.inner))
 
-    def _along_axes(self, x: Tensor, matrices: list[Tensor]) -> Tensor:
+    def _multiply_along_axes(self, x: Tensor, matrices: list[Tensor]) -> Tensor:
         for matrix in matrices:
             x = x.movedim(-len(matrices), -1) @ matrix
         return x
@@ -212,7 +214,7 @@ class _Waves(Covariance):
         return tabulate_by_lag(self.power.unsqueeze(-1 - len(self.outer)), self.inner, self.outer)
 
 
-class _Matrix:
+class _DenseRoot:
     def __init__(self, root: Tensor) -> None:
         self.root = root
 
@@ -242,22 +244,19 @@ class Taper(Covariance):
         self.register_setting("radius", radius, "positive")
         self.taper = check_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
         if not isinstance(taper, str) and self._is_approximate() and not isinstance(geometry, Grid):
-            if self._coarse(torch.float64, "cpu") is None:
-                raise InputError(_NO_ROOT)
+            if self._get_coarse_root(torch.float64, "cpu") is None:
+                raise InputError(_NO_ROOT_MESSAGE)
 
     @property
     def size(self) -> int:
         return len(self.geometry.sites)
 
     def control_size(self, size: int) -> int:
-        shape = compute_cached(self, ("embedding", self._is_approximate()), self._embedding)
-        return (
-            math.prod(shape)
-            if shape
-            else coarse.size
-            if (coarse := self._coarse(torch.float64, "cpu"))
-            else self.size
-        )
+        shape = compute_cached(self, ("embedding", self._is_approximate()), self._choose_embedding)
+        if shape:
+            return math.prod(shape)
+        coarse = self._get_coarse_root(torch.float64, "cpu")
+        return coarse.size if coarse else self.size
 
     def sqrt(self, v: Tensor) -> Tensor:
         return self._root(v).sqrt(v)
@@ -274,8 +273,8 @@ class Taper(Covariance):
             return None
         return tabulate_by_lag(root.gain.square().unsqueeze(-1 - len(root.outer)), root.inner, root.outer)
 
-    def _embedding(self) -> tuple[int, ...] | None:
-        """A periodic grid on which the taper neither meets itself nor wraps into the sites, if one is used."""
+    def _choose_embedding(self) -> tuple[int, ...] | None:
+        """The shape of a periodic grid on which the taper neither meets itself nor wraps into the sites, or None."""
         from scipy.fft import next_fast_len
 
         grid = self.geometry
@@ -283,18 +282,19 @@ class Taper(Covariance):
             return None
         if is_periodic(grid):
             return grid.shape
-        reach = get_function_and_support(self.taper)[1] * float(read_in_float64(self.radius).detach().max())
+        support = get_function_and_support(self.taper)[1] * float(read_in_float64(self.radius).detach().max())
         while True:
-            spans = [math.floor(reach / step) + 1 for step in grid.spacing]
+            spans = [math.floor(support / step) + 1 for step in grid.spacing]
             fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
             shape = [n if f else max(n, s) + s for n, s, f in zip(grid.shape, spans, fixed, strict=True)]
             if math.prod(shape) > 16 * self.size and not self._is_approximate():
                 return None
             if math.prod(shape) <= max(_LARGEST_EMBEDDING, 16 * self.size):
                 return tuple(n if f else next_fast_len(n, True) for n, f in zip(shape, fixed, strict=True))
-            reach *= 0.8
+            support *= 0.8
 
-    def _coarse(self, dtype: torch.dtype, device: Any) -> CoarseRoot | None:
+    def _get_coarse_root(self, dtype: torch.dtype, device: Any) -> CoarseRoot | None:
+        """The cached `CoarseRoot`, or None where the taper is represented in another way."""
         if not self._is_approximate() or isinstance(self.geometry, Grid) or self.taper == "boxcar":
             return None
         x = torch.empty(0, dtype=dtype, device=device)
@@ -304,17 +304,15 @@ class Taper(Covariance):
             lambda: build_coarse_root(self.geometry, read_in_float64(self.radius), self.taper, x),
         )
 
-    def _root(self, x: Tensor) -> _Circulant | _Matrix | _Smoother | CoarseRoot:
-        if coarse := self._coarse(x.dtype, x.device):
+    def _root(self, x: Tensor) -> _Circulant | _DenseRoot | _Smoother | CoarseRoot:
+        """The cached square root, in the representation that suits the geometry and its size."""
+        if coarse := self._get_coarse_root(x.dtype, x.device):
             return coarse
 
-        def compute() -> _Circulant | _Matrix | _Smoother:
-            geometry, radius, taper = (
-                self.geometry,
-                read_in_float64(self.radius),
-                get_function_and_support(self.taper)[0],
-            )
-            shape = self._embedding()
+        def compute() -> _Circulant | _DenseRoot | _Smoother:
+            geometry, radius = self.geometry, read_in_float64(self.radius)
+            taper = get_function_and_support(self.taper)[0]
+            shape = self._choose_embedding()
             if shape and isinstance(geometry, Grid):
                 z = compute_lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
                 return _Circulant(
@@ -324,14 +322,14 @@ class Taper(Covariance):
                 )
             if self._is_approximate() and not isinstance(geometry, Grid):
                 if not isinstance(self.taper, str):
-                    raise InputError(_NO_ROOT)
+                    raise InputError(_NO_ROOT_MESSAGE)
                 kernel = _TAPER_ROOTS[self.taper]
                 if kernel is _CONE:
                     radius = radius * _CONE_WIDTHS.get(geometry.sites.shape[-1], 1.0)
                 return _Smoother(self, kernel, radius, 1.0, x)
             distance = measure_distance(geometry, geometry.sites[:, None], geometry.sites)
             root = linalg.compute_root(taper(distance / radius[..., None, None]))
-            return _Matrix((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
+            return _DenseRoot((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
 
         return compute_cached(self, ("root", x.dtype, x.device, self._is_approximate()), compute)
 
@@ -352,11 +350,11 @@ def truncate_to_long_waves(taper: Covariance, x: Tensor) -> Covariance:
         index = torch.arange(root.outer[-1], device=x.device)
         full = power.detach()[..., index.minimum(root.outer[-1] - index)].reshape(-1, *root.outer)
         for axis, period in enumerate(root.outer, 1):
-            shares = full.movedim(axis, 1).reshape(len(full), period, -1).sum(-1) / full[0].numel()
-            within = 2 * shares[:, : period // 2].cumsum(-1) - shares[:, :1]
-            limits.append(int((within < 1 - _LOST).any(0).sum()))
+            fractions = full.movedim(axis, 1).reshape(len(full), period, -1).sum(-1) / full[0].numel()
+            cumulative = 2 * fractions[:, : period // 2].cumsum(-1) - fractions[:, :1]
+            limits.append(int((cumulative < 1 - _MAX_LOST_VARIANCE).any(0).sum()))
         counts = [min(2 * limit + 1, period) for limit, period in zip(limits, root.outer, strict=True)]
-        fewer = max(counts) <= _MOST_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
-        return [_Waves(root, power, limits)] if fewer else []
+        fewer = max(counts) <= _MAX_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
+        return [_LongWaveTaper(root, power, limits)] if fewer else []
 
     return next(iter(compute_cached(taper, ("waves", x.dtype, x.device), compute)), taper)

@@ -50,17 +50,19 @@ class Diffusion(Spatial):
         super().__init__(grid)
         self.steps = check_integer("steps", steps, count_dimensions(grid) // 2 + 2)
         set_scales(self, std, length)
-        self._walls = [
+        self._bounded_axes = [
             a for a, wraps in zip(list_spatial_axes(grid.shape), grid.periodic, strict=True) if not wraps
         ]
-        self._mirrored = tuple(n * (2 - wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True))
+        self._mirrored_shape = tuple(
+            n * (2 - wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True)
+        )
 
     def sqrt(self, v: Tensor) -> Tensor:
-        gain, scale = self._factors(v)
+        gain, scale = self._get_factors(v)
         return scale * self._diffuse(v, gain)
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        gain, scale = self._factors(x)
+        gain, scale = self._get_factors(x)
         return self._diffuse(scale * split_into_fields(self, x).flatten(-2), gain)
 
     def _diagonal(self, x: Tensor) -> Tensor:
@@ -72,15 +74,17 @@ class Diffusion(Spatial):
         fields = split_into_fields(self, x, shape)
         if isinstance(gain, CoastalDiffusion):
             return gain(fields).flatten(-len(shape) - 1)
-        for axis in self._walls:
+        for axis in self._bounded_axes:
             fields = torch.cat([fields, fields.flip(axis)], dim=axis)
-        return crop(apply_spectral_filter(fields, gain, self._mirrored), shape).flatten(-len(shape) - 1)
+        return crop(apply_spectral_filter(fields, gain, self._mirrored_shape), shape).flatten(-len(shape) - 1)
 
-    def _factors(self, x: Tensor) -> tuple[Tensor | CoastalDiffusion, Tensor]:
+    def _get_factors(self, x: Tensor) -> tuple[Tensor | CoastalDiffusion, Tensor]:
+        """The cached diffusion (a spectral gain, unless the grid is masked), and the std times the normalisation."""
+
         def compute() -> tuple[Tensor | CoastalDiffusion, Tensor]:
             grid = self.geometry
             laplacian = torch.zeros((), dtype=torch.float64, device="cpu")
-            for n, step in zip(self._mirrored, grid.spacing, strict=True):
+            for n, step in zip(self._mirrored_shape, grid.spacing, strict=True):
                 angle = torch.arange(n, dtype=torch.float64, device="cpu") * (math.pi / n)
                 laplacian = laplacian.unsqueeze(-1) + (2 * angle.sin() / step).square()
             length = read_per_variable(self, "length").unflatten(-1, (1,) * len(grid.shape))
@@ -89,13 +93,17 @@ class Diffusion(Spatial):
                 coastal = CoastalDiffusion(grid, kappa, self.steps / 2, x)
                 norms = replace_zeros(coastal.variances().flatten(-len(grid.shape))).rsqrt()
                 return coastal, expand_over_grid(self, read_per_variable(self, "std").to(x) * norms)
-            gain = (1 + kappa * laplacian[..., : self._mirrored[-1] // 2 + 1]) ** (-self.steps / 2)
+            gain = (1 + kappa * laplacian[..., : self._mirrored_shape[-1] // 2 + 1]) ** (-self.steps / 2)
             # A point's variance is the response to itself and to its mirror images.
-            variance = torch.fft.irfftn(gain.square(), self._mirrored)
+            variance = torch.fft.irfftn(gain.square(), self._mirrored_shape)
             for axis, n in zip(list_spatial_axes(grid.shape), grid.shape, strict=True):
                 index = torch.arange(n, device="cpu")
-                own = variance.index_select(axis, 0 * index)
-                variance = own + variance.index_select(axis, 2 * index + 1) if axis in self._walls else own
+                direct = variance.index_select(axis, 0 * index)
+                variance = (
+                    direct + variance.index_select(axis, 2 * index + 1)
+                    if axis in self._bounded_axes
+                    else direct
+                )
             scale = read_per_variable(self, "std") * variance.flatten(-len(grid.shape)).rsqrt()
             return gain.to(x), expand_over_grid(self, scale).to(x)
 
@@ -103,4 +111,5 @@ class Diffusion(Spatial):
 
 
 def count_dimensions(grid: Grid) -> int:
+    """The number of axes that have more than one point."""
     return sum(n > 1 for n in grid.shape)

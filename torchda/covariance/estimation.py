@@ -31,9 +31,9 @@ _FORMS = {
     "convolution": ("local_std",),
     "balanced": ("levels", "local_std"),
 }
-_ANCHORS = 256
-_BINS = 256
-_CANDIDATES = 1024
+_ANCHOR_SITES = 256
+_DISTANCE_BINS = 256
+_CANDIDATE_LENGTHS = 1024
 
 
 def estimate_covariance(
@@ -89,7 +89,7 @@ def estimate_covariance(
     if form == "diagonal":
         return Diagonal(variance=x.square().sum(-2))
     if form == "low_rank":
-        return LowRank(x if rank is None else _leading(x, check_integer("rank", rank)))
+        return LowRank(x if rank is None else _truncate_to_rank(x, check_integer("rank", rank)))
     if form == "dense" and radius is None:
         return build_unchecked(Dense, linalg.symmetrise(x.mT @ x))
     if geometry is None:
@@ -104,13 +104,14 @@ def estimate_covariance(
     if form == "balanced":
         if local_std and is_periodic(geometry):
             raise InputError("a balanced estimate on a periodic grid is homogeneous: leave local_std out")
-        return _balanced(
+        return _fit_balanced(
             fields, geometry, check_integer("levels", 1 if levels is None else levels), bool(local_std)
         )
-    return _horizontal(fields, geometry, form, 4 if steps is None else steps, bool(local_std))
+    return _fit_horizontal(fields, geometry, form, 4 if steps is None else steps, bool(local_std))
 
 
-def _leading(x: Tensor, rank: int) -> Tensor:
+def _truncate_to_rank(x: Tensor, rank: int) -> Tensor:
+    """The leading right singular vectors of `x` `(..., S, n)` times their singular values, `(..., rank, n)`."""
     if rank > min(x.shape[-2:]):
         raise InputError(f"rank={rank} is more than the samples have: give at most {min(x.shape[-2:])}")
     _, values, vectors = linalg.svd(x)
@@ -120,7 +121,8 @@ def _leading(x: Tensor, rank: int) -> Tensor:
 # Below, `fields` are anomalies `(..., S, variables, sites)` whose squares sum to the variances.
 
 
-def _horizontal(fields: Tensor, geometry: Any, form: str, steps: int, local_std: bool) -> Covariance:
+def _fit_horizontal(fields: Tensor, geometry: Any, form: str, steps: int, local_std: bool) -> Covariance:
+    """A `Spectral`, `Convolution` or `Diffusion` covariance fitted to each variable of `fields`."""
     if form == "spectral":
         if not is_periodic(geometry):
             raise InputError("form='spectral' needs a periodic grid: use 'diffusion' or 'convolution'")
@@ -138,11 +140,11 @@ def _horizontal(fields: Tensor, geometry: Any, form: str, steps: int, local_std:
     smoothness = (
         check_integer("steps", steps, count_dimensions(geometry) // 2 + 2) - count_dimensions(geometry) / 2
     )
-    length = fit_length(fields, geometry, lambda z: _matern(z, smoothness))
+    length = fit_length(fields, geometry, lambda z: _evaluate_matern(z, smoothness))
     return Diffusion(geometry, std=std, length=length, steps=steps)
 
 
-def _matern(z: Tensor, smoothness: float) -> Tensor:
+def _evaluate_matern(z: Tensor, smoothness: float) -> Tensor:
     """The Matérn function of unit curvature, as a mixture of Gaussians with gamma-distributed variances."""
     from scipy.special import gammaincinv
 
@@ -158,21 +160,21 @@ def fit_length(fields: Tensor, geometry: Geometry, shape: Callable[[Tensor], Ten
     norms = torch.linalg.vector_norm(unit, dim=-2, keepdim=True)
     unit, varies, sites = unit / linalg.replace_zeros(norms), (norms > 0).double(), geometry.sites
     anchors = torch.randperm(len(sites), generator=torch.Generator().manual_seed(0), device="cpu")
-    chunks = anchors[:_ANCHORS].split(16)
+    chunks = anchors[:_ANCHOR_SITES].split(16)
     distances = [measure_distance(geometry, sites[chunk, None], sites).flatten() for chunk in chunks]
     farthest = max(float(d.max()) for d in distances)
     if farthest == 0:
         raise InputError("all sites coincide, so no length can be fitted: use form='diagonal' or 'dense'")
     nearest = min(float(d.masked_fill(d == 0, math.inf).min()) for d in distances)
     nearest = max(nearest, 1e-6 * farthest)
-    edges = torch.from_numpy(np.geomspace(nearest, 1.01 * farthest, _BINS))
-    totals = unit.new_zeros(3, *unit.shape[:-2], _BINS + 1)
+    edges = torch.from_numpy(np.geomspace(nearest, 1.01 * farthest, _DISTANCE_BINS))
+    totals = unit.new_zeros(3, *unit.shape[:-2], _DISTANCE_BINS + 1)
     for chunk, distance in zip(chunks, distances, strict=True):
         pairs = (varies[..., chunk].mT @ varies).flatten(-2)
         values = torch.stack([pairs, pairs * distance, (unit[..., chunk].mT @ unit).flatten(-2)])
         totals.index_add_(-1, torch.bucketize(distance, edges, right=True), values)
-    counts, apart, correlations = (total.reshape(-1, _BINS + 1) for total in totals)
-    candidates = torch.from_numpy(np.geomspace(nearest / 8, 2 * farthest, _CANDIDATES))
+    counts, apart, correlations = (total.reshape(-1, _DISTANCE_BINS + 1) for total in totals)
+    candidates = torch.from_numpy(np.geomspace(nearest / 8, 2 * farthest, _CANDIDATE_LENGTHS))
     best = []
     for count, distance, correlation in zip(counts, apart / counts.clamp(min=1), correlations, strict=True):
         model = shape(distance / candidates.unsqueeze(-1))
@@ -180,7 +182,8 @@ def fit_length(fields: Tensor, geometry: Geometry, shape: Callable[[Tensor], Ten
     return torch.stack(best).reshape(unit.shape[:-2]).to(fields)
 
 
-def _balanced(fields: Tensor, geometry: Any, levels: int, local_std: bool) -> Balanced:
+def _fit_balanced(fields: Tensor, geometry: Any, levels: int, local_std: bool) -> Balanced:
+    """A `Balanced` covariance: regress each field on those before it, then fit vertical modes and lengths."""
     if geometry.variables % levels:
         raise InputError(
             f"levels={levels} does not divide the {geometry.variables} variables: give one that does"
@@ -210,7 +213,7 @@ def _balanced(fields: Tensor, geometry: Any, levels: int, local_std: bool) -> Ba
         balance["vertical"] = std.unsqueeze(-1) * modes
         inverse = (modes / linalg.replace_zeros(std).unsqueeze(-1)).mT
         rest = (inverse.unsqueeze(-4) @ columns).flatten(-3, -2)
-    return Balanced(geometry, _horizontal(rest, geometry, form, 4, local_std), **balance)
+    return Balanced(geometry, _fit_horizontal(rest, geometry, form, 4, local_std), **balance)
 
 
 def _regress(data: Tensor, levels: int) -> tuple[Tensor, Tensor]:

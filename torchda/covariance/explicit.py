@@ -44,7 +44,7 @@ class Diagonal(Covariance):
         return True
 
     def sqrt(self, v: Tensor) -> Tensor:
-        value = self._value(v)
+        value = self._read_given(v)
         return v * (value if self._given == "std" else linalg.safe_sqrt(value))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
@@ -54,13 +54,14 @@ class Diagonal(Covariance):
         return x * self._diagonal(x)
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        value = self._value(x)
+        value = self._read_given(x)
         return (value.square() if self._given == "std" else value).expand(*value.shape[:-1], x.shape[-1])
 
     def _dense(self, x: Tensor) -> Tensor:
         return torch.diag_embed(self._diagonal(x))
 
-    def _value(self, x: Tensor) -> Tensor:
+    def _read_given(self, x: Tensor) -> Tensor:
+        """The std or the variance, whichever was given, in the dtype and on the device of `x`."""
         refuse_gaps(self, self._given)
         return read_like(getattr(self, self._given), x)
 
@@ -121,7 +122,7 @@ class Dense(Covariance):
     def _zeroed(self) -> dict[str, Tensor]:
         if not isinstance(self.matrix, Tensor) or not self.matrix.isnan().any():
             return {}
-        return {"matrix": _without_missing(self.matrix)}
+        return {"matrix": _zero_missing(self.matrix)}
 
     def _rows(self, x: Tensor) -> Tensor:
         return self._root(x).mT
@@ -134,7 +135,7 @@ class LowRank(Covariance):
     """The covariance :math:`F^T F` of a `factor` `(..., k, n)`, whose rows are directions in the state."""
 
     factor: Tensor
-    _slack: Tensor | None = None  # That of a `Root`.
+    _slack: Tensor | None = None  # The `slack` of the `Root` that it was computed from.
 
     def __init__(self, factor: Setting) -> None:
         super().__init__()
@@ -185,7 +186,7 @@ def build_unchecked(kind: type[Dense] | type[LowRank], value: Tensor, root: Any 
 
 
 def get_exact_root(covariance: Covariance) -> tuple[Tensor, Tensor | None] | None:
-    """The `Root` that it was computed from, if any."""
+    """The `rows` and `slack` of the `Root` that the covariance was computed from, if any."""
     return getattr(covariance, "_exact", None)
 
 
@@ -195,7 +196,8 @@ def _may_have_gaps(setting: Any) -> bool:
     return isinstance(setting, Tensor) and bool(setting.isnan().any())
 
 
-def _without_missing(matrix: Tensor) -> Tensor:
+def _zero_missing(matrix: Tensor) -> Tensor:
+    """The matrix with zeros in the rows and columns whose variance is NaN."""
     missing = matrix.diagonal(dim1=-2, dim2=-1).isnan()
     matrix = matrix.masked_fill(missing.unsqueeze(-1) | missing.unsqueeze(-2), 0)
     if matrix.isnan().any():
@@ -206,7 +208,7 @@ def _without_missing(matrix: Tensor) -> Tensor:
 def _check_matrix(matrix: Tensor) -> None:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"matrix has shape {tuple(matrix.shape)}: give (..., n, n), or use Diagonal")
-    matrix = _without_missing(matrix)
+    matrix = _zero_missing(matrix)
     # A float64 matrix may have been computed in float32.
     rounding = 4 * matrix.shape[-1] * torch.finfo(torch.float32).eps
     std, unit = linalg.split_covariance(matrix.double())

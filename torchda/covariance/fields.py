@@ -17,25 +17,25 @@ class Masked(Covariance):
         self.covariance = require_covariance("covariance", covariance)
         require_size(covariance, "covariance", len(std))
         self.register_buffer("std", std)
-        self._kept = (~std.isnan()).nonzero()[:, 0]
+        self._unmasked = (~std.isnan()).nonzero()[:, 0]
 
     @property
     def size(self) -> int:
-        return len(self._kept)
+        return len(self._unmasked)
 
     def control_size(self, size: int) -> int:
         return self.covariance.control_size(len(self.std))
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return (self.covariance.sqrt(v) * self.std.nan_to_num().to(v))[..., self._kept.to(v.device)]
+        return (self.covariance.sqrt(v) * self.std.nan_to_num().to(v))[..., self._unmasked.to(v.device)]
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        full = x.new_zeros(*x.shape[:-1], len(self.std)).index_copy(-1, self._kept.to(x.device), x)
+        full = x.new_zeros(*x.shape[:-1], len(self.std)).index_copy(-1, self._unmasked.to(x.device), x)
         return self.covariance.sqrt_adjoint(full * self.std.nan_to_num().to(x))
 
     def _diagonal(self, x: Tensor) -> Tensor:
         std = self.std.to(x)
-        return (compute_variances(self.covariance, std) * std.square())[..., self._kept.to(x.device)]
+        return (compute_variances(self.covariance, std) * std.square())[..., self._unmasked.to(x.device)]
 
 
 class FieldCovariance(Covariance):

@@ -43,17 +43,20 @@ class Kronecker(Covariance):
         return self.A.control_size(self._sizes[0]) * self.B.control_size(self._sizes[1])
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return self._both(self.A.sqrt, self.B.sqrt, v, self.A.control_size(self._sizes[0]))
+        return self._apply_factors(self.A.sqrt, self.B.sqrt, v, self.A.control_size(self._sizes[0]))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
         require_size(self, "Kronecker", x.shape[-1])
-        return self._both(self.A.sqrt_adjoint, self.B.sqrt_adjoint, x, self._sizes[0])
+        return self._apply_factors(self.A.sqrt_adjoint, self.B.sqrt_adjoint, x, self._sizes[0])
 
     def forward(self, x: Tensor) -> Tensor:
         require_size(self, "Kronecker", x.shape[-1])
-        return self._both(self.A, self.B, x, self._sizes[0])
+        return self._apply_factors(self.A, self.B, x, self._sizes[0])
 
-    def _both(self, a: Callable[..., Tensor], b: Callable[..., Tensor], x: Tensor, rows: int) -> Tensor:
+    def _apply_factors(
+        self, a: Callable[..., Tensor], b: Callable[..., Tensor], x: Tensor, rows: int
+    ) -> Tensor:
+        """Apply `a` along the first axis of `x` as a `(rows, columns)` array, and `b` along the second."""
         # The axis that a factor leaves alone goes before the batch.
         missing = len(compute_cached(self, "batch", lambda: self.batch_shape)) + 1 - x.ndim
         x = x[(None,) * missing].unflatten(-1, (rows, -1)).movedim(-2, 0)

@@ -12,7 +12,7 @@ from torchda.numerics import linalg
 from torchda.numerics.autodiff.derivatives import refuse_second_derivative
 from torchda.torch_internals import is_tracked
 
-_SLACK = "a covariance that is singular or a sum"
+_SINGULAR_OR_SUM = "a covariance that is singular or a sum"
 
 
 class Root(NamedTuple):
@@ -27,7 +27,7 @@ class Root(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Covariance, x: Tensor) -> "Root":
-        """With the batch shape, dtype and device of `x` `(..., n)`."""
+        """The root of a covariance, with the batch shape, dtype and device of `x` `(..., n)`."""
         slack = None
         if (exact := get_exact_root(covariance)) is not None:
             rows, slack = exact
@@ -38,11 +38,10 @@ class Root(NamedTuple):
             # A large covariance of low rank must not become a matrix.
             if is_tracked(rows) and (rows.shape[-2] >= rows.shape[-1] or not rows.any()):
                 matrix = form_matrix(covariance, x)
-                summed = any(
-                    isinstance(part, Sum) for part in covariance.modules()
-                )  # A term may be singular.
-                if summed or not linalg.is_definite(matrix, torch.finfo(x.dtype).eps ** 0.5).all():
-                    slack = _derivative(matrix - rows.mT @ rows)
+                # A term of a sum may be singular.
+                has_sum = any(isinstance(part, Sum) for part in covariance.modules())
+                if has_sum or not linalg.is_definite(matrix, torch.finfo(x.dtype).eps ** 0.5).all():
+                    slack = _keep_only_derivative(matrix - rows.mT @ rows)
         if rows.shape[:-2] != x.shape[:-1]:
             rows = rows.expand(*np.broadcast_shapes(rows.shape[:-2], x.shape[:-1]), -1, -1)
         return cls(rows.to(x), None if slack is None else slack.to(x))
@@ -52,29 +51,30 @@ class Root(NamedTuple):
         return Root(self.rows @ matrix, None if self.slack is None else matrix.mT @ self.slack @ matrix)
 
     def scaled(self, factor: Tensor | None) -> "Root":
-        """With its standard deviations multiplied by `factor` `(..., 1, 1)`."""
+        """This covariance with its standard deviations multiplied by `factor` `(..., 1, 1)`."""
         if factor is None:
             return self
         return Root(self.rows * factor, None if self.slack is None else self.slack * factor.square())
 
     def share(self, weight: Tensor) -> "Root":
-        """With its variances multiplied by `weight` `(..., 1, 1)`, which may be zero."""
+        """This covariance with its variances multiplied by `weight` `(..., 1, 1)`, which may be zero."""
         part = self.scaled(linalg.safe_sqrt(weight))
         if not is_tracked(weight):
             return part
-        weight = (
-            refuse_second_derivative(weight.where(weight == 0, 0), _SLACK)
-            if (weight == 0).any()
-            else 0 * weight
-        )
-        return Root(part.rows, _added(part.slack, weight * self.matrix()))
+        if (weight == 0).any():
+            weight = refuse_second_derivative(weight.where(weight == 0, 0), _SINGULAR_OR_SUM)
+        else:
+            weight = 0 * weight
+        return Root(part.rows, _add_optional(part.slack, weight * self.matrix()))
 
     def plus(self, other: "Root | None") -> "Root":
+        """The sum of two covariances, by stacking their rows."""
         if other is None:
             return self
-        return Root(linalg.concatenate([self.rows, other.rows], -2), _added(self.slack, other.slack))
+        return Root(linalg.concatenate([self.rows, other.rows], -2), _add_optional(self.slack, other.slack))
 
     def compressed(self) -> "Root":
+        """An equal covariance with at most `n` rows."""
         return Root(linalg.compress_rows(self.rows), self.slack)
 
     def matrix(self) -> Tensor:
@@ -82,16 +82,19 @@ class Root(NamedTuple):
         return linalg.symmetrise(matrix if self.slack is None else matrix + self.slack)
 
     def dense(self) -> Dense:
-        """As a `Dense` that remembers this factor."""
+        """The covariance as a `Dense` that remembers this factor."""
         return build_unchecked(Dense, self.matrix(), self)
 
     def low_rank(self) -> LowRank:
         return build_unchecked(LowRank, self.rows, None if self.slack is None else self)
 
 
-def _derivative(value: Tensor) -> Tensor:
-    return refuse_second_derivative(value - value.detach(), _SLACK)
+def _keep_only_derivative(value: Tensor) -> Tensor:
+    """Zeros that carry the first derivative of `value`."""
+    return refuse_second_derivative(value - value.detach(), _SINGULAR_OR_SUM)
 
 
-def _added(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    return second if first is None else first if second is None else first + second
+def _add_optional(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None:
+        return second
+    return first if second is None else first + second

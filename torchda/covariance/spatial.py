@@ -46,6 +46,7 @@ class Spatial(Covariance):
 
 
 def set_scales(part: Spatial, std: Setting | None, length: Setting | None) -> None:
+    """Register the settings `std` and `length`, and check their shapes against the geometry."""
     part.register_setting("std", std, "non-negative", dims=1)
     part.register_setting("length", length, "positive", dims=1)
     for name in ("std", "length"):
@@ -68,13 +69,14 @@ def read_per_variable(part: Spatial, name: str) -> Tensor:
 
 
 def split_into_fields(part: Spatial, x: Tensor, shape: Sequence[int] = (-1,)) -> Tensor:
+    """States as fields, `(..., n) -> (..., variables, *shape)`."""
     if x.shape[-1] != part.size:
         require_size(part, type(part).__name__, x.shape[-1])
     return x.unflatten(-1, (part.geometry.variables, *shape))
 
 
 def expand_over_grid(part: Spatial, values: Tensor) -> Tensor:
-    """`(..., variables or 1, sites or 1) -> (..., n)`, with every batch dimension."""
+    """Broadcast values to a state with every batch dimension, `(..., variables or 1, sites or 1) -> (..., n)`."""
     variables = part.geometry.variables
     return values.expand(*part.batch_shape, variables, part.size // variables).flatten(-2)
 
@@ -95,6 +97,7 @@ def is_periodic(geometry: object) -> bool:
 
 
 def list_spatial_axes(shape: Sequence[int]) -> tuple[int, ...]:
+    """The negative indices of the last `len(shape)` axes."""
     return tuple(range(-len(shape), 0))
 
 
@@ -132,5 +135,6 @@ def apply_spectral_filter(fields: Tensor, gain: Tensor, shape: Sequence[int]) ->
 
 
 def crop(fields: Tensor, shape: Sequence[int]) -> Tensor:
+    """The leading corner of the last axes, of this `shape`."""
     corner: tuple[Any, ...] = (..., *map(slice, shape))
     return fields[corner]

@@ -71,58 +71,58 @@ class Spectral(Spatial):
         self.register_setting("spectrum", spectrum, "non-negative", dims=len(grid.shape) + 1)
         set_scales(self, std, length)
         if spectrum is not None and not isinstance(spectrum, PerCycle):
-            self._eigenvalues()
+            self._compute_eigenvalues()
 
     def sqrt(self, v: Tensor) -> Tensor:
-        gain, _, std = self._factors(v)
+        gain, _, std = self._get_factors(v)
         x = self._filter(v, gain)
         return x if std is None else x * std
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        gain, _, std = self._factors(x)
+        gain, _, std = self._get_factors(x)
         return self._filter(x if std is None else split_into_fields(self, x).flatten(-2) * std, gain)
 
     def forward(self, x: Tensor) -> Tensor:
-        _, power, std = self._factors(x)
+        _, power, std = self._get_factors(x)
         if std is None:
             return self._filter(x, power)
         return std * self._filter(split_into_fields(self, x).flatten(-2) * std, power)
 
     def _blocks(self, x: Tensor) -> Blocks:
-        _, power, std = self._factors(x)
+        _, power, std = self._get_factors(x)
         blocks = tabulate_by_lag(power, self.geometry.shape, self.geometry.shape)
-        return (
-            blocks
-            if std is None
-            else lambda a, b: blocks(a, b) * std[..., a[..., None]] * std[..., b[:, None]]
-        )
+        if std is None:
+            return blocks
+        return lambda a, b: blocks(a, b) * std[..., a[..., None]] * std[..., b[:, None]]
 
     def _filter(self, x: Tensor, gain: Tensor) -> Tensor:
         shape = self.geometry.shape
         return apply_spectral_filter(split_into_fields(self, x, shape), gain, shape).flatten(-len(shape) - 1)
 
-    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _get_factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gains of the root and of the product, and the std if it is not part of them."""
 
         def compute() -> tuple[Tensor, Tensor, Tensor | None]:
-            values, std = self._eigenvalues(), None
+            values, std = self._compute_eigenvalues(), None
             gain, power = compute_spectral_root(values), values[..., : values.shape[-1] // 2 + 1]
             if not is_homogeneous(self):
                 std = read_per_variable(self, "std").flatten(-2).to(x)
             elif self.std is not None:
-                scale = self._on_grid("std")
+                scale = self._read_on_grid("std")
                 gain, power = gain * scale, power * scale.square()
             return gain.to(x), power.to(x), std
 
         return compute_cached(self, ("factors", x.dtype, x.device), compute)
 
-    def _on_grid(self, name: str) -> Tensor:
+    def _read_on_grid(self, name: str) -> Tensor:
+        """A setting with one value per variable, as `(..., variables or 1, 1, ..., 1)`."""
         return read_per_variable(self, name).unflatten(-1, (1,) * len(self.geometry.shape))
 
-    def _eigenvalues(self) -> Tensor:
+    def _compute_eigenvalues(self) -> Tensor:
+        """The spectrum `(..., variables or 1, *grid.shape)`. That of a named correlation has unit variance."""
         grid, dims = self.geometry, list_spatial_axes(self.geometry.shape)
         if self.correlation is not None:
-            z = compute_lags(grid.shape, grid.spacing) / self._on_grid("length")
+            z = compute_lags(grid.shape, grid.spacing) / self._read_on_grid("length")
             return compute_unit_spectrum(CORRELATIONS[self.correlation](z), dims)
         given = read_in_float64(self.spectrum)
         values = given.unsqueeze(0) if given.ndim == len(dims) else given
@@ -137,9 +137,10 @@ class Spectral(Spatial):
         if self.spectrum is None:
             return super()._diagonal(x)
         return expand_over_grid(
-            self, self._eigenvalues().flatten(-len(self.geometry.shape)).mean(-1, True).to(x)
+            self, self._compute_eigenvalues().flatten(-len(self.geometry.shape)).mean(-1, True).to(x)
         )
 
 
 def is_homogeneous(part: Spectral) -> bool:
+    """Whether each variable has the same std at every site."""
     return part.std is None or read_per_variable(part, "std").shape[-1] == 1

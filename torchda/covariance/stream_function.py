@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-7  # Of the largest eigenvalue of a correlation along one axis.
 
 
 def compute_gaussian_correlations(points: int, lengths: Tensor) -> Tensor:
-    """`(len(lengths), points, points)` on a line, for lengths in cells."""
+    """Gaussian correlation matrices `(len(lengths), points, points)` on a line, for lengths in cells."""
     line = torch.arange(points, dtype=lengths.dtype, device=lengths.device)
     return (-0.5 * ((line[:, None] - line) / lengths[:, None, None]).square()).exp()
 
@@ -99,19 +99,19 @@ class StreamFunctionCovariance(Covariance):
         self.shape = ny, nx = check_integer("shape", shape[0]), check_integer("shape", shape[1])
         self.spacing = check_constant("spacing", spacing, "positive")
         self.levels = levels = check_constant_tensor("potential", potential).numel()
-        self._keep("potential", potential, (levels,))
-        self._keep("temperature", temperature, (levels, levels))
-        self._keep("pressure", pressure, (levels,))
+        self._register_constant("potential", potential, (levels,))
+        self._register_constant("temperature", temperature, (levels, levels))
+        self._register_constant("pressure", pressure, (levels,))
         for i, rows in enumerate((levels,) * 4 + (1,)):
             count = max(1, check_constant_tensor(f"lengths_{i}", lengths[i], "positive").numel())
-            self._keep(f"lengths_{i}", lengths[i], (count,))
-            self._keep(f"modes_{i}", modes[i], (rows, count))
+            self._register_constant(f"lengths_{i}", lengths[i], (count,))
+            self._register_constant(f"modes_{i}", modes[i], (rows, count))
         self.register_buffer("map_u", map_factor("map_u", map_u, (ny, nx + 1)))
         self.register_buffer("map_v", map_factor("map_v", map_v, (ny + 1, nx)))
         self._shapes = [(levels, ny, nx + 1), (levels, ny + 1, nx), *[(levels, ny, nx)] * 2, (1, ny, nx)]
         self._sizes = [k * j * i for k, j, i in self._shapes]
 
-    def _keep(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
+    def _register_constant(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
         tensor = check_constant_tensor(name, value)
         if tensor.shape != shape:
             raise InputError(f"{name} has shape {tuple(tensor.shape)}: give {shape}")
@@ -142,11 +142,11 @@ class StreamFunctionCovariance(Covariance):
         There is a pair for a wind component, temperature, humidity and surface pressure.
         """
         cell = self.on_grid((1, 1), self.spacing)
-        u, _, *others = cell._variances(cell.potential)  # noqa: SLF001 (its own class)
+        u, _, *others = cell._split_variances(cell.potential)  # noqa: SLF001 (its own class)
         return [(balanced[:, 0, 0], rest[:, 0, 0]) for balanced, rest in (u, *others)]
 
     def describe(self) -> str:
-        """Each variable's standard deviation and balanced share, and each control variable's lengths."""
+        """Each variable's standard deviation and balanced fraction, and each control variable's lengths."""
         ny, nx = self.shape
         lines = [f"{self.levels} levels of {ny} x {nx} cells of {self.spacing / 1000:g} km"]
         names = (
@@ -157,8 +157,8 @@ class StreamFunctionCovariance(Covariance):
         )
         for (name, unit), (balanced, rest) in zip(names, self.profiles(), strict=True):
             total = (balanced + rest).mean()
-            share = f", {balanced.mean() / total:.0%} of the variance balanced" if balanced.any() else ""
-            lines.append(f"  {name}: std {total.sqrt():.3g}{unit}{share}")
+            fraction = f", {balanced.mean() / total:.0%} of the variance balanced" if balanced.any() else ""
+            lines.append(f"  {name}: std {total.sqrt():.3g}{unit}{fraction}")
         for i, (name, modes, lengths) in enumerate(zip(CONTROLS, self.modes, self.lengths, strict=True)):
             if modes.any():
                 km, label = lengths / 1000, f"unbalanced {name}" if i in (1, 2, 4) else name
@@ -167,13 +167,13 @@ class StreamFunctionCovariance(Covariance):
         return "\n".join(lines)
 
     def control_size(self, size: int) -> int:
-        return sum(len(control.used) for control in self._controls(self.potential))
+        return sum(len(control.used) for control in self._get_controls(self.potential))
 
     def sqrt(self, v: Tensor) -> Tensor:
-        controls = self._controls(v)
+        controls = self._get_controls(v)
         parts = v.split([len(control.used) for control in controls], dim=-1)
         psi, chi, t, humidity, ps = (
-            _mixed(modes.to(v), control.fields(part))
+            _mix_levels(modes.to(v), control.fields(part))
             for modes, control, part in zip(self.modes, controls, parts, strict=True)
         )
         centred = average_to_midpoints(average_to_midpoints(psi, -1), -2)
@@ -182,9 +182,9 @@ class StreamFunctionCovariance(Covariance):
         fields = (
             (chi[..., 1:-1, :].diff(dim=-1) - psi.diff(dim=-2)) * (self.map_u.to(v) / self.spacing),
             (chi[..., 1:-1].diff(dim=-2) + psi.diff(dim=-1)) * (self.map_v.to(v) / self.spacing),
-            t + _mixed(self.temperature.to(v), centred),
+            t + _mix_levels(self.temperature.to(v), centred),
             humidity,
-            ps + _mixed(self.pressure.to(v)[None], centred),
+            ps + _mix_levels(self.pressure.to(v)[None], centred),
         )
         return torch.cat([field.flatten(-3) for field in fields], dim=-1)
 
@@ -194,30 +194,36 @@ class StreamFunctionCovariance(Covariance):
         u, v, t, humidity, ps = (part.unflatten(-1, shape) for part, shape in parts)
         u, v = u * (self.map_u.to(x) / self.spacing), v * (self.map_v.to(x) / self.spacing)
         # The transpose of a difference is minus the difference between zeros, and that of a mean is the mean.
-        u, v = _padded(u), _padded(v)
+        u, v = _pad_with_zeros(u), _pad_with_zeros(v)
         chi = -u.diff(dim=-1) - v.diff(dim=-2)
-        balanced = _mixed(self.temperature.to(x).T, t) + self.pressure.to(x)[:, None, None] * ps
-        centred = self.potential.to(x)[:, None, None] * chi + _padded(balanced)
+        balanced = _mix_levels(self.temperature.to(x).T, t) + self.pressure.to(x)[:, None, None] * ps
+        centred = self.potential.to(x)[:, None, None] * chi + _pad_with_zeros(balanced)
         curl = u[..., 1:-1].diff(dim=-2) - v[..., 1:-1, :].diff(dim=-1)
-        psi = average_to_midpoints(average_to_midpoints(_padded(centred), -1), -2) + _padded(curl)
-        triples = zip(self.modes, self._controls(x), (psi, chi, t, humidity, ps), strict=True)
-        return torch.cat([control.adjoint(_mixed(modes.to(x).T, f)) for modes, control, f in triples], dim=-1)
+        psi = average_to_midpoints(average_to_midpoints(_pad_with_zeros(centred), -1), -2) + _pad_with_zeros(
+            curl
+        )
+        triples = zip(self.modes, self._get_controls(x), (psi, chi, t, humidity, ps), strict=True)
+        return torch.cat(
+            [control.adjoint(_mix_levels(modes.to(x).T, f)) for modes, control, f in triples], dim=-1
+        )
 
-    def _controls(self, x: Tensor) -> list[_Control]:
+    def _get_controls(self, x: Tensor) -> list[_Control]:
         def compute() -> list[_Control]:
             controls = []
             for lengths, halo in zip(self.lengths, _HALOS, strict=True):
                 cells = lengths.cpu().double() / self.spacing
-                (along_y, in_y), (along_x, in_x) = (_factors(count + halo, cells) for count in self.shape)
+                (along_y, in_y), (along_x, in_x) = (
+                    _factor_correlations(count + halo, cells) for count in self.shape
+                )
                 used = (in_y[:, :, None] & in_x[:, None]).flatten().nonzero()[:, 0]
                 controls.append(_Control(along_y.to(x), along_x.to(x), used.to(x.device)))
             return controls
 
         return compute_cached(self, ("controls", x.dtype, x.device), compute)
 
-    def _variances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Of each field, the part that comes from the stream function and the rest."""
-        psi, chi, *scalars = self._controls(x)
+    def _split_variances(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each field, the variance that comes from the stream function and the unbalanced rest."""
+        psi, chi, *scalars = self._get_controls(x)
         rotational, divergent, *others = (modes.to(x) for modes in self.modes)
         coupled = self.potential.to(x)[:, None] * rotational
 
@@ -229,25 +235,27 @@ class StreamFunctionCovariance(Covariance):
 
         mid_y, mid_x = average_to_midpoints(psi.y, 1), average_to_midpoints(psi.x, 1)
         u = (
-            _variance(
+            _compute_variance(
                 (-rotational, slope(inner(psi.y)), inner(psi.x)), (coupled, inner(mid_y), slope(mid_x))
             ),
-            _variance((divergent, inner(chi.y), slope(chi.x))),
+            _compute_variance((divergent, inner(chi.y), slope(chi.x))),
         )
         v = (
-            _variance((rotational, inner(psi.y), slope(inner(psi.x))), (coupled, slope(mid_y), inner(mid_x))),
-            _variance((divergent, slope(chi.y), inner(chi.x))),
+            _compute_variance(
+                (rotational, inner(psi.y), slope(inner(psi.x))), (coupled, slope(mid_y), inner(mid_x))
+            ),
+            _compute_variance((divergent, slope(chi.y), inner(chi.x))),
         )
         map_u, map_v = self.map_u.to(x).square(), self.map_v.to(x).square()
         pairs = [(u[0] * map_u, u[1] * map_u), (v[0] * map_v, v[1] * map_v)]
         regressions = self.temperature, torch.zeros_like(self.temperature), self.pressure[None]
         for regression, modes, control in zip(regressions, others, scalars, strict=True):
-            balanced = _variance((regression.to(x) @ rotational, inner(mid_y), inner(mid_x)))
-            pairs.append((balanced, _variance((modes, control.y, control.x))))
+            balanced = _compute_variance((regression.to(x) @ rotational, inner(mid_y), inner(mid_x)))
+            pairs.append((balanced, _compute_variance((modes, control.y, control.x))))
         return pairs
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return torch.cat([(balanced + rest).flatten() for balanced, rest in self._variances(x)])
+        return torch.cat([(balanced + rest).flatten() for balanced, rest in self._split_variances(x)])
 
 
 def map_factor(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
@@ -258,7 +266,7 @@ def map_factor(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
     return factor
 
 
-def _factors(points: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
+def _factor_correlations(points: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Roots `(modes, points, rank)` of the correlations along an axis, and which columns are not zero."""
     values, vectors = torch.linalg.eigh(compute_gaussian_correlations(points, lengths))
     kept = values > _NEGLIGIBLE * values[:, -1:]
@@ -268,18 +276,19 @@ def _factors(points: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
     return (vectors * scales[:, None])[..., -rank:].contiguous(), kept[:, -rank:]
 
 
-def _mixed(matrix: Tensor, fields: Tensor) -> Tensor:
+def _mix_levels(matrix: Tensor, fields: Tensor) -> Tensor:
+    """Multiply the level axis of `fields` `(..., levels, y, x)` by `matrix`."""
     return (matrix @ fields.flatten(-2)).unflatten(-1, fields.shape[-2:])
 
 
-def _padded(fields: Tensor) -> Tensor:
+def _pad_with_zeros(fields: Tensor) -> Tensor:
     return torch.nn.functional.pad(fields, (1, 1, 1, 1))
 
 
-def _variance(*terms: tuple[Tensor, Tensor, Tensor]) -> Tensor:
-    """Of a sum of terms in one control variable, each with its vertical, y and x factor."""
+def _compute_variance(*terms: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+    """The variance `(levels, y, x)` of a sum of terms in one control variable, each a vertical, y and x factor."""
     parts = [
-        _mixed(z * other_z, (y * other_y).sum(-1)[:, :, None] * (x * other_x).sum(-1)[:, None])
+        _mix_levels(z * other_z, (y * other_y).sum(-1)[:, :, None] * (x * other_x).sum(-1)[:, None])
         for z, y, x in terms
         for other_z, other_y, other_x in terms
     ]

@@ -26,7 +26,7 @@ class Geometry:
         size: The length of the state.
         sites: Their coordinates, `(sites, d)`.
         wet: Which entries of the state are not masked, `(n,)`; None if none is.
-        unlocated: How many entries at the state's end have no place, as estimated parameters have not.
+        unlocated: How many entries at the state's end are global parameters, which have no location.
     """
 
     def __init__(self, sites: Tensor, variables: int) -> None:
@@ -53,7 +53,7 @@ class Geometry:
 
     @property
     def per_site(self) -> "Geometry":
-        """The places of its variables, each once if they all repeat, as targets for `Localization.sparse`."""
+        """The locations of its variables, each once if they all repeat, as targets for `Localization.sparse`."""
         return self if self.variables == 1 or self.unlocated else self._one_variable
 
     @lasting_property
@@ -82,9 +82,8 @@ class Geometry:
         from scipy.spatial import KDTree
 
         count = min(2 ** points.shape[-1], len(self.sites))
-        nearest = KDTree(self._embed(self.sites)[0]).query(
-            self._embed(points.detach())[0], range(1, count + 1)
-        )[1]
+        tree = KDTree(self._embed(self.sites)[0])
+        nearest = tree.query(self._embed(points.detach())[0], range(1, count + 1))[1]
         sites = torch.from_numpy(nearest)
         distance = self._distance(points.unsqueeze(-2), self.sites[sites])
         tiny = torch.finfo(torch.float64).tiny ** 0.25
@@ -137,13 +136,13 @@ class Sphere(Geometry):
             raise InputError("a latitude is beyond ±90: give (latitude, longitude) in degrees, in that order")
         return points
 
-    def _unit(self, points: Tensor) -> Tensor:
+    def _to_unit_vectors(self, points: Tensor) -> Tensor:
         latitude, longitude = (points * (math.pi / 180)).unbind(-1)
         across = latitude.cos()
         return torch.stack([across * longitude.cos(), across * longitude.sin(), latitude.sin()], dim=-1)
 
     def _distance(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = self._unit(a), self._unit(b)
+        a, b = self._to_unit_vectors(a), self._to_unit_vectors(b)
         if (
             min(a.ndim, b.ndim) > 2
             and a.shape[-2] == b.shape[-3] == 1
@@ -155,17 +154,19 @@ class Sphere(Geometry):
         return 2 * self.radius * torch.atan2(*(torch.linalg.vector_norm(v, dim=-1) for v in (a - b, a + b)))
 
     def _embed(self, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
-        return self.radius * as_array(self._unit(points)), np.zeros(3)
+        return self.radius * as_array(self._to_unit_vectors(points)), np.zeros(3)
 
 
 # What the library asks of a geometry. Points are `(..., d)`, in float64 on the CPU.
 
 
 def measure_periodic_distance(apart: Tensor, periods: Tensor) -> Tensor:
+    """The length of the shortest displacement equal to `apart` `(..., d)`. A period of zero means no wrapping."""
     return torch.linalg.vector_norm(apart - periods * (apart / periods).round().where(periods > 0, 0), dim=-1)
 
 
 def wrap_into_box(points: Tensor, periods: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The points with each periodic coordinate in [0, period), and the periods, as `KDTree` takes them."""
     inside = as_array(points).copy()
     for _ in range(2):  # The remainder of a tiny negative number rounds up to the period.
         inside[:, periods > 0] %= periods[periods > 0]
@@ -179,7 +180,7 @@ def trace_lineage(geometry: Geometry, variable: int) -> list[int]:
 
 
 def get_coordinates(geometry: Geometry) -> Tensor:
-    """The point of each variable that has a place."""
+    """The coordinates `(n - unlocated, d)` of every entry of the state but the global parameters."""
     return geometry._coordinates  # noqa: SLF001 (a hook)
 
 
@@ -187,37 +188,39 @@ def get_mask_on(geometry: Geometry, device: torch.device) -> Tensor:
     """A masked geometry's `wet` on a device, to which it is copied once."""
     wet = geometry.wet
     assert wet is not None
-    return (
-        wet
-        if wet.device == device
-        else compute_cached(geometry, device, lambda: wet.to(device), depends_on=[wet])
-    )
+    if wet.device == device:
+        return wet
+    return compute_cached(geometry, device, lambda: wet.to(device), depends_on=[wet])
 
 
 def pad_coordinates(geometry: Geometry) -> Tensor:
-    """The same, followed by the first site for each variable that has none."""
+    """The coordinates `(n, d)` of every entry of the state, with each global parameter put at the first site."""
     points = get_coordinates(geometry)
     return torch.cat([points, points[:1].expand(geometry.unlocated, -1)]) if geometry.unlocated else points
 
 
 def as_points(geometry: Geometry, locations: Any) -> Tensor:
+    """A user's locations as checked points `(..., d)`."""
     return geometry._points(locations)  # noqa: SLF001 (a hook)
 
 
 def measure_distance(geometry: Geometry, a: Tensor, b: Tensor) -> Tensor:
+    """The distance `(...)` between points `(..., d)`, which broadcast."""
     return geometry._distance(a, b)  # noqa: SLF001 (a hook)
 
 
 def embed_for_search(geometry: Geometry, points: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Euclidean coordinates for a tree search, which never overstate a distance, and each axis's period or zero."""
     return geometry._embed(points.detach())  # noqa: SLF001 (a hook)
 
 
 def compute_stencil(geometry: Geometry, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The sites `(p, k)` and weights `(p, k)` that interpolate to the points `(p, d)`."""
     return geometry._stencil(points)  # noqa: SLF001 (a hook)
 
 
 def as_point_list(geometry: Geometry, locations: Any, *, nowhere: bool = False) -> Tensor:
-    """A list of locations as `(p, d)`. With `nowhere`, one that is all NaN stays so."""
+    """A list of locations as `(p, d)`. `nowhere` allows non-local observations, whose coordinates are all NaN."""
     if nowhere and (missing := (locations := as_float("locations", locations)).isnan()).any():
         points = as_point_list(geometry, locations.masked_fill(missing, 0))
         missing = missing.reshape(points.shape).cpu()

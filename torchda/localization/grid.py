@@ -45,21 +45,21 @@ class Grid(Geometry):
         units: str | Sequence[str] = "",
     ) -> None:
         self.shape = tuple(check_integer("shape", length) for length in np.atleast_1d(shape))
-        self.periodic = tuple(map(bool, self._per_axis("periodic", periodic)))
+        self.periodic = tuple(map(bool, self._expand_per_axis("periodic", periodic)))
         self.spacing = tuple(
-            self._per_axis("spacing", as_list(check_constant_tensor("spacing", spacing, "positive")))
+            self._expand_per_axis("spacing", as_list(check_constant_tensor("spacing", spacing, "positive")))
         )
         self._periods = np.multiply(self.shape, self.spacing) * self.periodic
         sites = np.indices(self.shape).reshape(len(self.shape), -1).T * np.array(self.spacing)
-        self.names = _names(variables)
+        self.names = _read_variable_names(variables)
         super().__init__(torch.from_numpy(sites), len(self.names))
         self.units = (units,) * self.variables if isinstance(units, str) else tuple(map(str, units))
         if len(self.units) != self.variables:
             raise InputError(
                 f"units has {len(self.units)} entries: give one, or one for each of {self.names}"
             )
-        self.coordinates = self._labelled(coordinates)
-        self.mask = None if mask is None else self._checked_mask(mask)
+        self.coordinates = self._read_coordinates(coordinates)
+        self.mask = None if mask is None else self._check_mask(mask)
         self.wet = None if self.mask is None or self.mask.all() else self.mask.flatten()
 
     def flatten(self, image: Any) -> Tensor:
@@ -83,7 +83,8 @@ class Grid(Geometry):
             raise InputError(f"x has shape {tuple(x.shape)}: give states of this grid, (..., {self.size})")
         return x[..., :size].unflatten(-1, (self.variables, *self.shape))
 
-    def _labelled(self, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
+    def _read_coordinates(self, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
+        """The checked coordinate values by axis name. By default they are multiples of the spacing."""
         if given is None:
             dims = len(self.shape)
             names = "zyx"[-dims:] if dims <= 3 else [f"axis_{k}" for k in range(dims)]
@@ -92,16 +93,18 @@ class Grid(Geometry):
                 name: np.arange(n) * step
                 for name, n, step in zip(names, self.shape, self.spacing, strict=True)
             }
-        found = {str(name): check_constant_tensor("coordinates", values) for name, values in given.items()}
-        if [values.shape for values in found.values()] != [(n,) for n in self.shape]:
+        coordinates = {
+            str(name): check_constant_tensor("coordinates", values) for name, values in given.items()
+        }
+        if [values.shape for values in coordinates.values()] != [(n,) for n in self.shape]:
             raise InputError(
                 f"coordinates do not fit the shape {self.shape}: give one list for each axis, in order"
             )
-        if shared := found.keys() & set(self.names):
+        if shared := coordinates.keys() & set(self.names):
             raise InputError(f"{min(shared)!r} names an axis and a variable: rename one of them")
-        return found
+        return coordinates
 
-    def _checked_mask(self, mask: Any) -> Tensor:
+    def _check_mask(self, mask: Any) -> Tensor:
         mask = (mask.detach() if isinstance(mask, Tensor) else torch.from_numpy(np.array(mask))).cpu()
         if mask.shape not in (self.shape, (1, *self.shape), (self.variables, *self.shape)):
             raise InputError(
@@ -113,7 +116,7 @@ class Grid(Geometry):
             )
         return mask.bool().expand(self.variables, *self.shape).clone()
 
-    def _per_axis(self, name: str, value: Any) -> list[Any]:
+    def _expand_per_axis(self, name: str, value: Any) -> list[Any]:
         if np.ndim(value) and len(value) != len(self.shape):
             raise InputError(f"{name} has {len(value)} entries: give one, or one for each of {self.shape}")
         return np.broadcast_to(value, len(self.shape)).tolist()
@@ -140,9 +143,9 @@ class Grid(Geometry):
             position = position if wraps else position.clamp(0, length - 1)
             below = position.floor() if wraps else position.floor().clamp(max=max(length - 2, 0))
             pair = torch.stack([below, below + 1], dim=-1).long() % length
-            shares = torch.stack([1 - position + below, position - below], dim=-1)
+            axis_weights = torch.stack([1 - position + below, position - below], dim=-1)
             sites = (sites[..., None] * length + pair[:, None]).flatten(1)
-            weights = (weights[..., None] * shares[:, None]).flatten(1)
+            weights = (weights[..., None] * axis_weights[:, None]).flatten(1)
         return sites, weights
 
     def __repr__(self) -> str:
@@ -161,7 +164,7 @@ class Ring(Grid):
         return f"Ring({self.shape[0]}, spacing={self.spacing[0]:g}, variables={self.variables})"
 
 
-def _names(variables: int | Sequence[str]) -> tuple[str, ...]:
+def _read_variable_names(variables: int | Sequence[str]) -> tuple[str, ...]:
     if isinstance(variables, str) or not isinstance(variables, Sequence):
         if not isinstance(variables, str):
             count = check_integer("variables", variables)
@@ -180,6 +183,7 @@ def _names(variables: int | Sequence[str]) -> tuple[str, ...]:
 
 
 def is_image(geometry: Geometry | None, x: Tensor) -> bool:
+    """Whether `x` ends in the axes of a grid, and not in a flattened state."""
     if not isinstance(geometry, Grid) or x.shape[-1:] == (geometry.size,):
         return False
     image = geometry.shape if len(geometry.shape) > 1 else (geometry.variables, *geometry.shape)

@@ -17,8 +17,8 @@ def local_transform(
 
     Args:
         X: The forecast's anomalies, `(..., N, n)`.
-        S: As in `ObservedEnsemble.standardised`, like `d`.
-        d: See `S`.
+        S: The observed anomalies `(..., N, p)`, as in `ObservedEnsemble.standardised`.
+        d: The innovation `(..., p)`, standardised likewise.
         weights: From `Localization.sparse`, between the variables and the observations. Taken from the
             geometry's `per_site` instead, it lets the variables at a site share their work.
         correlation: Of the observation errors, `(..., p, p)`, if they have any.
@@ -40,7 +40,7 @@ def compute_textbook_letkf(
 
     Args:
         X: The forecast members less their mean, `(..., N, n)`.
-        S: The same of their predicted observations, over the errors' std and :math:`\sqrt{N - 1}`, `(..., N, p)`.
+        S: The anomalies of their predicted observations, over the errors' std and :math:`\sqrt{N - 1}`, `(..., N, p)`.
         d: The innovation over the errors' std, `(..., p)`.
         taper: The weight of each observation at each variable, `(..., n, p)`.
         correlation: Of the observation errors, `(..., p, p)`, or None.

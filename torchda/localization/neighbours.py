@@ -31,6 +31,7 @@ class Tiling(NamedTuple):
 
 
 def split_into_tiles(geometry: Geometry, targets: Tensor, width: int) -> Tiling:
+    """Group the targets `(n, d)` into compact tiles of `width`. The last tile is padded by repeating a target."""
     points = embed_for_search(geometry, targets)[0]
     order = order_compactly(points, width)
     tiles = np.pad(order, (0, -len(order) % width), mode="edge").reshape(-1, width)
@@ -45,34 +46,37 @@ def pad_search_radius(radius: float, trained: bool) -> float:
 
 
 def search_neighbours(
-    geometry: Geometry, targets: Tensor, sources: Tensor, reach: float, width: int
+    geometry: Geometry, targets: Tensor, sources: Tensor, support: float, width: int
 ) -> list[Group]:
-    """Tile the targets, `width` at a time, and list for each tile at least the sources within `reach`."""
-    return find_sources_near_tiles(geometry, split_into_tiles(geometry, targets, width), sources, reach)
+    """Tile the targets, `width` at a time, and list for each tile at least the sources within `support`."""
+    return find_sources_near_tiles(geometry, split_into_tiles(geometry, targets, width), sources, support)
 
 
-def find_sources_near_tiles(geometry: Geometry, tiling: Tiling, sources: Tensor, reach: float) -> list[Group]:
+def find_sources_near_tiles(
+    geometry: Geometry, tiling: Tiling, sources: Tensor, support: float
+) -> list[Group]:
+    """For each tile, at least the sources within `support` of its targets. Tiles are grouped by that count."""
     from scipy.spatial import KDTree
 
     (tiles, centres, extents), (points, periods) = tiling, embed_for_search(geometry, sources)
     width = tiles.shape[1]
     tree = KDTree(points, boxsize=periods if periods.any() else None)
-    radii = (extents + reach) * (1 + 1e-9)
+    radii = (extents + support) * (1 + 1e-9)
     counts = tree.query_ball_point(centres, radii, return_length=True)
 
     groups = []
     # Rounding up leaves tiles of similar counts in their spatial order, which is kind to the cache.
     waiting = np.argsort(-np.ceil(4 * np.log2(counts + 1)), kind="stable")
     while len(waiting):
-        most = max(1, counts[waiting[0]])
-        chosen = waiting[: max(1, _GROUP_PAIRS // (width * most))]
-        if len(chosen) * width * most > _GROUP_PAIRS // 16:
-            chosen = chosen[: max(1, np.count_nonzero(2 * np.maximum(counts[chosen], 1) >= most))]
+        largest_count = max(1, counts[waiting[0]])
+        chosen = waiting[: max(1, _GROUP_PAIRS // (width * largest_count))]
+        if len(chosen) * width * largest_count > _GROUP_PAIRS // 16:
+            chosen = chosen[: max(1, np.count_nonzero(2 * np.maximum(counts[chosen], 1) >= largest_count))]
         waiting = waiting[len(chosen) :]
-        found = tree.query_ball_point(centres[chosen], radii[chosen], return_sorted=True)
+        neighbours = tree.query_ball_point(centres[chosen], radii[chosen], return_sorted=True)
         real = np.arange(max(1, counts[chosen].max())) < counts[chosen, None]
         near = np.zeros(real.shape, dtype=np.int64)
-        near[real] = np.fromiter(itertools.chain.from_iterable(found), np.int64)
+        near[real] = np.fromiter(itertools.chain.from_iterable(neighbours), np.int64)
         near = np.where(real, near, near[:, :1])
         groups.append(Group(*map(torch.from_numpy, (tiles[chosen], near, real))))
     return groups

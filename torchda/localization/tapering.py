@@ -56,15 +56,15 @@ class Tapering(Part):
         if callable(function):
             _require_taper(function, self.reach)
         self.by_variable, self.by_kind = (
-            self._factors("by_variable", by_variable),
-            self._factors("by_kind", by_kind),
+            self._register_factors("by_variable", by_variable),
+            self._register_factors("by_kind", by_kind),
         )
-        self.kinds = None if kinds is None else _labels("kinds", kinds)
-        self.off = tuple(_labels("a pair in off", pair, 2) for pair in off)
+        self.kinds = None if kinds is None else _read_labels("kinds", kinds)
+        self.off = tuple(_read_labels("a pair in off", pair, 2) for pair in off)
         self.nearest = None if nearest is None else check_integer("nearest", nearest)
         if not (adaptive is None or callable(adaptive)):
             check_choice("adaptive", adaptive, ["correlation"])
-        self.adaptive: Any = _significance if isinstance(adaptive, str) else adaptive
+        self.adaptive: Any = _damp_sampling_noise if isinstance(adaptive, str) else adaptive
 
     def forward(self, z: Tensor) -> Tensor:
         """The weight at `z`, the distance over the radius."""
@@ -76,7 +76,7 @@ class Tapering(Part):
         )
         return values.clamp(min=0) * (z <= self.reach)
 
-    def _factors(self, option: str, given: Mapping[Any, Setting] | None) -> tuple[str, ...]:
+    def _register_factors(self, option: str, given: Mapping[Any, Setting] | None) -> tuple[str, ...]:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{option} is not valid: give factors on the radius by name, as {{'u': 2.0}}")
         for name, factor in (given or {}).items():
@@ -88,15 +88,17 @@ Tapers: TypeAlias = str | Tapering
 
 
 def name_factor(option: str, label: str) -> str:
+    """The name of the setting that holds one factor on the radius, such as `by_variable[h]`."""
     return f"{option}[{label.replace('.', ',')}]"  # A module's attributes may hold no dot.
 
 
 def get_function_and_support(taper: Tapers) -> tuple[Callable[[Tensor], Tensor], float]:
-    """Its function of distance over radius, and how many radii that reaches."""
+    """The taper as a function of distance over radius, and its support in radii."""
     return TAPERS[taper] if isinstance(taper, str) else (taper, taper.reach)
 
 
 def list_options(taper: Tapers) -> list[str]:
+    """The names of the `OPTIONS` that the taper uses."""
     return [] if isinstance(taper, str) else [option for option in OPTIONS if getattr(taper, option)]
 
 
@@ -119,22 +121,22 @@ def require_radius(radius: Setting | None, taper: Tapers) -> None:
 
 
 def call_in_own_dtype(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-    """A user's function. A module gets its inputs in the dtype and on the device of its own weights."""
-    own = (
+    """Call a user's function. A module gets its inputs in the dtype and on the device of its own weights."""
+    tensors = (
         itertools.chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
     )
-    like = next((tensor for tensor in own if tensor.is_floating_point() and tensor.ndim), inputs[0])
+    like = next((tensor for tensor in tensors if tensor.is_floating_point() and tensor.ndim), inputs[0])
     return function(*(x.to(like) for x in inputs)).to(inputs[0])
 
 
-def _significance(x: Tensor, y: Tensor) -> Tensor:
+def _damp_sampling_noise(x: Tensor, y: Tensor) -> Tensor:
     """The factor that minimises a sample covariance's squared error, were the sample's correlation the true one."""
     a, b = (torch.nn.functional.normalize(v - v.mean(-1, keepdim=True), dim=-1, eps=1e-18) for v in (x, y))
     square = (a @ b.mT).square()
     return square / (square + (1 + square) / (x.shape[-1] - 1))
 
 
-def _labels(name: str, given: Any, count: int | None = None) -> tuple[str, ...]:
+def _read_labels(name: str, given: Any, count: int | None = None) -> tuple[str, ...]:
     given = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(given, str) or not isinstance(given, Sequence) or count not in (None, len(given)):
         wanted = "(kind, variable), as in off=[('u', 'h')]" if count else "one name for each observation"
@@ -142,8 +144,8 @@ def _labels(name: str, given: Any, count: int | None = None) -> tuple[str, ...]:
     return tuple(map(str, given))
 
 
-def _require_taper(function: Callable[[Tensor], Tensor], reach: float) -> None:
-    z = torch.linspace(0, reach, 64, dtype=torch.float64).reshape(2, 4, 8)
+def _require_taper(function: Callable[[Tensor], Tensor], support: float) -> None:
+    z = torch.linspace(0, support, 64, dtype=torch.float64).reshape(2, 4, 8)
     try:
         values = call_in_own_dtype(function, z)
     except (TypeError, ValueError, RuntimeError, AttributeError) as error:

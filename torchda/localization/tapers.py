@@ -24,7 +24,7 @@ def boxcar(z: Tensor) -> Tensor:
     return (z <= 1).to(z.dtype)
 
 
-# Each taper, and how many radii it reaches.
+# Each taper, and its support in radii.
 TAPERS: dict[str, tuple[Callable[[Tensor], Tensor], float]] = {
     "gaspari_cohn": (gaspari_cohn, 2.0),
     "gaussian": (gaussian_taper, 3.0),

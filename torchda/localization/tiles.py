@@ -24,39 +24,45 @@ def transform_by_tiles(
 ) -> Tensor:
     """`local_transform` for a tile of neighbouring variables at a time, which share their observations."""
     if dispatch.choose_gaps(d, correlation is None and is_eager(d), by_experiment=True) == "dropped":
-        return _by_experiment(X, S, d, weights)
-    return _transformed(X, S, d, weights, correlation)
+        return _transform_each_experiment(X, S, d, weights)
+    return _transform_batch(X, S, d, weights, correlation)
 
 
-def _by_experiment(X: Tensor, S: Tensor, d: Tensor, weights: Weights) -> Tensor:
+def _transform_each_experiment(X: Tensor, S: Tensor, d: Tensor, weights: Weights) -> Tensor:
     """`local_transform` for one experiment at a time, each with only the observations that it has."""
     batch, parts = X.shape[:-2], []
     S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
     for index in np.ndindex(*batch):
         groups = [
-            own._replace(weights=own.weights.expand(*batch, -1, -1, -1)[index]) for own in weights.groups
+            tiles._replace(weights=tiles.weights.expand(*batch, -1, -1, -1)[index])
+            for tiles in weights.groups
         ]
         present = Weights(groups, weights.slots).of_sources((S[index] != 0).any(0) | (d[index] != 0))
-        parts.append(_transformed(X[index], S[index], d[index], present, None))
+        parts.append(_transform_batch(X[index], S[index], d[index], present, None))
     return torch.stack(parts).view(X.shape)
 
 
-def _transformed(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
-    fused = (
-        None
-        if correlation is not None
-        else calls.local_transform(X, S, d, weights.groups, len(weights.slots))
-    )
-    if fused is None:
-        return _in_chunks(X, S, d, weights, correlation)
-    increments, stiff = fused
-    if stiff is not None:
+def _transform_batch(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
+    """`local_transform` by the kernel where it applies, and by torch for the experiments that it leaves."""
+    from_kernel = None
+    if correlation is None:
+        from_kernel = calls.local_transform(X, S, d, weights.groups, len(weights.slots))
+    if from_kernel is None:
+        return _transform_in_chunks(X, S, d, weights, correlation)
+    increments, ill_conditioned = from_kernel
+    if ill_conditioned is not None:
 
         def pick(part: Tensor, axes: int) -> Tensor:
-            return part if part.ndim == axes else part.expand(*stiff.shape, *part.shape[-axes:])[stiff]
+            return (
+                part
+                if part.ndim == axes
+                else part.expand(*ill_conditioned.shape, *part.shape[-axes:])[ill_conditioned]
+            )
 
         groups = [tiles._replace(weights=pick(tiles.weights, 3)) for tiles in weights.groups]
-        increments[stiff] = _in_chunks(X[stiff], pick(S, 2), pick(d, 1), Weights(groups, weights.slots), None)
+        increments[ill_conditioned] = _transform_in_chunks(
+            X[ill_conditioned], pick(S, 2), pick(d, 1), Weights(groups, weights.slots), None
+        )
     return increments
 
 
@@ -65,7 +71,10 @@ def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
     return ~(weights.sum(S.detach().square().sum(-2).unsqueeze(-1)) > LIMIT).any()
 
 
-def _in_chunks(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None) -> Tensor:
+def _transform_in_chunks(
+    X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
+) -> Tensor:
+    """`local_transform` in torch, for as many tiles at a time as the budget of weights allows."""
     batch = X.shape[:-2]
     may_wait = is_on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
     count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS

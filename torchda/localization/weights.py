@@ -31,13 +31,15 @@ from torchda.runtime.devices import read_values
 from torchda.settings import Part, Setting, as_float, read_current
 from torchda.torch_internals import is_tracked
 
-_ONE_TILE = 64
-_TILE = 16
+_MAX_SINGLE_TILE = 64
+_TILE_WIDTH = 16
 _CACHED_PAIRS = 2**15  # Weights are computed so many at a time, which stay in the processor's cache.
 Places: TypeAlias = Geometry | Tensor
 
 
 class Tiles(NamedTuple):
+    """Dense blocks of a taper: each tile has T targets, and the U sources near them."""
+
     targets: Tensor  # (tiles, T)
     sources: Tensor  # (tiles, U)
     weights: Tensor  # (..., tiles, T, U), with the batch shape of the radius.
@@ -49,7 +51,7 @@ class PairOptions(NamedTuple):
     targets: Tensor  # The class of each.
     sources: Tensor
     scale: Tensor  # (..., classes of targets, classes of sources): a factor on the radius.
-    on: Tensor  # Likewise, without a batch: zero where the weight is.
+    on: Tensor  # (classes of targets, classes of sources): zero for the pairs that get no weight.
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,12 @@ class Weights:
                 yield Tiles(targets[span], sources[span], weights[..., span, :, :])
 
     def of_sources(self, kept: Tensor) -> "Weights":
-        """With only the sources that are `kept` `(p,)` in each tile, and a few more as padding."""
+        """These weights with only the sources that are `kept` `(p,)` in each tile, and a few more as padding."""
         groups = []
         for targets, sources, weights in self.groups:
             wanted = kept[sources]
-            order = wanted.byte().argsort(dim=-1, descending=True, stable=True)[
-                :, : max(1, read_values(wanted).sum(-1).max())
-            ]
+            order = wanted.byte().argsort(dim=-1, descending=True, stable=True)
+            order = order[:, : max(1, read_values(wanted).sum(-1).max())]
             columns = order[:, None].expand(*weights.shape[:-1], -1)
             groups.append(Tiles(targets, sources.gather(-1, order), weights.gather(-1, columns)))
         return Weights(groups, self.slots)
@@ -101,6 +102,7 @@ class Weights:
         return self.assemble(parts).squeeze(-1)
 
     def dense(self, sources: int) -> Tensor:
+        """The taper as a matrix `(..., targets, sources)`."""
         parts = []
         for _, near, weights in self.groups:
             rows = weights.new_zeros(*weights.shape[:-1], sources)
@@ -129,7 +131,7 @@ class Localization(Part):
         self.geometry = geometry
 
     def between(self, targets: Places, sources: Places, *, like: Tensor | None = None) -> Tensor:
-        """The taper `(..., targets, sources)`. It is one for whatever has no place.
+        """The taper `(..., targets, sources)`. It is one for non-local observations and global parameters.
 
         Args:
             targets: A geometry, for its variables, or locations such as `obs.locations`.
@@ -137,16 +139,15 @@ class Localization(Part):
             like: Gives the dtype and the device; by default the radius does.
         """
         x = read_current(self.radius) if like is None else like
-        distance = measure_distance(
-            self.geometry, self._points(targets)[:, None], self._points(sources)
-        ).nan_to_num(0)
+        target_points, source_points = self._points(targets), self._points(sources)
+        distance = measure_distance(self.geometry, target_points[:, None], source_points).nan_to_num(0)
         return get_function_and_support(self.taper)[0](distance.to(x) / self.read_setting("radius", x, 2))
 
     def sparse(self, targets: Places, sources: Places, *, like: Tensor) -> Weights:
-        """The same without its zeros, for large problems. Its `sum(values)` is the matrix times `values`.
+        """The taper of `between` without its zeros, for large problems. `sum(values)` multiplies by it.
 
-        Every location must be a place. A variable without one is put at the first site: an `EnsembleFilter`
-        replaces what comes of that.
+        No observation may be non-local. A global parameter is put at the first site, and an `EnsembleFilter`
+        replaces its update.
         """
         return compute_sparse_weights(self, targets, sources, like)
 
@@ -185,19 +186,21 @@ def compute_sparse_weights(
 
     def compute() -> Weights:
         classes = None if pairs is None else pairs()
-        support = get_function_and_support(localization.taper)[1] * _read_largest(
-            localization, "radius", localization.radius
-        )
+        support = get_function_and_support(localization.taper)[1]
+        support *= _read_largest(localization, "radius", localization.radius)
         support *= 1 if classes is None else _read_largest(localization, "factor", classes.scale)
-        trained = read_current(localization.radius).requires_grad or bool(
-            classes and classes.scale.requires_grad
-        )
-        here, there = (
+        trained_factors = classes is not None and classes.scale.requires_grad
+        trained = read_current(localization.radius).requires_grad or trained_factors
+        target_points, source_points = (
             pad_coordinates(places) if isinstance(places, Geometry) else as_point_list(geometry, places)
             for places in (targets, sources)
         )
-        groups, slots = _search(localization, use, here, there, pad_search_radius(support, trained), width)
-        return _weigh(localization, groups, slots.to(x.device), here, there, x, classes, ranked)
+        groups, slots = _search_cached(
+            localization, use, target_points, source_points, pad_search_radius(support, trained), width
+        )
+        return _evaluate_taper(
+            localization, groups, slots.to(x.device), target_points, source_points, x, classes, ranked
+        )
 
     return compute_cached(
         localization, (use, x.dtype, x.device), compute, depends_on=[localization, targets, sources]
@@ -213,49 +216,52 @@ def _read_largest(localization: Localization, name: str, setting: Any) -> float:
     return compute_cached(localization, name, read, depends_on=[setting], differentiable=False)
 
 
-def _search(
+def _search_cached(
     localization: Localization, use: Hashable, targets: Tensor, sources: Tensor, radius: float, width: int
 ) -> tuple[list[Group], Tensor]:
     """The sources within `radius` of each tile of targets, and the `slots` of the targets among the tiles."""
-    geometry, width = localization.geometry, width or (len(targets) if len(targets) <= _ONE_TILE else _TILE)
+    geometry, width = (
+        localization.geometry,
+        width or (len(targets) if len(targets) <= _MAX_SINGLE_TILE else _TILE_WIDTH),
+    )
 
     def keep(name: str, compute: Callable[[], Any], *dependencies: Any) -> Any:
         every = [geometry, targets, *dependencies]
         return compute_cached(localization, (name, use), compute, depends_on=every, differentiable=False)
 
     def find() -> tuple[list[Group], Tensor]:
-        tiling = keep(
-            "tiling", lambda: split_into_tiles(geometry, targets, width)
-        )  # It outlasts sources that move.
+        # The tiling is cached on its own, so that it outlasts sources that move.
+        tiling = keep("tiling", lambda: split_into_tiles(geometry, targets, width))
         groups = find_sources_near_tiles(geometry, tiling, sources, radius)
         return groups, find_slots([group.targets for group in groups], len(targets))
 
     return keep("search", find, sources, radius)
 
 
-def _weigh(
+def _evaluate_taper(
     localization: Localization,
-    found: list[Group],
+    neighbours: list[Group],
     slots: Tensor,
-    here: Tensor,
-    there: Tensor,
+    target_points: Tensor,
+    source_points: Tensor,
     x: Tensor,
     pairs: PairOptions | None,
     ranked: bool,
 ) -> Weights:
-    if (
-        pairs is None
-        and not ranked
-        and (looked_up := _on_nodes(localization, found, here, there, x)) is not None
-    ):
-        return Weights(looked_up, slots)
+    """The taper's weights for the pairs that the search has found."""
+    if pairs is None and not ranked:
+        looked_up = _look_up_by_offset(localization, neighbours, target_points, source_points, x)
+        if looked_up is not None:
+            return Weights(looked_up, slots)
     taper, radius = get_function_and_support(localization.taper)[0], localization.read_setting("radius", x, 3)
     groups, orders = [], []
-    for targets, sources, real in found:
+    for targets, sources, real in neighbours:
         step, parts, ranks = max(1, _CACHED_PAIRS // (targets.shape[1] * sources.shape[1])), [], []
-        for rows, near, kept in zip(*(own.split(step) for own in (targets, sources, real)), strict=True):
-            distance = measure_distance(localization.geometry, here[rows[..., None]], there[near[:, None]])
-            z, on = distance.to(x) / radius, kept[:, None]
+        for rows, near, is_real in zip(*(part.split(step) for part in (targets, sources, real)), strict=True):
+            distance = measure_distance(
+                localization.geometry, target_points[rows[..., None]], source_points[near[:, None]]
+            )
+            z, on = distance.to(x) / radius, is_real[:, None]
             if pairs is not None:
                 a, b = pairs.targets[rows[..., None]], pairs.sources[near[:, None]]
                 z, on = z / pairs.scale[..., a, b].to(x), on & (pairs.on[a, b] > 0)
@@ -269,40 +275,40 @@ def _weigh(
     return Weights(groups, slots, tuple(orders))
 
 
-def _on_nodes(
-    localization: Localization, found: list[Group], here: Tensor, there: Tensor, x: Tensor
+def _look_up_by_offset(
+    localization: Localization,
+    neighbours: list[Group],
+    target_points: Tensor,
+    source_points: Tensor,
+    x: Tensor,
 ) -> list[Tiles] | None:
-    """Between the nodes of a grid the taper depends on their offset alone, and so is looked up in a table."""
+    """The taper's tiles from a table by offset, if all points are nodes of a grid and that pays; else None."""
     grid = localization.geometry
-    if not isinstance(grid, Grid) or is_tracked(here) or is_tracked(there):
+    if not isinstance(grid, Grid) or is_tracked(target_points) or is_tracked(source_points):
         return None
     shape, spacing = np.array(grid.shape), np.array(grid.spacing)
-    count = sum(group.sources.numel() * group.targets.shape[1] for group in found)
+    count = sum(group.sources.numel() * group.targets.shape[1] for group in neighbours)
     if dispatch.choose_taper_weights(count, int(np.prod(2 * shape - 1))) == "reference":
         return None
     keys = []
-    for points in (here, there):
+    for points in (target_points, source_points):
         nodes = np.rint(read_values(points) / spacing)
         if (nodes * spacing != read_values(points)).any() or (nodes < 0).any() or (nodes >= shape).any():
             return None
-        keys.append(
-            torch.from_numpy(np.ravel_multi_index(tuple(nodes.astype(np.int64).T), 2 * shape - 1)).to(
-                x.device
-            )
-        )
+        flat_index = np.ravel_multi_index(tuple(nodes.astype(np.int64).T), 2 * shape - 1)
+        keys.append(torch.from_numpy(flat_index).to(x.device))
 
     def table() -> Tensor:
         offsets = torch.from_numpy(
             (np.indices(2 * shape - 1).reshape(len(shape), -1).T - (shape - 1)) * spacing
         )
         distance = measure_distance(grid, offsets, torch.zeros_like(offsets[0])).to(x)
-        return get_function_and_support(localization.taper)[0](
-            distance / localization.read_setting("radius", x, 1)
-        )
+        taper = get_function_and_support(localization.taper)[0]
+        return taper(distance / localization.read_setting("radius", x, 1))
 
     values, groups = compute_cached(localization, ("offsets", x.dtype, x.device), table), []
-    for group in found:
-        targets, sources, real = (own.to(x.device) for own in group)
+    for group in neighbours:
+        targets, sources, real = (part.to(x.device) for part in group)
         offsets = (keys[0][targets] + values.shape[-1] // 2).unsqueeze(-1) - keys[1][sources].unsqueeze(1)
         weights = values.index_select(-1, offsets.flatten()).unflatten(-1, offsets.shape)
         groups.append(Tiles(targets, sources, weights * real[:, None]))

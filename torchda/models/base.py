@@ -39,10 +39,12 @@ class Model(Part):
         )
 
     def _start(self, noise: Tensor) -> Tensor:
+        """Turn standard normal `noise` `(..., size)` into initial states."""
         return noise
 
 
 def require_state(model: Model, x: Tensor) -> None:
+    """Refuse a state whose last axis is not the model's size."""
     if x.shape[-1] != model.size:
         raise InputError(
             f"the state has {x.shape[-1]} variables and {type(model).__name__} has size={model.size}: "

@@ -53,7 +53,7 @@ class Burgers(Model):
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
-        before, after = self._neighbours(x)
+        before, after = self._gather_neighbours(x)
         sides = before + after
         diffusion = sides.sub(x, alpha=2) * (read_like(self.viscosity, x, 1) / self.spacing**2)
         return diffusion.addcmul(before - after, sides + x, value=1 / (6 * self.spacing))
@@ -74,7 +74,8 @@ class Burgers(Model):
         half = (left - right) / 2
         return right + half * (1 - torch.tanh(half.abs() * (points - position[..., None]) / (2 * viscosity)))
 
-    def _neighbours(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _gather_neighbours(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The values one point before and one point after each point, with the boundary values at the ends."""
         if self.periodic:
             return x.roll(1, -1), x.roll(-1, -1)
         left, right, x = torch.broadcast_tensors(read_like(self.left, x, 1), read_like(self.right, x, 1), x)

@@ -49,16 +49,17 @@ class Corrected(Part):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return call_user_function("physics", self.physics, x) + call_user_function(
-            "correction", self.correction, x
-        )
+        physics = call_user_function("physics", self.physics, x)
+        return physics + call_user_function("correction", self.correction, x)
 
     def initial_state(self, *args: Any, **options: Any) -> Tensor:
-        """That of the physical model."""
+        """The initial state of the physical model."""
         return self.physics.initial_state(*args, **options)
 
 
 class _Stencil(nn.Module):
+    """The default correction: a small convolutional network on a periodic grid, which starts at zero."""
+
     def __init__(self, grid: Any, reach: int, channels: int, scale: float, seed: int) -> None:
         super().__init__()
         if not isinstance(grid, Grid) or not all(grid.periodic) or len(grid.shape) > 3:

@@ -26,13 +26,13 @@ class Coarsened(Part):
             )
         variable = torch.arange(fine.size, device="cpu") // len(fine.sites)
         self.dynamics, self.prolong = dynamics, Interpolate(coarse, fine.locations, variable=variable)
-        self._coarse = coarse.size
+        self._coarse_size = coarse.size
 
     def forward(self, x: Tensor) -> Tensor:
         # The interpolation's transpose, as a weighted mean: it does not alias the finest scales.
         indices, weights = self.prolong.indices.flatten().to(x.device), self.prolong.weights.to(x)
-        sums = x.new_zeros(*x.shape[:-1], self._coarse).index_add(
+        sums = x.new_zeros(*x.shape[:-1], self._coarse_size).index_add(
             -1, indices, (x[..., None] * weights).flatten(-2)
         )
-        coarse = sums / x.new_zeros(self._coarse).index_add(0, indices, weights.flatten())
+        coarse = sums / x.new_zeros(self._coarse_size).index_add(0, indices, weights.flatten())
         return self.prolong(call_user_function("dynamics", self.dynamics, coarse))

@@ -11,10 +11,10 @@ from torchda.settings import PerCycle, Setting, check_integer, check_values
 
 
 class PeriodicMean:
-    """The mean of `series` `(..., T, n)` at each place in a `period`, as a function of the cycle.
+    """The mean of `series` `(..., T, n)` at each phase of a `period`, as a function of the cycle.
 
     Attributes:
-        anomalies: The series without it.
+        anomalies: The series less that mean.
     """
 
     def __init__(self, series: Tensor, period: int = 1, start: int = 0) -> None:
@@ -24,11 +24,10 @@ class PeriodicMean:
                 f"series has shape {tuple(series.shape)}: give (..., T, n) with at least {2 * period} times, "
                 "or a shorter period"
             )
-        places = (
-            torch.arange(series.shape[-2], device=series.device) + check_integer("start", start, 0)
-        ) % period
-        self.means = torch.stack([series[..., places == k, :].flatten(0, -2).mean(0) for k in range(period)])
-        self.anomalies = series - self.means[places]
+        start = check_integer("start", start, 0)
+        phases = (torch.arange(series.shape[-2], device=series.device) + start) % period
+        self.means = torch.stack([series[..., phases == k, :].flatten(0, -2).mean(0) for k in range(period)])
+        self.anomalies = series - self.means[phases]
 
     def __call__(self, cycle: int) -> Tensor:
         return self.means[cycle % len(self.means)]
@@ -61,32 +60,34 @@ class EmpiricalModel(Model):
     @torch.no_grad()
     def residuals(self) -> Tensor:
         """The errors of its one-cycle forecasts of the series, `(..., S, n)`: samples for Q."""
-        before, after = self._pairs()
-        batch = (1,) * (self._carry(before[0]).ndim - 1)
-        return after - self._carry(before.reshape(len(before), *batch, -1)).movedim(0, -2)
+        before, after = self._pair_consecutive()
+        batch = (1,) * (self._propagate(before[0]).ndim - 1)
+        return after - self._propagate(before.reshape(len(before), *batch, -1)).movedim(0, -2)
 
-    def _pairs(self) -> tuple[Tensor, Tensor]:
+    def _pair_consecutive(self) -> tuple[Tensor, Tensor]:
+        """The anomalies `(S, n)` at each time but the last, and those one cycle later."""
         return self._series[..., :-1, :].flatten(0, -2), self._series[..., 1:, :].flatten(0, -2)
 
-    def _by_variable(self, values: Tensor) -> Tensor:
+    def _average_by_variable(self, values: Tensor) -> Tensor:
         """The mean of `(S, n)` over the samples and each variable's sites, `(n,)`."""
         count = self.size if self.geometry is None else self.geometry.variables
         return values.mean(0).reshape(count, -1).mean(-1).repeat_interleave(self.size // count)
 
-    def _regression(self, before: Tensor, after: Tensor) -> Tensor:
-        return (self._by_variable(before * after) / linalg.replace_zeros(self._by_variable(before**2))).clamp(
-            0, 1
-        )
+    def _fit_damping(self, before: Tensor, after: Tensor) -> Tensor:
+        """Each variable's least-squares factor from `before` to `after`, clipped to [0, 1], as `(n,)`."""
+        covariance, variance = self._average_by_variable(before * after), self._average_by_variable(before**2)
+        return (covariance / linalg.replace_zeros(variance)).clamp(0, 1)
 
-    def _carry(self, anomaly: Tensor) -> Tensor:
+    def _propagate(self, anomaly: Tensor) -> Tensor:
+        """Advance an anomaly `(..., n)` by one cycle."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
-        return self.read_setting("next_mean", x) + self._carry(x - self.read_setting("mean", x))
+        return self.read_setting("next_mean", x) + self._propagate(x - self.read_setting("mean", x))
 
     def _tangent(self, x: Tensor, rows: Tensor) -> Tensor:
-        return self._carry(rows).expand(len(rows), *x.shape)
+        return self._propagate(rows).expand(len(rows), *x.shape)
 
 
 class Persistence(EmpiricalModel):
@@ -116,11 +117,11 @@ class Persistence(EmpiricalModel):
         super().__init__(series, geometry, period, start)
         self._axes = int(damping is not None)
         if damping is None:
-            self.register_setting("damping", self._regression(*self._pairs()), dims=1)
+            self.register_setting("damping", self._fit_damping(*self._pair_consecutive()), dims=1)
         else:
             self.register_setting("damping", damping, "fraction")
 
-    def _carry(self, anomaly: Tensor) -> Tensor:
+    def _propagate(self, anomaly: Tensor) -> Tensor:
         return self.read_setting("damping", anomaly, self._axes) * anomaly
 
 
@@ -150,8 +151,8 @@ class LinearInverseModel(EmpiricalModel):
         start: int = 0,
     ) -> None:
         super().__init__(series, geometry, period, start)
-        before, after = self._pairs()
-        scale = linalg.replace_zeros(self._by_variable(before.square()).sqrt())
+        before, after = self._pair_consecutive()
+        scale = linalg.replace_zeros(self._average_by_variable(before.square()).sqrt())
         left, values, patterns = linalg.svd(before / scale)
         rank = min(
             check_integer("rank", rank),
@@ -163,9 +164,9 @@ class LinearInverseModel(EmpiricalModel):
         self.register_setting("patterns", write, dims=2)
         self.register_setting("propagator", propagator, dims=2)
         rest = [x - x @ read.mT @ write for x in (before, after)]
-        self.register_setting("damping", self._regression(*rest), dims=1)
+        self.register_setting("damping", self._fit_damping(*rest), dims=1)
 
-    def _carry(self, anomaly: Tensor) -> Tensor:
+    def _propagate(self, anomaly: Tensor) -> Tensor:
         read, write, propagator, damping = (
             self.read_setting(name, anomaly) for name in ("projection", "patterns", "propagator", "damping")
         )

@@ -44,21 +44,22 @@ class KuramotoSivashinsky(Model):
         decay, half_decay, half, first, middle, last = compute_cached(
             self,
             (self.dt, v.dtype, v.device),
-            lambda: [weight.to(v) for weight in self._weights(choose_float64_device(x))],
+            lambda: [weight.to(v) for weight in self._compute_weights(choose_float64_device(x))],
         )
         nv, halfway = torch.fft.rfft(x * x), half_decay * v
         a = halfway.addcmul(half, nv)
-        na = self._squared(a)
-        nb = self._squared(halfway.addcmul(half, na))
-        nc = self._squared((half_decay * a).addcmul(half, 2 * nb - nv))
+        na = self._square_in_grid_space(a)
+        nb = self._square_in_grid_space(halfway.addcmul(half, na))
+        nc = self._square_in_grid_space((half_decay * a).addcmul(half, 2 * nb - nv))
         v = (decay * v).addcmul(first, nv).addcmul(middle, na + nb).addcmul(last, nc)
         return torch.fft.irfft(v, self.size)
 
-    def _squared(self, spectrum: Tensor) -> Tensor:
+    def _square_in_grid_space(self, spectrum: Tensor) -> Tensor:
+        """The spectrum of `u²`, from that of `u`."""
         u = torch.fft.irfft(spectrum, self.size)
         return torch.fft.rfft(u * u)
 
-    def _weights(self, device: torch.device) -> list[Tensor]:
+    def _compute_weights(self, device: torch.device) -> list[Tensor]:
         """The decay over a step and half a step, and the four weights on the spectrum of the square."""
         length, viscosity = (
             read_current(setting).to(device, torch.float64)[..., None]

@@ -53,7 +53,7 @@ class OnGrid(Model):
             raise InputError(
                 "OnGrid needs a network and then the Grid of its fields: give OnGrid(network, grid)"
             )
-        geometry = grid if check_integer("history", history) == 1 else _with_history(grid, history)
+        geometry = grid if check_integer("history", history) == 1 else _add_history(grid, history)
         super().__init__(geometry.size, geometry)
         self.network, self._grid, self.history, self.residual = network, grid, history, bool(residual)
         self.chunk = None if chunk is None else check_integer("chunk", chunk)
@@ -65,32 +65,32 @@ class OnGrid(Model):
         require_flat(self.geometry, "x", x)
         require_state(self, x)
         grid, axis = self._grid, -1 - len(self._grid.shape)
-        mean, std = (self._per_variable(name, x) for name in ("mean", "std"))
+        mean, std = (self._read_per_variable(name, x) for name in ("mean", "std"))
         times = self.geometry.unflatten(x).split(grid.variables, axis)
         channels = [(fields - mean) / std for fields in reversed(times)]
         if grid.mask is not None:
             channels = [fields.where(grid.mask.to(x.device), 0) for fields in channels]
         if self.forcing is not None:
-            channels.append(self._forcing(x))
+            channels.append(self._read_forcing(x))
         image = concatenate(channels, axis)
-        change = std * self._applied(image.reshape(-1, *image.shape[axis:])).reshape(
-            *image.shape[:axis], -1, *grid.shape
-        )
+        output = self._apply_network(image.reshape(-1, *image.shape[axis:]))
+        change = std * output.reshape(*image.shape[:axis], -1, *grid.shape)
         # The sum is taken in the state's dtype, so that a small change to a large value is not lost.
         new = change + (times[0] if self.residual else mean)
         new = new if grid.mask is None else new.where(grid.mask.to(x.device), times[0])
         return concatenate([new, *times[:-1]], axis).flatten(axis)
 
-    def _applied(self, images: Tensor) -> Tensor:
+    def _apply_network(self, images: Tensor) -> Tensor:
+        """Run the network on `images` `(B, C, *shape)` in chunks, in its own dtype."""
         tensors = (
             (*self.network.parameters(), *self.network.buffers())
             if isinstance(self.network, nn.Module)
             else ()
         )
-        own = next((tensor for tensor in tensors if tensor.is_floating_point()), images)
+        like = next((tensor for tensor in tensors if tensor.is_floating_point()), images)
         wanted, results = (self._grid.variables, *self._grid.shape), []
         for part in images.split(self.chunk or len(images)):
-            result = call_user_function("network", self.network, part.to(own))
+            result = call_user_function("network", self.network, part.to(like))
             if result.shape != (len(part), *wanted):
                 raise InputError(
                     f"network turns {tuple(part.shape)} into {tuple(result.shape)}: make it give {(len(part), *wanted)}"
@@ -98,7 +98,7 @@ class OnGrid(Model):
             results.append(result.to(images))
         return torch.cat(results)
 
-    def _per_variable(self, name: str, x: Tensor) -> Tensor:
+    def _read_per_variable(self, name: str, x: Tensor) -> Tensor:
         value = torch.atleast_1d(self.read_setting(name, x))
         if value.shape[-1] not in (1, self._grid.variables):
             raise InputError(
@@ -106,7 +106,7 @@ class OnGrid(Model):
             )
         return value[(..., *(None,) * len(self._grid.shape))]
 
-    def _forcing(self, x: Tensor) -> Tensor:
+    def _read_forcing(self, x: Tensor) -> Tensor:
         forcing, shape = self.read_setting("forcing", x), self._grid.shape
         forcing = forcing[(None,) * (1 + len(shape) - forcing.ndim)]
         if any(have not in (1, want) for have, want in zip(forcing.shape[-len(shape) :], shape, strict=True)):
@@ -116,7 +116,8 @@ class OnGrid(Model):
         return forcing.expand(*forcing.shape[: -len(shape)], *shape)
 
 
-def _with_history(grid: Grid, history: int) -> Grid:
+def _add_history(grid: Grid, history: int) -> Grid:
+    """The grid with a copy of its variables for each of the `history - 1` earlier times."""
     names = [f"{name}_minus_{back}" if back else name for back in range(history) for name in grid.names]
     extended = Grid(
         grid.shape,

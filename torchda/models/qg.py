@@ -64,11 +64,8 @@ class QG(Model):
         axis = [index / (points - 1) for index in range(points)]
         grid = Grid((points, points), variables=["psi"], coordinates={"y": axis, "x": axis}, units="1")
         super().__init__(points**2, grid)
-        self.points, self.dt, self.steps = (
-            points,
-            check_constant("dt", dt, "positive"),
-            check_integer("steps", steps),
-        )
+        self.points = points
+        self.dt, self.steps = check_constant("dt", dt, "positive"), check_integer("steps", steps)
         self.register_setting("froude", froude, "non-negative")
         self.register_setting("rossby", rossby, "non-negative")
         self.register_setting("friction", friction, "non-negative")
@@ -78,16 +75,18 @@ class QG(Model):
         weights = compute_cached(
             self,
             (self.dt, x.dtype, x.device),
-            lambda: _Weights(*(part.to(x).contiguous() for part in self._weights(choose_float64_device(x)))),
+            lambda: _Weights(
+                *(part.to(x).contiguous() for part in self._compute_weights(choose_float64_device(x)))
+            ),
         )
-        loss: Callable[[Tensor], Tensor] = partial(_loss, weights)
+        advection: Callable[[Tensor], Tensor] = partial(_compute_advection, weights)
         if (compiled := choose_fluid_kernels(self, x)) is not None:
-            loss = fluid_calls.qg_loss(compiled, weights.inner, weights.advection, loss)
-        return advance_in_chunks(self, partial(self._advance, weights, loss), x)
+            advection = fluid_calls.qg_loss(compiled, weights.inner, weights.advection, advection)
+        return advance_in_chunks(self, partial(self._advance, weights, advection), x)
 
-    def _advance(self, weights: _Weights, loss: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    def _advance(self, weights: _Weights, advection: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         def change(z: Tensor) -> Tensor:
-            return weights.wind.addcmul(weights.friction, z).addcmul(weights.inversion, loss(z))
+            return weights.wind.addcmul(weights.friction, z).addcmul(weights.inversion, advection(z))
 
         z = weights.sines.T @ x.unflatten(-1, (self.points, self.points)) @ weights.sines
         for _ in range(self.steps):
@@ -96,9 +95,9 @@ class QG(Model):
             k3 = change(z.add(k2, alpha=0.5))
             k4 = change(z + k3)
             z = z.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
-        return _field(weights, z).flatten(-2)
+        return _to_grid(weights, z).flatten(-2)
 
-    def _weights(self, device: torch.device) -> _Weights:
+    def _compute_weights(self, device: torch.device) -> _Weights:
         froude, rossby, friction = (
             read_current(setting).to(device, torch.float64)[..., None, None]
             for setting in (self.froude, self.rossby, self.friction)
@@ -121,12 +120,13 @@ class QG(Model):
         )
 
     def _start(self, noise: Tensor) -> Tensor:
-        """Nearly at rest."""
+        """A state nearly at rest: weak noise, and zero on the coast."""
         inside = noise.unflatten(-1, (self.points, self.points))[..., 1:-1, 1:-1]
         return pad(inside / 100, (1, 1, 1, 1)).flatten(-2)
 
 
-def _field(weights: _Weights, z: Tensor) -> Tensor:
+def _to_grid(weights: _Weights, z: Tensor) -> Tensor:
+    """The field `(..., points, points)` of a sine spectrum `z`."""
     return weights.sines @ (z @ weights.sines.T)
 
 
@@ -138,9 +138,9 @@ def _dy(a: Tensor) -> Tensor:
     return a[..., 2:, :] - a[..., :-2, :]
 
 
-def _loss(weights: _Weights, z: Tensor) -> Tensor:
-    """From the spectrum of the stream function to that of its drift and advection."""
-    psi = _field(weights, z)
+def _compute_advection(weights: _Weights, z: Tensor) -> Tensor:
+    """The spectrum of the drift and advection terms, from the spectrum `z` of the stream function."""
+    psi = _to_grid(weights, z)
     around = psi[..., 2:, 1:-1] + psi[..., :-2, 1:-1] + psi[..., 1:-1, 2:] + psi[..., 1:-1, :-2]
     zeta = pad(around.sub(psi[..., 1:-1, 1:-1], alpha=4), (1, 1, 1, 1))
     psi_x, psi_y, zeta_x, zeta_y = _dx(psi), _dy(psi), _dx(zeta), _dy(zeta)

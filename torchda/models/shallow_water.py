@@ -84,19 +84,21 @@ class ShallowWater(Model):
     def forward(self, x: Tensor) -> Tensor:
         require_state(self, x)
         if (compiled := choose_fluid_kernels(self, x)) is None:
-            return self._rates(x)
+            return self._compute_tendency(x)
 
-        def fused() -> Callable[[Tensor], Tensor]:
+        def bind_kernel() -> Callable[[Tensor], Tensor]:
             settings = self.coriolis, self.gravity, self.depth, self.forcing, self.drag, self.hyperviscosity
             numbers = torch.stack([read_like(setting, x) for setting in settings])
-            return fluid_calls.shallow_water(compiled, numbers, self._operators(x), self._rates)
+            return fluid_calls.shallow_water(
+                compiled, numbers, self._get_operators(x), self._compute_tendency
+            )
 
-        return compute_cached(self, ("kernels", x.dtype), fused)(x)
+        return compute_cached(self, ("kernels", x.dtype), bind_kernel)(x)
 
-    def _rates(self, x: Tensor) -> Tensor:
-        fields = self._fields(x)
+    def _compute_tendency(self, x: Tensor) -> Tensor:
+        fields = self._split_fields(x)
         h, u, v = fields.unbind(-3)
-        dx, dy, smooth_x, smooth_y, stirring = self._operators(x)
+        dx, dy, smooth_x, smooth_y, stirring = self._get_operators(x)
         thickness, drag = h + read_like(self.depth, x, 2), read_like(self.drag, x, 2)
         vorticity = v @ dx - dy @ u + read_like(self.coriolis, x, 2)
         head = (h * read_like(self.gravity, x, 2)).addcmul(u, u, value=0.5).addcmul(v, v, value=0.5)
@@ -105,9 +107,8 @@ class ShallowWater(Model):
             (head @ dx).addcmul(vorticity, v, value=-1).addcmul(drag, u),
             (dy @ head).addcmul(vorticity, u).addcmul(drag, v),
         )
-        rates = read_like(self.forcing, x, 3) * stirring - torch.stack(
-            torch.broadcast_tensors(*losses), dim=-3
-        )
+        stirred = read_like(self.forcing, x, 3) * stirring
+        rates = stirred - torch.stack(torch.broadcast_tensors(*losses), dim=-3)
         roughness = fields @ smooth_x + smooth_y @ fields
         return rates.addcmul(read_like(self.hyperviscosity, x, 3), roughness, value=-1).flatten(-3)
 
@@ -121,57 +122,58 @@ class ShallowWater(Model):
         coriolis = read_like(self.coriolis, h, 1)
         if (coriolis == 0).any():
             raise InputError("coriolis=0 has no geostrophic balance: give the model some rotation")
-        return read_like(self.gravity, h, 1) / coriolis * self._wind(h.unflatten(-1, self.shape))
+        return read_like(self.gravity, h, 1) / coriolis * self._compute_wind(h.unflatten(-1, self.shape))
 
     def divergence(self, x: Tensor) -> Tensor:
         r"""The field :math:`\partial_x u + \partial_y v`, `(..., size) -> (..., sites)`.
 
         It is zero for a geostrophic wind, so its root mean square measures the gravity waves.
         """
-        _, u, v = self._fields(x).unbind(-3)
-        operators = self._operators(x)
+        _, u, v = self._split_fields(x).unbind(-3)
+        operators = self._get_operators(x)
         return (u @ operators.dx + operators.dy @ v).flatten(-2)
 
-    def _fields(self, x: Tensor) -> Tensor:
+    def _split_fields(self, x: Tensor) -> Tensor:
         require_state(self, x)
         return x.unflatten(-1, (3, *self.shape))
 
-    def _wind(self, stream: Tensor) -> Tensor:
-        operators = self._operators(stream)
+    def _compute_wind(self, stream: Tensor) -> Tensor:
+        """The wind `(..., 2 * sites)`, u and then v, of a stream function `(..., *shape)`."""
+        operators = self._get_operators(stream)
         return torch.stack([-operators.dy @ stream, stream @ operators.dx], dim=-3).flatten(-3)
 
-    def _operators(self, x: Tensor) -> _Operators:
+    def _get_operators(self, x: Tensor) -> _Operators:
         def compute() -> _Operators:
-            (dy, smooth_y), (dx, smooth_x) = map(_axis_operators, self.shape)
-            parts = dx.T, dy, smooth_x, smooth_y, _stirring(dx, dy)
+            (dy, smooth_y), (dx, smooth_x) = map(_build_axis_operators, self.shape)
+            parts = dx.T, dy, smooth_x, smooth_y, _build_stirring(dx, dy)
             return _Operators(*(part.to(x.device, x.dtype).contiguous() for part in parts))
 
         # They depend on no setting, so they are kept even while one is trained.
         return compute_cached(self, (x.dtype, x.device), compute, depends_on=[self.shape])
 
     def _start(self, noise: Tensor) -> Tensor:
-        ky, kx = (_wavenumbers(length).to(noise) for length in self.shape)
+        ky, kx = (_list_wavenumbers(length).to(noise) for length in self.shape)
         squared = ky[:, None] ** 2 + kx**2
-        spectrum = torch.fft.fft2(self._fields(noise)[..., 0, :, :]) * squared * torch.exp(-4 * squared)
+        spectrum = torch.fft.fft2(self._split_fields(noise)[..., 0, :, :]) * squared * torch.exp(-4 * squared)
         stream = torch.fft.ifft2(spectrum).real
-        wind = self._wind(stream)
+        wind = self._compute_wind(stream)
         speed = wind.square().mean(-1, keepdim=True).sqrt()
         h = read_like(self.coriolis, noise, 1) / read_like(self.gravity, noise, 1) * stream.flatten(-2)
         return torch.cat([h, wind.expand(*h.shape[:-1], -1)], dim=-1) / speed
 
 
-def _wavenumbers(length: int) -> Tensor:
+def _list_wavenumbers(length: int) -> Tensor:
     return 2 * math.pi * torch.fft.fftfreq(length, dtype=torch.float64, device="cpu")
 
 
-def _axis_operators(length: int) -> tuple[Tensor, Tensor]:
+def _build_axis_operators(length: int) -> tuple[Tensor, Tensor]:
     """The matrices of the first derivative and of the hyperviscosity along one axis."""
-    k = _wavenumbers(length)[:, None]
+    k = _list_wavenumbers(length)[:, None]
     waves = torch.fft.fft(torch.eye(length, dtype=k.dtype, device=k.device), dim=0)
     return torch.fft.ifft(1j * k * waves, dim=0).real, torch.fft.ifft((k / math.pi) ** 8 * waves, dim=0).real
 
 
-def _stirring(dx: Tensor, dy: Tensor) -> Tensor:
+def _build_stirring(dx: Tensor, dy: Tensor) -> Tensor:
     """Three crossing shear flows, of root mean square 1, with no push on the height."""
     rows, columns = (max(1, round(len(d) / _STIRRED_WAVELENGTH)) for d in (dy, dx))
     y, x = (2 * math.pi / len(d) * torch.arange(len(d), dtype=d.dtype, device=d.device) for d in (dy, dx))

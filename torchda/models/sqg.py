@@ -24,15 +24,17 @@ class _Weights(NamedTuple):
     """Complex factors on a spectrum whose waves run from `-points / 2` to `points / 2` along each axis."""
 
     fold: Tensor  # (points, points + 1): the first and last of these waves look alike on the state's grid.
-    share: Tensor  # Of the state's wave that goes to each of them.
-    own: Tensor  # With `mirrored`, from temperature to stream function.
+    share: Tensor  # The fraction of the state's wave that goes to each of them.
+    own: (
+        Tensor  # The stream function is `own` times the spectrum plus `mirrored` times that of the conjugate.
+    )
     mirrored: Tensor
-    slopes: Tensor  # In x and in y.
+    slopes: Tensor  # The derivatives in x and in y.
     advection: Tensor  # These three give the change over one step.
     relaxation: Tensor
     heating: Tensor
     damping: Tensor
-    places: Tensor  # Of the waves in the flat spectrum of the finer grid.
+    places: Tensor  # The indices of the waves in the flat spectrum of the finer grid.
 
 
 class SQG(Model):
@@ -107,7 +109,8 @@ class SQG(Model):
         self.register_setting("diffusion_time", diffusion_time, "positive")
 
     @property
-    def _finer(self) -> int:
+    def _fine_points(self) -> int:
+        """The points along each side of the finer grid, on which products are made without aliasing."""
         return 3 * self.points // 2
 
     def forward(self, x: Tensor) -> Tensor:
@@ -119,31 +122,33 @@ class SQG(Model):
             lambda: _Weights(
                 *(
                     part.to(x.device, part.dtype if part.dtype == torch.int64 else kind)
-                    for part in self._weights(choose_float64_device(x))
+                    for part in self._compute_weights(choose_float64_device(x))
                 )
             ),
         )
         compiled = choose_fluid_kernels(self, x)
-        kernels = None if compiled is None else SQGKernels(compiled, weights, self._finer)
+        kernels = None if compiled is None else SQGKernels(compiled, weights, self._fine_points)
         return advance_in_chunks(self, partial(self._advance, weights, kernels), x)
 
     def _advance(self, weights: _Weights, kernels: SQGKernels | None, x: Tensor) -> Tensor:
         # The two levels are the real and imaginary parts of one field, so each transform serves both.
         field = torch.complex(*x.unflatten(-1, (2, self.points, self.points)).unbind(-3))
         z = weights.share * (weights.fold.T @ torch.fft.fft2(field, norm="forward") @ weights.fold)
-        jacobian = partial(_jacobian, weights, self._finer)
+        jacobian = partial(_compute_jacobian, weights, self._fine_points)
         if kernels is None or z.requires_grad:
-            z = _stepped(weights, jacobian if kernels is None else kernels.jacobian(jacobian), z, self.steps)
+            z = _take_rk4_steps(
+                weights, jacobian if kernels is None else kernels.jacobian(jacobian), z, self.steps
+            )
         else:
             z = kernels.advanced(z, self.steps)
         field = torch.fft.ifft2(weights.fold @ z @ weights.fold.T, norm="forward")
         return torch.stack([field.real, field.imag], dim=-3).flatten(-3)
 
-    def _weights(self, device: torch.device) -> _Weights:
+    def _compute_weights(self, device: torch.device) -> _Weights:
         def setting(value: Any) -> Tensor:
             return read_current(value).to(device, torch.float64)[..., None, None]
 
-        half, finer = self.points // 2, self._finer
+        half, finer = self.points // 2, self._fine_points
         waves = torch.arange(-half, half + 1, dtype=torch.float64, device=device)
         kx, ky = torch.meshgrid(waves, waves, indexing="xy")
         # The wave of two points in y has two aliases. As in a real transform along x, the sign of kx picks one.
@@ -177,7 +182,7 @@ class SQG(Model):
         return 0.3 * (fields - fields.mean(-1, keepdim=True)).flatten(-2)
 
 
-def _stepped(weights: _Weights, jacobian: Callable[[Tensor], Tensor], z: Tensor, steps: int) -> Tensor:
+def _take_rk4_steps(weights: _Weights, jacobian: Callable[[Tensor], Tensor], z: Tensor, steps: int) -> Tensor:
     def change(z: Tensor) -> Tensor:
         return weights.heating.addcmul(weights.relaxation, z).addcmul(weights.advection, jacobian(z))
 
@@ -190,8 +195,8 @@ def _stepped(weights: _Weights, jacobian: Callable[[Tensor], Tensor], z: Tensor,
     return z
 
 
-def _jacobian(weights: _Weights, finer: int, z: Tensor) -> Tensor:
-    """From the spectrum of the temperature to that of its advection."""
+def _compute_jacobian(weights: _Weights, finer: int, z: Tensor) -> Tensor:
+    """The spectrum of the advection J(ψ, θ), from the spectrum `z` of the temperature."""
     conjugate = z.flip(-2, -1).conj()  # The spectrum of the field's conjugate.
     stream = (weights.own * z).addcmul(weights.mirrored, conjugate)
     before = finer // 2 - z.shape[-1] // 2
@@ -204,5 +209,5 @@ def _jacobian(weights: _Weights, finer: int, z: Tensor) -> Tensor:
         return torch.view_as_real(torch.fft.ifft2(padded, norm="forward"))
 
     product = (slope(0, stream) * slope(1, z)).addcmul(slope(1, stream), slope(0, z), value=-1)
-    found = torch.fft.fft2(torch.view_as_complex(product)).flatten(-2)
-    return found.gather(-1, weights.places.expand(*found.shape[:-1], -1)).view_as(stream)
+    fine_spectrum = torch.fft.fft2(torch.view_as_complex(product)).flatten(-2)
+    return fine_spectrum.gather(-1, weights.places.expand(*fine_spectrum.shape[:-1], -1)).view_as(stream)

@@ -67,7 +67,7 @@ class TracerLorenz96(Model):
     def forward(self, state: Tensor) -> Tensor:
         require_state(self, state)
         x, q, s = state.chunk(3, -1)
-        s, sites = self._sources(s) if self.known_source else s, x.shape[-1]
+        s, sites = self._make_known_sources(s) if self.known_source else s, x.shape[-1]
         speed, decay, sink = (read_like(rate, x, 1) * self.dt for rate in (self.speed, self.decay, self.sink))
         q, back = torch.broadcast_tensors(q, -speed * x)
         whole_sites = back.detach().floor()
@@ -76,9 +76,10 @@ class TracerLorenz96(Model):
         q = ((q + s * self.dt) * (-decay).exp() - sink).clamp(min=0)
         return concatenate([copy_with(self._winds, {"tendency.forcing": self.forcing})(x), q, s], -1)
 
-    def _sources(self, s: Tensor) -> Tensor:
+    def _make_known_sources(self, s: Tensor) -> Tensor:
+        """The true sources, shaped like `s`: `source` at the first site, and zero elsewhere."""
         return torch.nn.functional.pad(torch.full_like(s[..., :1], self.source), (0, s.shape[-1] - 1))
 
     def _start(self, noise: Tensor) -> Tensor:
         x, q, s = noise.chunk(3, -1)
-        return torch.cat([2 + x, q.abs(), self._sources(s)], -1)
+        return torch.cat([2 + x, q.abs(), self._make_known_sources(s)], -1)

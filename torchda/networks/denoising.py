@@ -20,7 +20,7 @@ class _DenseBlock(nn.Module):
 
 
 class _WithLevel(nn.Module):
-    """Gives its `body` waves of the noise's logarithm `(batch,)` as more channels."""
+    """Appends sines and cosines of the log noise level `(batch,)` to the input of `body`, as more channels."""
 
     def __init__(self, body: nn.Module) -> None:
         super().__init__()
@@ -33,7 +33,10 @@ class _WithLevel(nn.Module):
 
 
 def build_denoising_network(periodic: tuple[bool, ...], inputs: int, channels: int, blocks: int) -> nn.Module:
-    """For `(batch, inputs, *grid)`, with a flag for each axis of the grid, if any. It starts by returning zero."""
+    """A network of an input `(batch, inputs, *grid)` and its log noise level, which starts by returning zero.
+
+    `periodic` has a flag for each axis of the grid. With no axes the layers are dense.
+    """
     first = inputs + 2 * _FREQUENCIES
     if periodic:
         out = PeriodicConv(periodic, channels, inputs, 1, gain=0.0)

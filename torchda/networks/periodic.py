@@ -44,13 +44,12 @@ class PeriodicConv(nn.Module):
         self.reach = dilation * (width // 2)
         self.wrapped = [axis for axis, wraps in enumerate(periodic, 2) if wraps and self.reach]
         padding: Any = tuple(0 if wraps else self.reach for wraps in periodic)
-        self.conv = (
-            (nn.Conv1d, nn.Conv2d, nn.Conv3d)[len(periodic) - 1](
-                inputs, outputs, width, padding=padding, dilation=dilation, bias=bias
-            )
-            if periodic
-            else nn.Linear(inputs, outputs, bias=bias)
-        )
+        self.conv: nn.Module
+        if periodic:
+            convolution = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[len(periodic) - 1]
+            self.conv = convolution(inputs, outputs, width, padding=padding, dilation=dilation, bias=bias)
+        else:
+            self.conv = nn.Linear(inputs, outputs, bias=bias)
         with torch.no_grad():
             for parameter in self.conv.parameters():
                 parameter.mul_(gain)
@@ -83,7 +82,7 @@ class Block(nn.Module):
 def build_residual_network(
     dims: Dims, inputs: int, channels: int, blocks: int, width: int = 5, dilation: int = 1
 ) -> nn.Sequential:
-    """Each block's taps lie `dilation` times as far apart as those of the one before."""
+    """A convolution and then residual blocks, each with taps `dilation` times as far apart as the one before."""
     return nn.Sequential(
         PeriodicConv(dims, inputs, channels, width),
         *(Block(dims, channels, width, dilation**k) for k in range(blocks)),

@@ -48,7 +48,7 @@ class _Integrator(Stepper):
         self.tendency = tendency
         self.dt = check_constant("dt", dt, "positive")
 
-    def _rate(self, x: Tensor) -> Tensor:
+    def _call_tendency(self, x: Tensor) -> Tensor:
         return call_user_function("tendency", self.tendency, x)
 
 
@@ -56,14 +56,14 @@ class Euler(_Integrator):
     """Forward Euler, of first order: `steps` steps of length `dt` along `tendency`."""
 
     def step(self, x: Tensor) -> Tensor:
-        return x.add(self._rate(x), alpha=self.dt)
+        return x.add(self._call_tendency(x), alpha=self.dt)
 
 
 class Heun(_Integrator):
     """Heun's method, of second order: `steps` steps of length `dt` along `tendency`."""
 
     def step(self, x: Tensor) -> Tensor:
-        f, dt = self._rate, self.dt
+        f, dt = self._call_tendency, self.dt
         k1 = f(x)
         return x.add(k1 + f(x.add(k1, alpha=dt)), alpha=dt / 2)
 
@@ -73,7 +73,7 @@ class RK4(_Integrator):
 
     def step(self, x: Tensor) -> Tensor:
         # No fused multiply-adds: a kernel can then round in the same way, and give the same chaotic run.
-        f, dt = self._rate, self.dt
+        f, dt = self._call_tendency, self.dt
         k1 = f(x)
         k2 = f(x + k1 * (dt / 2))
         k3 = f(x + k2 * (dt / 2))
@@ -127,7 +127,7 @@ def run_path_kernel(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
 
 
 def bind_cycle_kernel(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """Its kernel for any members like these `(..., N, n)`, with every check done."""
+    """A kernel for one cycle of `rk4` on any members like these `(..., N, n)`, with every check done, or None."""
     tendency = _get_kernel_tendency(rk4)
     return None if tendency is None else tendency._rk4_cycle(members, rk4)  # noqa: SLF001 (a model's kernel)
 

@@ -15,8 +15,8 @@ from torchda.numerics.autodiff.derivatives import (
 )
 from torchda.torch_internals import is_tracked
 
-# Correlations with an eigenvalue below this are too near singular for Cholesky's factor to be steady.
-_STEADY = 1e-4
+# Correlations with an eigenvalue below this are too near singular for Cholesky's factor to be stable.
+_MIN_EIGENVALUE = 1e-4
 _SINGULAR = "a covariance that is singular or nearly so"
 
 
@@ -60,6 +60,7 @@ def concatenate(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product along the last axis, which is kept: `(..., 1)`."""
     return (a * b).sum(-1, keepdim=True)
 
 
@@ -77,11 +78,13 @@ def replace_zeros(x: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor, or NaN for a matrix that is not positive definite."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     return factor.masked_fill((info != 0)[..., None, None], math.nan)
 
 
 def solve(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`matrix⁻¹ columns` for `columns` `(..., n, k)`, without an error for a singular matrix."""
     if matrix.ndim != columns.ndim:  # torch would take some such shapes for a batch of vectors.
         batch = np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
         matrix, columns = matrix.expand(*batch, -1, -1), columns.expand(*batch, -1, -1)
@@ -93,6 +96,7 @@ def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
 
 
 def log_diagonal(factor: Tensor) -> Tensor:
+    """The log of a triangular factor's absolute determinant, `(...)`."""
     return factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
 
@@ -103,12 +107,14 @@ def finite_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues and their vectors. The eigenvalues are NaN for a matrix that is not finite."""
     broken = ~matrix.sum((-2, -1)).isfinite()
     values, vectors = finite_eigh(matrix.masked_fill(broken[..., None, None], 0))
     return values.masked_fill(broken[..., None], math.nan), vectors
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reduced SVD. The singular values are NaN for a matrix that is not finite."""
     broken = ~matrix.square().sum((-2, -1)).isfinite()
     left, values, right = torch.linalg.svd(
         matrix.masked_fill(broken[..., None, None], 0), full_matrices=False
@@ -122,13 +128,13 @@ def compute_leading_modes(matrix: Tensor, rank: int) -> Tensor:
     Where the last one kept ties with the next, the span has no derivative and is held fixed between them.
     """
     left, values, _ = svd(matrix.detach())
-    kept, rest = left[..., :rank], left[..., rank:]
+    leading, rest = left[..., :rank], left[..., rank:]
     if not is_tracked(matrix):
-        return kept
+        return leading
     gaps = values[..., None, :rank].square() - values[..., rank:, None].square()
     tied = gaps <= torch.finfo(matrix.dtype).eps ** 0.75 * values[..., :1, None].square()
-    turn = ((rest.mT @ matrix) @ (matrix.mT @ kept) / gaps.masked_fill(tied, 1)).masked_fill(tied, 0)
-    return kept + rest @ (turn - turn.detach())
+    turn = ((rest.mT @ matrix) @ (matrix.mT @ leading) / gaps.masked_fill(tied, 1)).masked_fill(tied, 0)
+    return leading + rest @ (turn - turn.detach())
 
 
 def split_covariance(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,22 +153,23 @@ def is_definite(matrix: Tensor, floor: float) -> Tensor:
 
 def compute_root(matrix: Tensor) -> Tensor:
     """`L` with `L Lᵀ = matrix`. It is Cholesky's if that is well conditioned, and continuous in all covariances."""
-    if is_definite(matrix, _STEADY).all():
+    if is_definite(matrix, _MIN_EIGENVALUE).all():
         return cholesky(matrix)
     # A variable without variance leaves the others their factor.
     std, unit = split_covariance(matrix)
     absent = std == 0
     identity = eye(matrix.shape[-1], matrix)
     unit = torch.where(absent.unsqueeze(-1) & absent.unsqueeze(-2), identity, unit)
-    steady = is_definite(unit, _STEADY)[..., None, None]
-    factor = cholesky(torch.where(steady, unit, identity))
-    if not steady.all():
+    well_conditioned = is_definite(unit, _MIN_EIGENVALUE)[..., None, None]
+    factor = cholesky(torch.where(well_conditioned, unit, identity))
+    if not well_conditioned.all():
         require_reverse(_SINGULAR)
-        # Cholesky's factor is the symmetric root times a rotation. Take that of the nearest steady matrix.
-        lift = (_STEADY - eigh(unit)[0][..., :1, None]).clamp(min=0)
+        # Cholesky's factor is the symmetric root times a rotation.
+        # Take the rotation of the nearest well-conditioned matrix.
+        lift = (_MIN_EIGENVALUE - eigh(unit)[0][..., :1, None]).clamp(min=0)
         rotation, triangle = torch.linalg.qr(_SymmetricRoot.apply(unit + lift * identity)[0])
         rotation = rotation * replace_zeros(triangle.diagonal(dim1=-2, dim2=-1).sign()).unsqueeze(-2)
-        factor = torch.where(steady, factor, _SymmetricRoot.apply(unit)[0] @ rotation)
+        factor = torch.where(well_conditioned, factor, _SymmetricRoot.apply(unit)[0] @ rotation)
     return std.unsqueeze(-1) * factor
 
 
@@ -183,10 +190,8 @@ def compress_rows(rows: Tensor) -> Tensor:
     if not weak.any():
         return triangle
     # There the triangle is not unique and has no gradient. The symmetric root of the correlations has both.
-    weak, scale = (
-        weak.any(-1)[..., None, None],
-        replace_zeros(torch.linalg.vector_norm(rows, dim=-2, keepdim=True)),
-    )
+    weak = weak.any(-1)[..., None, None]
+    scale = replace_zeros(torch.linalg.vector_norm(rows, dim=-2, keepdim=True))
     left, values, right = svd((rows / scale).detach())
     turned = left.mT @ rows
     if is_tracked(rows):
@@ -201,7 +206,7 @@ def compress_rows(rows: Tensor) -> Tensor:
 
 
 class _SymmetricRoot(torch.autograd.Function):
-    """The gradient holds for changes that keep the rank."""
+    """The symmetric square root of a covariance. Its gradient holds for changes that keep the rank."""
 
     @staticmethod
     def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

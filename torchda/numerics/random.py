@@ -28,7 +28,10 @@ def draw(
     if generator is None or isinstance(generator, torch.Generator):
         device = like.device if generator is None else generator.device
         return sampler((*batch, *event), generator=generator, dtype=like.dtype, device=device).to(like.device)
-    draws = [draw(own, like, (), *event, sampler=sampler) for own in _per_experiment(generator, batch)]
+    draws = [
+        draw(single, like, (), *event, sampler=sampler)
+        for single in _check_one_per_experiment(generator, batch)
+    ]
     return torch.stack(draws).reshape(*batch, *event)
 
 
@@ -46,14 +49,13 @@ def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> 
     """Normal numbers `(..., rows, p)` that are zero outside `mask` `(..., p)`, and on the host use no draws there."""
     batch, counts = mask.shape[:-1], mask.sum(-1)
     if not is_on_host(mask):
-        return draw(generator, like, batch, rows, mask.shape[-1], sampler=draw_quick_normal) * mask.unsqueeze(
-            -2
-        )
+        noise = draw(generator, like, batch, rows, mask.shape[-1], sampler=draw_quick_normal)
+        return noise * mask.unsqueeze(-2)
     if generator is None or isinstance(generator, torch.Generator):
         packed = draw(generator, like, batch, rows, int(read_values(counts).max()), sampler=draw_quick_normal)
         packed = torch.nn.functional.pad(packed, (1, 0))
     else:
-        pairs = zip(_per_experiment(generator, batch), as_list(counts.flatten()), strict=True)
+        pairs = zip(_check_one_per_experiment(generator, batch), as_list(counts.flatten()), strict=True)
         size = mask.shape[-1]
         padded = [
             torch.nn.functional.pad(draw(g, like, (), rows, k, sampler=draw_quick_normal), (1, size - k))
@@ -82,16 +84,18 @@ def bookmark_generators(generator: Generators) -> Callable[[], None]:
         ]
     else:
         generators = list(generator) if isinstance(generator, Sequence) else [generator]
-    states = [own.get_state() for own in generators]
+    states = [single.get_state() for single in generators]
 
     def rewind() -> None:
-        for own, state in zip(generators, states, strict=True):
-            own.set_state(state)
+        for single, state in zip(generators, states, strict=True):
+            single.set_state(state)
 
     return rewind
 
 
-def _per_experiment(generators: Sequence[torch.Generator], batch: Sequence[int]) -> Sequence[torch.Generator]:
+def _check_one_per_experiment(
+    generators: Sequence[torch.Generator], batch: Sequence[int]
+) -> Sequence[torch.Generator]:
     if not isinstance(generators, Sequence):
         raise InputError(f"generator={generators!r} is not valid: give torch.Generator().manual_seed(seed)")
     if len(generators) != math.prod(batch):

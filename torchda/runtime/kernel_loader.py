@@ -27,13 +27,13 @@ _PACKAGE = "torchda.numerics.kernels.compiled"
 _FOLDER = Path(__file__).parents[1] / "numerics" / "kernels" / "compiled"
 _ON_DEMAND = ("fluids", "gaussian")  # Compiled with the other kernels, but loaded only by what needs them.
 # In ensemble values times cycles: a run worth a look at the cache, and one worth waiting for the compiler.
-_LONG, _VERY_LONG = 2e5, 2e8
+_LONG_RUN, _VERY_LONG_RUN = 2e5, 2e8
 
 _DEFAULT = os.environ.get("TORCHDA_KERNELS", "auto")
 _mode = contextvars.ContextVar("kernels", default=_DEFAULT)
 _exact = contextvars.ContextVar("exact", default=False)
 _loaded: ModuleType | None = None
-_looked = False
+_load_attempted = False
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def kernels(mode: str = "auto") -> Iterator[str]:
     mode = _mode.get() if check_choice("kernels", mode, MODES) == "auto" else mode
     token = _mode.set(mode)
     try:
-        path = "torch" if _module() is None else "numba"
+        path = "torch" if _get_kernels() is None else "numba"
         _mode.set(path)
         yield path
     finally:
@@ -55,8 +55,8 @@ def kernels(mode: str = "auto") -> Iterator[str]:
 
 def announce_work(work: float) -> None:
     """Announce a run. Only a long one may change the automatic choice, so that short ones repeat exactly."""
-    if _loaded is None and work >= _LONG and _mode.get() == "auto" and not torch.compiler.is_compiling():
-        _look(wait=work >= _VERY_LONG)
+    if _loaded is None and work >= _LONG_RUN and _mode.get() == "auto" and not torch.compiler.is_compiling():
+        _try_to_load(wait=work >= _VERY_LONG_RUN)
 
 
 def load_if_usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType | None:
@@ -69,7 +69,7 @@ def load_if_usable(*tensors: Tensor, differentiable: bool = False) -> ModuleType
         or (not differentiable and torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
     ):
         return None
-    return _module()
+    return _get_kernels()
 
 
 @contextlib.contextmanager
@@ -83,11 +83,12 @@ def round_exactly() -> Iterator[None]:
 
 
 def must_round_exactly() -> bool:
-    """Whether the caller is within `exact`, which leaves out the kernels of the fluid models."""
+    """Whether the caller is within `round_exactly`, which leaves out the kernels of the fluid models."""
     return _exact.get()
 
 
-def _module() -> ModuleType | None:
+def _get_kernels() -> ModuleType | None:
+    """The compiled package if the current mode uses it, loaded if need be; else None."""
     mode = _mode.get()
     if mode == "torch":
         return None
@@ -95,12 +96,13 @@ def _module() -> ModuleType | None:
         if importlib.util.find_spec("numba") is None:
             raise InputError("kernels=numba needs numba: pip install 'torchda[fast]', or use kernels=auto")
         _load()
-    elif not _looked:
-        _look(wait=False)
+    elif not _load_attempted:
+        _try_to_load(wait=False)
     return _loaded
 
 
 def _load() -> None:
+    """Import the kernels, compiling any that are not cached, and write the stamp."""
     global _loaded
     _drop_damaged_cache()
     _loaded = importlib.import_module(_PACKAGE)
@@ -134,9 +136,10 @@ def _list_sources() -> list[Path]:
     return sorted(_FOLDER.glob("*.py"))
 
 
-def _look(wait: bool) -> None:
-    global _looked
-    _looked = True
+def _try_to_load(wait: bool) -> None:
+    """Load the kernels if they are cached, or with `wait` even if they must be compiled. A failure only warns."""
+    global _load_attempted
+    _load_attempted = True
     if importlib.util.find_spec("numba") is None:
         return
     try:

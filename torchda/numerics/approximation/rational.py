@@ -14,7 +14,7 @@ _POLES = 32
 def compute_poles() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Shifts s and factors c with Σ c / (λ + s) = (1 + λ)^(-1/2) to 1e-12, for λ up to `LIMIT`.
 
-    This is the third method of Hale, Higham and Trefethen (2008). The first shift is 1, and has no share in the
+    This is the third method of Hale, Higham and Trefethen (2008). The first shift is 1, and has no weight in the
     sum: it gives the inverse.
     """
     from scipy.special import ellipj, ellipkm1

@@ -41,6 +41,8 @@ class Recomputation:
 
 
 class _Saved:
+    """A tensor saved for the backward pass, which is recomputed if it has been released."""
+
     def __init__(self, step: "_Step", tensor: Tensor) -> None:
         self.step, self.shape = step, tensor.shape
         self.tensor: Tensor | None = tensor.detach()
@@ -53,12 +55,12 @@ class _Saved:
 
 
 class _Step:
+    """One step of a chain, with the context and the generator states that it needs to run again."""
+
     def __init__(self, chain: Recomputation, function: Callable[[], object], generator: Generators) -> None:
         self.chain, self.function, self.generator = chain, function, generator
-        self.context, self.rewinders = (
-            contextvars.copy_context(),
-            [bookmark_generators(generator), bookmark_generators(None)],
-        )
+        self.context = contextvars.copy_context()
+        self.rewinders = [bookmark_generators(generator), bookmark_generators(None)]
         self.saved: list[weakref.ref[_Saved]] = []
         self.size = 0
 
@@ -79,6 +81,7 @@ class _Step:
             _TRIM(0)
 
     def reload(self) -> None:
+        """Run the step again to refill its saved tensors, and release those of the step loaded before."""
         if self.chain.loaded is not None and (other := self.chain.loaded()) is not None:
             other.release()
         else:  # The backward pass has freed the step after this one.

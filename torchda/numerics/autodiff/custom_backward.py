@@ -1,4 +1,4 @@
-"""Backward passes written by hand for speed, which leave all but the ordinary gradient to plain operations."""
+"""Support for custom backward passes, which leave all but the ordinary gradient to plain operations."""
 
 import contextlib
 import contextvars
@@ -28,8 +28,8 @@ def backward_by_autograd(
     with torch.enable_grad():
         inputs = [x.view_as(x) for x in inputs]  # So that no input's history is followed to another.
         varied = [x for x, needed in zip(inputs, wanted, strict=False) if needed]
-        found = iter(torch.autograd.grad(reference(*inputs), varied, grad, create_graph=graph))
-    return tuple(next(found) if needed else None for needed in wanted)
+        gradients = iter(torch.autograd.grad(reference(*inputs), varied, grad, create_graph=graph))
+    return tuple(next(gradients) if needed else None for needed in wanted)
 
 
 _first_order = contextvars.ContextVar("first_order", default=False)

@@ -20,7 +20,7 @@ from torchda.torch_internals import (
 )
 
 
-def _refusal(what: str) -> InputError:
+def _build_transform_error(what: str) -> InputError:
     active = list_transforms()
     if "Jvp" in active:
         name = "torch.func.hessian" if "Grad" in active else "forward mode (jvp, jacfwd)"
@@ -36,7 +36,7 @@ def _refusal(what: str) -> InputError:
 def require_reverse(what: str) -> None:
     """Refuse any transform but a single one in reverse mode."""
     if is_transform_active() and list_transforms() != ["Grad"]:
-        raise _refusal(what)
+        raise _build_transform_error(what)
 
 
 def require_untransformed(option: str) -> None:
@@ -55,7 +55,7 @@ def explain_unsupported_transforms() -> Iterator[None]:
     except RuntimeError as error:
         if list_transforms() == ["Grad"]:
             raise
-        raise _refusal("this method") from error
+        raise _build_transform_error("this method") from error
 
 
 def make_differentiable(x: Tensor, history: bool = False) -> Tensor:
@@ -85,6 +85,8 @@ def refuse_derivative_of_gradient(gradient: Tensor, what: str, *sources: Tensor)
 
 
 class _FirstOrder(torch.autograd.Function):
+    """The identity, whose gradient refuses to be differentiated again."""
+
     @staticmethod
     def forward(x: Tensor, what: str, when: Tensor | bool) -> Tensor:
         return x.clone()
@@ -97,11 +99,9 @@ class _FirstOrder(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         refused = torch.is_grad_enabled() and bool(ctx.when)
-        return (
-            refuse_derivative_of_gradient(grad, ctx.what, *ctx.saved_tensors) if refused else grad,
-            None,
-            None,
-        )
+        if refused:
+            grad = refuse_derivative_of_gradient(grad, ctx.what, *ctx.saved_tensors)
+        return grad, None, None
 
 
 class _Refusal(torch.autograd.Function):

@@ -27,7 +27,8 @@ def call_with_gradient(function: Function, x: Tensor) -> Tensor:
     return value
 
 
-def _pull(output: Tensor, x: Tensor, cotangent: Tensor, graph: bool = False) -> Tensor:
+def _apply_vjp(output: Tensor, x: Tensor, cotangent: Tensor, graph: bool = False) -> Tensor:
+    """The vector-Jacobian product of `output` by `x`. With `graph` it can be differentiated in turn."""
     if not output.requires_grad:
         return torch.zeros_like(x)
     return torch.autograd.grad(
@@ -51,18 +52,18 @@ class Linearization:
         self._transposed: tuple[Tensor, Tensor] | None = None
 
     def adjoint(self, u: Tensor) -> Tensor:
-        return _pull(self._output, self._x, u)
+        return _apply_vjp(self._output, self._x, u)
 
     def tangent(self, v: Tensor) -> Tensor:
         # The adjoint is linear in its argument, so its own adjoint is the tangent.
         if self._transposed is None:
             u = make_differentiable(torch.zeros_like(self.value))
             with torch.enable_grad(), promise_first_order():
-                self._transposed = _pull(self._output, self._x, u, graph=True), u
-        return _pull(*self._transposed, v)
+                self._transposed = _apply_vjp(self._output, self._x, u, graph=True), u
+        return _apply_vjp(*self._transposed, v)
 
     def normal(self, v: Tensor) -> Tensor:
-        """(I + JᵀJ) v."""
+        """The product `(I + JᵀJ) v` with the Gauss–Newton Hessian."""
         return v + self.adjoint(self.tangent(v))
 
 
@@ -94,9 +95,9 @@ def apply_tangent(
         outputs = call_with_gradient(function, copies)
         if directions is None:
             axes = _list_axes(count, x)
-            return value, _pull(outputs, copies, axes.expand_as(outputs), graph).movedim(0, -1)
+            return value, _apply_vjp(outputs, copies, axes.expand_as(outputs), graph).movedim(0, -1)
         u = make_differentiable(torch.zeros_like(outputs))
-        return value, _pull(_pull(outputs, copies, u, graph=True), u, rows, graph).movedim(0, -2)
+        return value, _apply_vjp(_apply_vjp(outputs, copies, u, graph=True), u, rows, graph).movedim(0, -2)
 
 
 def apply_adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = None) -> Tensor:
@@ -107,4 +108,4 @@ def apply_adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = Non
     with torch.enable_grad():
         copies = x.expand(len(rows), *x.shape).clone()
         copies = make_differentiable(copies, history=graph)
-        return _pull(call_with_gradient(function, copies), copies, rows, graph)
+        return _apply_vjp(call_with_gradient(function, copies), copies, rows, graph)

@@ -10,8 +10,10 @@ from torch.special import ndtri
 
 from torchda.numerics.linalg import safe_sqrt
 
-_FAR = 8.0  # In standard deviations from the outer member. A bound further off does not reshape the tail.
-_LEAST_KEPT = 0.01  # A tail that its bound leaves less of is uniform.
+_FAR_BOUND = (
+    8.0  # In standard deviations from the outer member. A bound further off does not reshape the tail.
+)
+_MIN_TAIL_FRACTION = 0.01  # A tail is uniform if its bound leaves less than this fraction of its mass.
 
 
 class RankHistogram:
@@ -37,14 +39,14 @@ class RankHistogram:
         first, last = self.sorted[..., :1], self.sorted[..., -1:]
         std = safe_sqrt((self.sorted - first).var(-1, keepdim=True))
         gap = torch.cat([first - lower, upper - last], -1)
-        near = gap < _FAR * std
+        near = gap < _FAR_BOUND * std
         beyond = cdf(self._edge - gap.where(near, 0) / std.where(near, 1))
-        kept = 1 / (size + 1) - beyond
-        uniform = near & (kept < _LEAST_KEPT / (size + 1))
+        within = 1 / (size + 1) - beyond
+        uniform = near & (within < _MIN_TAIL_FRACTION / (size + 1))
         cut, outwards = near & ~uniform, torch.arange(-1, 2, 2, dtype=gap.dtype, device=gap.device)
         ends = torch.cat([lower.expand_as(first), upper.expand_as(last)], -1)
         widths = outwards * std.where(~uniform, 0), outwards * gap.where(uniform, 0)
-        self.tails = torch.stack([ends, *widths, beyond.where(cut, 0), kept.where(cut, 0)], -1)
+        self.tails = torch.stack([ends, *widths, beyond.where(cut, 0), within.where(cut, 0)], -1)
 
     def values(self, scores: Tensor) -> Tensor:
         """The values `(..., K, n)` that have these normal scores."""
@@ -53,31 +55,34 @@ class RankHistogram:
         if members.shape[:-1] != z.shape[:-1]:
             shape = torch.broadcast_shapes(members.shape[:-1], z.shape[:-1])
             members, z = members.expand(*shape, -1), z.expand(*shape, -1)
-        place = cdf(z) * (size + 1) - 1
-        below = place.detach().long().clamp(0, size - 2)
-        inner = members.gather(-1, below).lerp(members.gather(-1, below + 1), (place - below).clamp(0, 1))
+        position = cdf(z) * (size + 1) - 1
+        below = position.detach().long().clamp(0, size - 2)
+        inner = members.gather(-1, below).lerp(members.gather(-1, below + 1), (position - below).clamp(0, 1))
 
         low, high = self.tails[..., :1, :].unbind(-1), self.tails[..., 1:, :].unbind(-1)
         left = z < 0
-        std, width, beyond, kept = (a.where(left, b) for a, b in zip(low[1:], high[1:], strict=True))
+        std, width, beyond, within = (a.where(left, b) for a, b in zip(low[1:], high[1:], strict=True))
         depth = (-z.abs()).clamp(max=self._edge)
-        share, cut = cdf(depth) * (size + 1), kept > 0
-        depth = ndtri(beyond.addcmul(share, kept).where(cut, 0.5)).where(cut, depth)
-        return (inner + std * (self._edge - depth) + width * (1 - share)).clamp(low[0], high[0]).mT
+        fraction, cut = cdf(depth) * (size + 1), within > 0
+        depth = ndtri(beyond.addcmul(fraction, within).where(cut, 0.5)).where(cut, depth)
+        return (inner + std * (self._edge - depth) + width * (1 - fraction)).clamp(low[0], high[0]).mT
 
     def variable(self, index: int) -> "RankHistogram":
-        """That of one variable."""
-        one, own = copy.copy(self), slice(index, index + 1)
+        """The distribution of the variable at `index` alone."""
+        one, column = copy.copy(self), slice(index, index + 1)
         one.scores, one.sorted, one.tails = (
-            self.scores[..., own],
-            self.sorted[..., own, :],
-            self.tails[..., own, :, :],
+            self.scores[..., column],
+            self.sorted[..., column, :],
+            self.tails[..., column, :, :],
         )
         return one
 
 
 def compute_ranks(ordered: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """From 1 to N, of sorted values `(..., N)`. Those on a bound share the middle of their mass and the tail's."""
+    """The ranks, from 1 to N, of sorted values `(..., N)`.
+
+    Values on a bound share the middle of their mass and the tail's.
+    """
     x = ordered.detach()
     twice = (
         torch.searchsorted(x, x)
@@ -89,5 +94,5 @@ def compute_ranks(ordered: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def cdf(z: Tensor) -> Tensor:
-    """The standard normal's. Unlike `torch.special.ndtr` it is precise in the lower tail."""
+    """The standard normal distribution function. Unlike `torch.special.ndtr` it is precise in the lower tail."""
     return (z * -math.sqrt(0.5)).erfc() / 2

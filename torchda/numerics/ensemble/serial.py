@@ -29,7 +29,7 @@ class SerialSupport(_Spans):
 
     @classmethod
     def of(cls, taper: Any) -> "SerialSupport":
-        """From sparse `Weights` with one observation in each tile, whose sources are the variables and observations."""
+        """Convert sparse `Weights` with one observation in each tile, and the variables and observations as sources."""
         groups, slots = taper.groups, taper.slots
         length = torch.cat([near.new_full((len(near),), near.shape[-1]) for _, near, _ in groups])
         stops = length.cumsum(0)
@@ -38,31 +38,31 @@ class SerialSupport(_Spans):
         return cls((stops - length)[slots], stops[slots], rows, weights)
 
 
-def update_serially(rows: Tensor, size: int, reach: SerialSupport | None) -> Tensor:
+def update_serially(rows: Tensor, size: int, support: SerialSupport | None) -> Tensor:
     """Take in every observation.
 
     Args:
         rows: `(..., size + p, N + 1)`, which may be overwritten. A row holds N anomalies and a mean. The
             first `size` are variables. The rest are observations in units of their error, less their value.
         size: The number of variables.
-        reach: The localization, if any.
+        support: The localization, if any.
     """
-    if (fused := calls.serial(rows, size, reach)) is not None:
-        return fused
+    if (from_kernel := calls.serial(rows, size, support)) is not None:
+        return from_kernel
     scale = 1 / (rows.shape[-1] - 2)
     only_anomalies = torch.nn.functional.pad(rows.new_ones(rows.shape[-1] - 1), (0, 1))
-    if reach is not None:
-        lengths, places = reach.pieces
-        near, tapers = reach.rows.split(lengths), reach.weights.unsqueeze(-1).split(lengths, -2)
+    if support is not None:
+        lengths, span_index = support.pieces
+        near, tapers = support.rows.split(lengths), support.weights.unsqueeze(-1).split(lengths, -2)
     # The mean is masked and not sliced off, since the backward pass fills a tensor with zeros for each slice.
     for j in range(rows.shape[-2] - size):
-        own = rows.narrow(-2, size + j, 1)
-        anomalies = own * only_anomalies
+        observed = rows.narrow(-2, size + j, 1)
+        anomalies = observed * only_anomalies
         total = multiply(anomalies, column := anomalies.mT) * scale + 1
-        change = torch.addcdiv(own, anomalies, total.sqrt() + 1, value=-1) / total
-        if reach is None:
+        change = torch.addcdiv(observed, anomalies, total.sqrt() + 1, value=-1) / total
+        if support is None:
             rows = torch.addcmul(rows, multiply(rows, column), change, value=-scale)
         else:
-            gain = multiply(rows.index_select(-2, near[places[j]]), column) * tapers[places[j]]
-            rows.index_add_(-2, near[places[j]], gain * change, alpha=-scale)
+            gain = multiply(rows.index_select(-2, near[span_index[j]]), column) * tapers[span_index[j]]
+            rows.index_add_(-2, near[span_index[j]], gain * change, alpha=-scale)
     return rows

@@ -56,7 +56,7 @@ def solve_tiles(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, may_wait: bool
         return solve_by_reduction(solve_by_decomposition, *parts)
     result = X.new_empty(X.shape)
     hard, rest = (
-        torch.from_numpy(np.flatnonzero(own)).to(X.device) for own in (ill_conditioned, ~ill_conditioned)
+        torch.from_numpy(np.flatnonzero(mask)).to(X.device) for mask in (ill_conditioned, ~ill_conditioned)
     )
     result[hard] = solve_by_decomposition(*(part[hard] for part in parts))
     if len(rest):
@@ -64,11 +64,11 @@ def solve_tiles(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, may_wait: bool
     return result
 
 
-def _bounds() -> NDArray[np.float64]:
+def _get_bounds() -> NDArray[np.float64]:
     return BOUNDS
 
 
-def _table(dtype: torch.dtype) -> NDArray[np.float64]:
+def _get_coefficients(dtype: torch.dtype) -> NDArray[np.float64]:
     return tabulate_coefficients(dtype)[0]
 
 
@@ -78,15 +78,20 @@ def bound_eigenvalues(Y: Tensor, weights: Tensor) -> Tensor:
     gram = scaled.mT @ scaled if Y.shape[-1] < Y.shape[-2] else scaled @ scaled.mT
     bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
     bound = bound.where(scaled.sum((-2, -1)).isfinite(), 0)  # Any series passes a NaN on.
-    return torch.bucketize(bound, cache_constant(_bounds, bound))
+    return torch.bucketize(bound, cache_constant(_get_bounds, bound))
 
 
 def _solve_by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
+    """`solve_tiles` by the Chebyshev series for each tile's `level`, an index into `BOUNDS`."""
     lengths, shape = tabulate_coefficients(X.dtype)[1], X.shape
     X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
     terms = int(lengths[read_values(level).max()])
-    series = cache_constant(_table, X, X.dtype)[level, :terms].permute(1, 2, 0)[..., None, None].unbind()
-    scaled = weights * (4 / cache_constant(_bounds, X)[level, None, None])
+    series = (
+        cache_constant(_get_coefficients, X, X.dtype)[level, :terms]
+        .permute(1, 2, 0)[..., None, None]
+        .unbind()
+    )
+    scaled = weights * (4 / cache_constant(_get_bounds, X)[level, None, None])
     Yt = Y.mT
 
     before, term = X, torch.baddbmm(X, torch.bmm(X, Yt) * scaled, Y, beta=-1, alpha=0.5)
@@ -102,7 +107,7 @@ def _solve_by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Te
 def solve_by_decomposition(
     X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
 ) -> Tensor:
-    """The same by one decomposition per site, also for errors with a `correlation` `(tiles, U, U)`."""
+    """`solve_tiles` by one decomposition per site, also for errors with a `correlation` `(tiles, U, U)`."""
     (tiles, width, _, size), count = X.shape, Y.shape[-2]
     joined = torch.cat([Y, d.unsqueeze(-1)], dim=-1)
     X, weights = X.flatten(0, 1), weights.flatten(0, 1)

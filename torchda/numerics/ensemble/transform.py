@@ -37,7 +37,7 @@ def compute_ensemble_transform(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
     require_reverse("an ensemble transform")
     algorithm = dispatch.choose_transform(S)
     if algorithm == "polar":
-        return _by_polar_factor(S, d)
+        return _transform_by_polar_factor(S, d)
     if torch.is_grad_enabled() and (is_tracked(S) or is_tracked(d)):
         return _Transform.apply(S, d.expand(*S.shape[:-2], -1), algorithm)[:2]
     return _decompose(S, d, algorithm)[:2]
@@ -48,8 +48,8 @@ def transform_matrix(S: Tensor, d: Tensor) -> Tensor:
 
     `S` and `d` are as in `ObservedEnsemble.whitened`. The gradient holds at repeated eigenvalues.
     """
-    if (fused := calls.global_transform(S, d)) is not None:
-        return fused
+    if (from_kernel := calls.global_transform(S, d)) is not None:
+        return from_kernel
     transform, weights = compute_ensemble_transform(S, d)
     return transform.add(weights.unsqueeze(-2), alpha=(S.shape[-2] - 1) ** -0.5)
 
@@ -70,20 +70,21 @@ def _decompose(S: Tensor, d: Tensor, algorithm: str) -> tuple[Tensor, Tensor, Te
     return transform, weights.squeeze(-2), basis, shrink
 
 
-def _by_polar_factor(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
-    """Without an eigensolver, which waits for the host. With `I + G = RᵀR`, the transform is `R⁻¹` times a rotation.
+def _transform_by_polar_factor(S: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    """The transform and the weights without an eigensolver, which would wait for the host.
 
-    That is R's polar factor, which Newton's scaled iteration finds for any condition number (Higham 1986).
+    With `I + G = RᵀR`, the transform is `R⁻¹` times a rotation.
+
+    The rotation is R's polar factor, which Newton's scaled iteration finds for any condition number (Higham 1986).
     """
-    basis, factor = _stacked_qr(S)
+    basis, factor = _factor_stacked(S)
     inverse = basis[..., S.shape[-1] :, :]
     rotation, other = factor, inverse.mT
     for step in range(_POLAR_STEPS):
         if step:
             other = torch.linalg.inv_ex(rotation).inverse.mT
-        ratio = torch.linalg.matrix_norm(other.detach(), keepdim=True) / torch.linalg.matrix_norm(
-            rotation.detach(), keepdim=True
-        )
+        inverse_norm = torch.linalg.matrix_norm(other.detach(), keepdim=True)
+        ratio = inverse_norm / torch.linalg.matrix_norm(rotation.detach(), keepdim=True)
         rotation = (rotation * ratio.sqrt() + other * ratio.rsqrt()) / 2
     weights = d.unsqueeze(-2) @ basis[..., : S.shape[-1], :] @ inverse.mT
     return linalg.symmetrise(inverse @ rotation), weights.squeeze(-2)
@@ -93,13 +94,15 @@ def refuse_curvature_if_ill_conditioned(S: Tensor) -> Tensor:
     """`S`, which refuses second derivatives if rounding would spoil them."""
     if not is_tracked(S):
         return S
-    stiff = (S.detach().square().sum((-2, -1)) > _CURVATURE_LIMIT[S.dtype]).any()
-    return (
-        refuse_second_derivative(S, _ILL_CONDITIONED, stiff) if not is_on_host(S) or read_values(stiff) else S
-    )
+    ill_conditioned = (S.detach().square().sum((-2, -1)) > _CURVATURE_LIMIT[S.dtype]).any()
+    if not is_on_host(S) or read_values(ill_conditioned):
+        return refuse_second_derivative(S, _ILL_CONDITIONED, ill_conditioned)
+    return S
 
 
 class _Transform(torch.autograd.Function):
+    """`_decompose`, with a backward pass by divided differences."""
+
     @staticmethod
     def forward(S: Tensor, d: Tensor, algorithm: str) -> tuple[Tensor, ...]:
         transform, weights, basis, shrink = _decompose(S, d, algorithm)
@@ -122,7 +125,8 @@ class _Transform(torch.autograd.Function):
         to_null = -shrink.square() / (1 + shrink)
         grad_S = 2 * (basis @ (pairs * within) + (across - basis @ within) * to_null) @ (basis.mT @ S)
         if torch.is_grad_enabled():
-            # That holds the basis fixed. The same from T dT + dT T = -T² dG T² rounds worse, but has derivatives.
+            # The gradient above holds the basis fixed. That from T dT + dT T = -T² dG T² rounds worse,
+            # but has derivatives.
             if (shrink.square() * _CURVATURE_LIMIT[S.dtype] < 1).any():
                 grad_S = refuse_derivative_of_gradient(grad_S, _ILL_CONDITIONED, S)
             else:
@@ -165,11 +169,11 @@ class _Sylvester(torch.autograd.Function):
 
 def compute_gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
     """`(I + G)^(-1) S d` for each row `d` of `innovations`: `(..., K, p) -> (..., K, N)`."""
-    if (fused := calls.gain_weights(S, innovations, GRAM_LIMIT[S.dtype])) is not None:
-        return fused
+    if (from_kernel := calls.gain_weights(S, innovations, GRAM_LIMIT[S.dtype])) is not None:
+        return from_kernel
     if dispatch.choose_least_squares("ensemble_gain", S) == "reference":
         # Least squares on [Sᵀ; I] keeps the accuracy that the normal equations lose.
-        basis, factor = _stacked_qr(S)
+        basis, factor = _factor_stacked(S)
         projected = innovations @ basis[..., : S.shape[-1], :]
         return torch.linalg.solve_triangular(factor.mT, projected, upper=False, left=False)
     if S.shape[-1] < S.shape[-2]:
@@ -179,11 +183,11 @@ def compute_gain_weights(S: Tensor, innovations: Tensor) -> Tensor:
 
 def compute_log_density(S: Tensor, d: Tensor) -> Tensor:
     """`log N(d; 0, I + SᵀS)` without its constant in 2π: `(...)`."""
-    if (fused := calls.log_density(S, d, GRAM_LIMIT[S.dtype])) is not None:
-        return fused
+    if (from_kernel := calls.log_density(S, d, GRAM_LIMIT[S.dtype])) is not None:
+        return from_kernel
     d = d.unsqueeze(-1)
     if dispatch.choose_least_squares("log_likelihood", S) == "reference":
-        basis, factor = _stacked_qr(S)
+        basis, factor = _factor_stacked(S)
         padded = torch.nn.functional.pad(d, (0, 0, 0, S.shape[-2]))
         misfit = (padded - basis @ (basis.mT @ padded)).square().sum((-2, -1))
     elif S.shape[-1] < S.shape[-2]:
@@ -195,7 +199,8 @@ def compute_log_density(S: Tensor, d: Tensor) -> Tensor:
     return -0.5 * misfit - linalg.log_diagonal(factor)
 
 
-def _stacked_qr(S: Tensor) -> tuple[Tensor, Tensor]:
+def _factor_stacked(S: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR factors of `[Sᵀ; I]` `(..., p + N, N)`, whose triangle has `RᵀR = I + G`."""
     identity = linalg.eye(S.shape[-2], S).expand(*S.shape[:-2], -1, -1)
     return torch.linalg.qr(torch.cat([refuse_curvature_if_ill_conditioned(S).mT, identity], dim=-2))
 
@@ -205,8 +210,8 @@ def rotate(anomalies: Tensor, noise: Tensor) -> Tensor:
 
     The mean and the covariance of the rows of `anomalies` `(..., N, n)` stay as they are.
     """
-    if (fused := calls.rotate(anomalies, noise)) is not None:
-        return fused
+    if (from_kernel := calls.rotate(anomalies, noise)) is not None:
+        return from_kernel
     size = anomalies.shape[-2]
     rotation, factor = torch.linalg.qr(noise)
     rotation = rotation * factor.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)

@@ -22,11 +22,11 @@ from torchda.numerics.autodiff.custom_backward import (
 from torchda.runtime.cache import cache_constant
 
 
-def _poles() -> NDArray[np.float64]:
+def _stack_poles() -> NDArray[np.float64]:
     return np.stack(compute_poles())
 
 
-class _Reduced:
+class _Tridiagonalization:
     """`A = Q T Qᵀ` for symmetric matrices `(N, N, sites)`, which are overwritten."""
 
     def __init__(self, A: Tensor) -> None:
@@ -44,7 +44,7 @@ class _Reduced:
             self.reflections.append(v)
             below.append(-length)
         below.append(A[-2, -1])
-        shifts, self.factors = cache_constant(_poles, A)[..., None, None]
+        shifts, self.factors = cache_constant(_stack_poles, A)[..., None, None]
         # L D Lᵀ of T plus each shift: the inverse pivots, and the entries of L.
         self.pivots, self.ratios = [(A[0, 0] + shifts).reciprocal()], []
         for k, entry in enumerate(below, 1):
@@ -70,41 +70,46 @@ class _Reduced:
         return result
 
     def summed(self, solved: Tensor) -> Tensor:
+        """`(I + T)^(-1/2) x` `(N, K, sites)`, as the weighted sum of the solutions for the root's shifts."""
         return (self.factors[_ROOT].flatten() @ solved.flatten(2)).view(len(solved), *solved.shape[2:])
 
 
 _INVERSE, _ROOT = slice(0, 1), slice(1, None)
 
 
-def _by_site(x: Tensor) -> Tensor:
+def _move_sites_last(x: Tensor) -> Tensor:
     """`(tiles, T, K, N) -> (N, K, sites)`, as a copy."""
     return x.flatten(0, 1).permute(2, 1, 0).clone(memory_format=torch.contiguous_format)
 
 
-def _by_tile(x: Tensor, tiles: int) -> Tensor:
+def _move_sites_first(x: Tensor, tiles: int) -> Tensor:
+    """`(N, K, sites) -> (tiles, T, K, N)`, the inverse of `_move_sites_last`."""
     return x.permute(2, 1, 0).unflatten(0, (tiles, -1))
 
 
-def _prepared(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> tuple[_Reduced, Tensor, Tensor, Tensor]:
+def _reduce_tiles(
+    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor
+) -> tuple[_Tridiagonalization, Tensor, Tensor, Tensor]:
     """The reduction, and in its basis the anomalies and the mean's weights; and Y with d as one more member."""
     size = Y.shape[-1]
     joined = torch.cat([Y, d.unsqueeze(-1) * (size - 1) ** -0.5], -1)
     weighted = (weights.unsqueeze(-2) * Y.mT.contiguous().unsqueeze(1)).flatten(1, 2)
-    gram = _by_site(torch.bmm(weighted, joined).unflatten(1, (-1, size)))
-    reduced = _Reduced(gram[:size])
-    both = reduced.turned(torch.cat([_by_site(X), gram[size, :, None]], 1))
+    gram = _move_sites_last(torch.bmm(weighted, joined).unflatten(1, (-1, size)))
+    reduced = _Tridiagonalization(gram[:size])
+    both = reduced.turned(torch.cat([_move_sites_last(X), gram[size, :, None]], 1))
     return reduced, both[:, :-1], reduced.solved(both[:, -1:], _INVERSE)[:, 0], joined
 
 
-def _increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
-    reduced, x, w, _ = _prepared(X, Y, d, weights)
+def _compute_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
+    reduced, x, w, _ = _reduce_tiles(X, Y, d, weights)
     root = reduced.turned(reduced.summed(reduced.solved(x, _ROOT)), back=True)
-    return _by_tile(root.add_((x * w).sum(0)), len(X))
+    return _move_sites_first(root.add_((x * w).sum(0)), len(X))
 
 
-def _gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    (reduced, x, w, joined), size = _prepared(X, Y, d, weights), Y.shape[-1]
-    g = _by_site(grad)
+def _compute_gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """The gradients of `X`, `Y`, `d` and `weights`, from the gradient `grad` of `_compute_increments`."""
+    (reduced, x, w, joined), size = _reduce_tiles(X, Y, d, weights), Y.shape[-1]
+    g = _move_sites_last(grad)
     total = g.sum(0)
     left, right = reduced.solved(reduced.turned(g), _ROOT), reduced.solved(x, _ROOT)
     z = reduced.solved((x * total).sum(1, keepdim=True), _INVERSE)[:, 0]
@@ -116,22 +121,24 @@ def _gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -
     outer = reduced.turned(torch.cat([inner.transpose(0, 1), z / 2], 1), back=True)
     # The gradient of joinedᵀ diag(weights) joined, whose last row and column are the same.
     full = torch.cat([outer, torch.cat([outer[:, -1], outer.new_zeros(1, outer.shape[-1])])[None]])
-    full = _by_tile(full, len(X)).flatten(2)
+    full = _move_sites_first(full, len(X)).flatten(2)
     pairs = (joined.unsqueeze(-1) * joined.unsqueeze(-2)).flatten(2)
     by_source = torch.bmm(weights.mT, full).unflatten(2, (size + 1, size + 1))
     grad_joined = 2 * (by_source * joined.unsqueeze(-2)).sum(-1)
     grad_d = grad_joined[..., -1] * (size - 1) ** -0.5
-    return _by_tile(grad_X, len(X)), grad_joined[..., :-1], grad_d, torch.bmm(full, pairs.mT)
+    return _move_sites_first(grad_X, len(X)), grad_joined[..., :-1], grad_d, torch.bmm(full, pairs.mT)
 
 
 def solve_by_reduction(
     reference: Callable[..., Tensor], X: Tensor, Y: Tensor, d: Tensor, weights: Tensor
 ) -> Tensor:
-    """As `solve_tiles`, for traces within `rational.LIMIT`, in float64. `reference` serves second derivatives."""
+    """`solve_tiles` by tridiagonal reduction in float64, for traces within `rational.LIMIT`.
+
+    `reference` computes the result in plain torch, for second derivatives.
+    """
     parts = [part.double() for part in (X, Y, d, weights)]
-    return (_Increments.apply(reference, *parts) if wants_gradient(*parts) else _increments(*parts)).to(
-        X.dtype
-    )
+    result = _Increments.apply(reference, *parts) if wants_gradient(*parts) else _compute_increments(*parts)
+    return result.to(X.dtype)
 
 
 class _Increments(torch.autograd.Function):
@@ -139,10 +146,10 @@ class _Increments(torch.autograd.Function):
     def forward(ctx: Any, reference: Callable[..., Tensor], *parts: Tensor) -> Tensor:
         ctx.reference = reference
         ctx.save_for_backward(*parts)
-        return _increments(*parts).contiguous()
+        return _compute_increments(*parts).contiguous()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if is_ordinary_backward(grad):
-            return None, *_gradients(grad, *ctx.saved_tensors)
+            return None, *_compute_gradients(grad, *ctx.saved_tensors)
         return None, *backward_by_autograd(ctx.reference, ctx.saved_tensors, ctx.needs_input_grad[1:], grad)

@@ -18,7 +18,10 @@ Array = NDArray[Any]
 
 
 class Prior(NamedTuple):
-    """As in `ObservedEnsemble`, after inflation by a `factor` `(B,)`."""
+    """The forecast's mean, anomalies, observed anomalies and innovation, as in `ObservedEnsemble`.
+
+    They are taken after inflation by `factor` `(B,)`.
+    """
 
     mean: Array
     X: Array
@@ -33,7 +36,10 @@ Update = Callable[[Prior], Array | None]
 def observe_and_inflate(
     compiled: ModuleType, members: Array, y: Array, running: Array, *settings: Array
 ) -> Prior:
-    """The `settings` are the last arguments of the kernel, and `running` is written to."""
+    """Centre, inflate and observe the members `(B, N, n)`.
+
+    `settings` are the last arguments of `compiled.observed`. The adaptive inflation `running` is updated in place.
+    """
     (batch, size, count), seen, real = members.shape, y.shape[-1], members.dtype
     shapes = (batch, 1, count), members.shape, (batch, size, seen), (batch, seen), batch
     prior = Prior(*[np.empty(shape, real) for shape in shapes])
@@ -42,14 +48,18 @@ def observe_and_inflate(
 
 
 def bind_letkf(compiled: ModuleType, groups: Sequence[tuple[Array, ...]], sites: int) -> Update:
+    """The LETKF's update, for the taper's tiles as `calls.tile_arrays` gives them."""
+
     def update(prior: Prior) -> Array | None:
-        out, stiff = calls.local_arrays(compiled, prior.X, prior.S, prior.d, groups, sites)
-        return None if stiff.any() else out
+        out, ill_conditioned = calls.local_arrays(compiled, prior.X, prior.S, prior.d, groups, sites)
+        return None if ill_conditioned.any() else out
 
     return update
 
 
 def bind_etkf(compiled: ModuleType) -> Update:
+    """The global ETKF's update."""
+
     def update(prior: Prior) -> Array | None:
         S = prior.S
         matrix = calls.global_arrays(compiled, S @ S.swapaxes(1, 2).copy(), (S @ prior.d[..., None])[..., 0])
@@ -59,6 +69,8 @@ def bind_etkf(compiled: ModuleType) -> Update:
 
 
 def bind_enkf(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -> Update:
+    """The stochastic EnKF's update, with perturbations from `noise()`, for a Gram matrix well within `limit`."""
+
     def update(prior: Prior) -> Array | None:
         S = prior.S
         if not (np.vdot(S, S) < limit / 2 or np.einsum("bmj,bmj->b", S, S).max() < limit / 2):
@@ -72,13 +84,15 @@ def bind_enkf(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -
     return update
 
 
-def bind_serial(compiled: ModuleType, reach: Sequence[Array]) -> Update:
+def bind_serial(compiled: ModuleType, support: Sequence[Array]) -> Update:
+    """The serial square-root update, for a localization as `calls.reach_arrays` gives it."""
+
     def update(prior: Prior) -> Array:
         (batch, size, count), X = prior.X.shape, prior.X
         rows = np.zeros((batch, count + prior.d.shape[-1], size + 1), X.dtype)
         rows[:, :count, :size], rows[:, count:, size] = X.swapaxes(1, 2), -prior.d
         np.multiply(prior.S.swapaxes(1, 2), (size - 1) ** 0.5, out=rows[:, count:, :size])
-        calls.serial_arrays(compiled, rows, count, reach)
+        calls.serial_arrays(compiled, rows, count, support)
         return np.add(
             rows[:, :count, :size].swapaxes(1, 2), rows[:, None, :count, size], out=np.empty_like(X)
         )

@@ -28,30 +28,32 @@ _GLOBAL_BOUND = 16
 Array = NDArray[Any]
 
 
-def _array(x: Tensor, *shape: int) -> NDArray[Any]:
+def _to_array(x: Tensor, *shape: int) -> NDArray[Any]:
     return np.ascontiguousarray((x.detach() if x.requires_grad else x).numpy()).reshape(shape)
 
 
 def flatten_batch(x: Tensor, batch: Sequence[int], axes: int) -> NDArray[Any]:
-    """With the batch flattened, or as one entry if it has none."""
+    """`x` as a contiguous array with one batch axis before its last `axes`, of length 1 if `x` has no batch."""
     event = x.shape[x.ndim - axes :]
-    return _array(
+    return _to_array(
         x if x.ndim == axes or x.shape[: x.ndim - axes] == batch else x.expand(*batch, *event), -1, *event
     )
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _get_thread_pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="torchda")  # Threads do not survive a fork: one per process.
 
 
 def launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any) -> None:
+    """Run `kernel(first, stop, *arguments)` over all `items`, on several threads if the `work` per item pays."""
     threads = int(items * work / _THREAD_WORK)
     if threads <= 1 or (threads := min(threads, items, torch.get_num_threads())) <= 1:
         return kernel(0, items, *arguments)
     edges = [items * k // threads for k in range(threads + 1)]
     others = [
-        _pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arguments) for k in range(1, threads)
+        _get_thread_pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arguments)
+        for k in range(1, threads)
     ]
     kernel(0, edges[1], *arguments)
     for other in others:
@@ -59,13 +61,13 @@ def launch(kernel: Callable[..., None], items: int, work: float, *arguments: Any
 
 
 @functools.lru_cache(64)
-def _time_steps(dt: float, dtype: np.dtype[Any]) -> NDArray[Any]:
+def _list_stage_steps(dt: float, dtype: np.dtype[Any]) -> NDArray[Any]:
     return np.array([dt / 2, dt / 2, dt, dt / 6], dtype)
 
 
-def _lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Any, ...]:
-    rows = _array(x, -1, x.shape[-1])
-    return rows, flatten_batch(forcing, x.shape[:-1], 0), _time_steps(dt, rows.dtype), steps
+def _pack_lorenz96_arguments(x: Tensor, forcing: Tensor, dt: float, steps: int) -> tuple[Any, ...]:
+    rows = _to_array(x, -1, x.shape[-1])
+    return rows, flatten_batch(forcing, x.shape[:-1], 0), _list_stage_steps(dt, rows.dtype), steps
 
 
 def _broadcast(x: Tensor, forcing: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ def lorenz96(
     x = _broadcast(x, forcing)
     if torch.is_grad_enabled() and (x.requires_grad or forcing.requires_grad):
         return _Lorenz96.apply(x, forcing, (compiled, dt, steps, cycles, reference))
-    return _lorenz96(compiled, x, forcing, dt, steps, cycles)
+    return _run_lorenz96(compiled, x, forcing, dt, steps, cycles)
 
 
 def lorenz96_cycle(
@@ -97,22 +99,27 @@ def lorenz96_cycle(
     compiled = dispatch.choose_kernel("model", members, forcing)
     if compiled is None:
         return None
-    rows, *settings = _lorenz96_arguments(
+    rows, *settings = _pack_lorenz96_arguments(
         members, forcing.unsqueeze(-1) if forcing.ndim else forcing, dt, steps
     )
 
     def cycle(x: Tensor) -> Tensor:
         path = np.empty((1, *rows.shape), rows.dtype)
         launch(
-            compiled.lorenz96, len(rows), 150 * rows.shape[1] * steps, path, _array(x, *rows.shape), *settings
+            compiled.lorenz96,
+            len(rows),
+            150 * rows.shape[1] * steps,
+            path,
+            _to_array(x, *rows.shape),
+            *settings,
         )
         return torch.from_numpy(path.reshape(x.shape))
 
     return cycle
 
 
-def _lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, cycles: int) -> Tensor:
-    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+def _run_lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, cycles: int) -> Tensor:
+    arguments = _pack_lorenz96_arguments(x, forcing, dt, steps)
     count, size = arguments[0].shape
     path = np.empty((cycles, *x.shape), arguments[0].dtype)
     launch(
@@ -124,7 +131,7 @@ def _lorenz96(compiled: Any, x: Tensor, forcing: Tensor, dt: float, steps: int, 
 class _Lorenz96(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, forcing: Tensor, options: tuple[Any, ...]) -> Tensor:
-        path = _lorenz96(options[0], x, forcing, *options[1:4])
+        path = _run_lorenz96(options[0], x, forcing, *options[1:4])
         ctx.options = options
         ctx.save_for_backward(x, forcing, path if len(path) > 1 else None)
         return path
@@ -137,18 +144,21 @@ class _Lorenz96(torch.autograd.Function):
             return _Adjoint.apply(grad, (x.detach(), forcing, path, ctx.options)), None, None
         if not is_ordinary_backward(grad):
             return backward_by_autograd(reference, (x, forcing), wanted, grad)
-        grad_x, grad_forcing = _adjoint(grad, x, forcing, path, ctx.options)
+        grad_x, grad_forcing = _run_lorenz96_adjoint(grad, x, forcing, path, ctx.options)
         return grad_x, grad_forcing.sum_to_size(forcing.shape) if wanted[1] else None, None
 
 
-def _adjoint(
+def _run_lorenz96_adjoint(
     grad: Tensor, x: Tensor, forcing: Tensor, path: Tensor | None, options: tuple[Any, ...]
 ) -> tuple[Tensor, Tensor]:
     compiled, dt, steps, cycles, _ = options
-    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+    arguments = _pack_lorenz96_arguments(x, forcing, dt, steps)
     count, size = arguments[0].shape
     grad_x, grad_forcing = np.zeros_like(arguments[0]), np.zeros(count, arguments[0].dtype)
-    arrays = _array(grad, cycles, count, size), _array(grad if path is None else path, cycles, count, size)
+    arrays = (
+        _to_array(grad, cycles, count, size),
+        _to_array(grad if path is None else path, cycles, count, size),
+    )
     launch(
         compiled.lorenz96_adjoint,
         count,
@@ -167,7 +177,7 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, grad: Tensor, point: tuple[Any, ...]) -> Tensor:
         ctx.point = point
-        return _adjoint(grad, *point)[0]
+        return _run_lorenz96_adjoint(grad, *point)[0]
 
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None]:
@@ -184,7 +194,7 @@ def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: in
     if compiled is None:
         return None
     x = _broadcast(x, forcing)
-    arguments = _lorenz96_arguments(x, forcing, dt, steps)
+    arguments = _pack_lorenz96_arguments(x, forcing, dt, steps)
     count, size = arguments[0].shape
     moved = np.empty((len(v), *x.shape), arguments[0].dtype)
     moved[...] = v.detach().numpy()
@@ -199,23 +209,24 @@ def lorenz96_tangent(x: Tensor, v: Tensor, forcing: Tensor, dt: float, steps: in
 
 
 @functools.cache
-def _series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
+def _tabulate_series(dtype: torch.dtype, limit: float) -> tuple[NDArray[Any], ...]:
+    """The Chebyshev series as kernels take them: the eigenvalue bounds up to `limit`, coefficients, and lengths."""
     table, lengths = tabulate_coefficients(dtype)
     real = np.float64 if dtype == torch.float64 else np.float32
     return BOUNDS[BOUNDS <= limit].astype(real), np.ascontiguousarray(table, real), lengths.astype(np.int64)
 
 
 @functools.lru_cache(256)
-def _cheap_series(dtype: torch.dtype, *sizes: int) -> tuple[NDArray[Any], ...]:
-    """Those that cost less than a reduction."""
-    bounds, table, lengths = _series(dtype, math.inf)
+def _tabulate_cheap_series(dtype: torch.dtype, *sizes: int) -> tuple[NDArray[Any], ...]:
+    """`_tabulate_series` with only the bounds whose series cost less than a tridiagonal reduction."""
+    bounds, table, lengths = _tabulate_series(dtype, math.inf)
     return bounds[: sum(not dispatch.reduction_pays(terms, *sizes) for terms in lengths)], table, lengths
 
 
 def local_transform(
     X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]], sites: int
 ) -> tuple[Tensor, Tensor | None] | None:
-    """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too stiff to get them."""
+    """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too ill-conditioned to get them."""
     compiled = dispatch.choose_kernel("tile_solver", X, S, d, groups[0][2])
     if compiled is None:
         return None
@@ -223,13 +234,13 @@ def local_transform(
     if S.ndim != X.ndim:
         S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
     arrays = flatten_batch(X, batch, 2), flatten_batch(S, batch, 2), flatten_batch(d, batch, 1)
-    out, stiff = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
-    return torch.from_numpy(out.reshape(X.shape)), torch.from_numpy(
-        stiff.reshape(batch)
-    ) if stiff.any() else None
+    out, ill_conditioned = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
+    increments = torch.from_numpy(out.reshape(X.shape))
+    return increments, (torch.from_numpy(ill_conditioned.reshape(batch)) if ill_conditioned.any() else None)
 
 
 def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> list[tuple[Array, ...]]:
+    """The targets, sources and weights of each group of tiles as arrays, with the batch flattened."""
     return [
         (targets.numpy(), sources.numpy(), flatten_batch(weights, batch, 3))
         for targets, sources, weights in groups
@@ -239,14 +250,15 @@ def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> l
 def local_arrays(
     compiled: Any, X: Array, S: Array, d: Array, groups: Sequence[tuple[Array, ...]], sites: int
 ) -> tuple[Array, Array]:
-    out, stiff, (size, count) = np.empty_like(X), np.zeros(len(X), bool), X.shape[1:]
+    """`local_transform` on arrays: the increments `(B, N, n)`, and a mask `(B,)` of ill-conditioned experiments."""
+    out, ill_conditioned, (size, count) = np.empty_like(X), np.zeros(len(X), bool), X.shape[1:]
     dtype = torch.float64 if X.itemsize == 8 else torch.float32
     for tiles in groups:
         (number, width), near = tiles[0].shape, tiles[1].shape[1]
-        series = _cheap_series(dtype, count // sites, size, near)
-        arguments = stiff, out, X, S, d, *tiles, *series, sites, *compute_poles(), LIMIT
+        series = _tabulate_cheap_series(dtype, count // sites, size, near)
+        arguments = ill_conditioned, out, X, S, d, *tiles, *series, sites, *compute_poles(), LIMIT
         launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
-    return out, stiff
+    return out, ill_conditioned
 
 
 def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
@@ -254,61 +266,73 @@ def global_transform(S: Tensor, d: Tensor) -> Tensor | None:
     compiled, size = dispatch.choose_kernel("ensemble_transform", S, d), S.shape[-2]
     if compiled is None:
         return None
-    out = global_arrays(compiled, _array(S @ S.mT, -1, size, size), _array(S @ d.unsqueeze(-1), -1, size))
+    out = global_arrays(
+        compiled, _to_array(S @ S.mT, -1, size, size), _to_array(S @ d.unsqueeze(-1), -1, size)
+    )
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-1], size))
 
 
-def global_arrays(compiled: Any, gram: Array, pull: Array) -> Array | None:
-    out, stiff, size = np.empty_like(gram), np.zeros(len(gram), bool), gram.shape[-1]
-    series = _series(torch.float64 if gram.itemsize == 8 else torch.float32, _GLOBAL_BOUND)
-    pull = pull * gram.dtype.type((size - 1) ** -0.5)
-    launch(compiled.global_transform, len(out), 30 * size**3, stiff, out, gram, pull, *series)
-    return None if stiff.any() else out
+def global_arrays(compiled: Any, gram: Array, projected: Array) -> Array | None:
+    """`global_transform` on arrays, from `S Sᵀ` `(B, N, N)` and `S d` `(B, N)`. None if any is ill-conditioned."""
+    out, ill_conditioned, size = np.empty_like(gram), np.zeros(len(gram), bool), gram.shape[-1]
+    series = _tabulate_series(torch.float64 if gram.itemsize == 8 else torch.float32, _GLOBAL_BOUND)
+    projected = projected * gram.dtype.type((size - 1) ** -0.5)
+    launch(compiled.global_transform, len(out), 30 * size**3, ill_conditioned, out, gram, projected, *series)
+    return None if ill_conditioned.any() else out
 
 
 def gain_weights(S: Tensor, innovations: Tensor, limit: float) -> Tensor | None:
-    """`gain_weights` of numerics/ensemble/transform.py, for a small problem whose Gram matrix is within `limit`."""
+    """`compute_gain_weights` of numerics/ensemble/transform.py, for a small Gram matrix within `limit`."""
     compiled, (size, count) = dispatch.choose_kernel("ensemble_gain", S, innovations), S.shape[-2:]
     if compiled is None:
         return None
     out = gain_arrays(
-        compiled, _array(S, -1, size, count), flatten_batch(innovations, S.shape[:-2], 2), limit
+        compiled, _to_array(S, -1, size, count), flatten_batch(innovations, S.shape[:-2], 2), limit
     )
     return None if out is None else torch.from_numpy(out.reshape(*S.shape[:-2], -1, size))
 
 
 def gain_arrays(compiled: Any, S: Array, innovations: Array, limit: float) -> Any:
+    """`gain_weights` on arrays: the weights `(B, K, N)`, or None if a Gram matrix is beyond `limit`."""
     size, count = S.shape[1:]
-    out, stiff = np.empty((*innovations.shape[:2], size), S.dtype), np.zeros(len(S), bool)
-    launch(compiled.gain_weights, len(S), 8 * size * size * (size + count), stiff, out, S, innovations, limit)
-    return None if stiff.any() else out
+    out, ill_conditioned = np.empty((*innovations.shape[:2], size), S.dtype), np.zeros(len(S), bool)
+    launch(
+        compiled.gain_weights,
+        len(S),
+        8 * size * size * (size + count),
+        ill_conditioned,
+        out,
+        S,
+        innovations,
+        limit,
+    )
+    return None if ill_conditioned.any() else out
 
 
 def log_density(S: Tensor, d: Tensor, limit: float) -> Tensor | None:
-    """`log_density` of numerics/ensemble/transform.py, under the conditions of `gain_weights`."""
+    """`compute_log_density` of numerics/ensemble/transform.py, for a small Gram matrix within `limit`."""
     compiled = dispatch.choose_kernel("log_likelihood", S, d, applies=d.ndim < S.ndim)
     if compiled is None:
         return None
     size, count = S.shape[-2:]
-    rows = _array(S, -1, size, count)
-    out, stiff = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
-    arguments = stiff, out, rows, flatten_batch(d, S.shape[:-2], 1), limit
+    rows = _to_array(S, -1, size, count)
+    out, ill_conditioned = np.empty(len(rows), rows.dtype), np.zeros(len(rows), bool)
+    arguments = ill_conditioned, out, rows, flatten_batch(d, S.shape[:-2], 1), limit
     launch(compiled.log_density, len(out), 4 * size * size * (size + count), *arguments)
-    return None if stiff.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
+    return None if ill_conditioned.any() else torch.from_numpy(out.reshape(S.shape[:-2]))
 
 
 def moments(members: Tensor) -> tuple[Tensor, Tensor] | None:
     """The mean and std of some ensembles, by NumPy: torch's idle threads would spin on the kernels' cores."""
     if dispatch.choose_kernel("moments", members) is None:
         return None
-    values, size = _array(members, -1, *members.shape[-2:]), members.shape[-2]
+    values, size = _to_array(members, -1, *members.shape[-2:]), members.shape[-2]
     with np.errstate(all="ignore"):
         mean = np.einsum("bmi->bi", values) / size
         anomalies = values - mean[:, None]
         std = np.sqrt(np.einsum("bmi,bmi->bi", anomalies, anomalies) / (size - 1))
-    return torch.from_numpy(mean).view(*members.shape[:-2], -1), torch.from_numpy(std).view(
-        *members.shape[:-2], -1
-    )
+    batch = members.shape[:-2]
+    return torch.from_numpy(mean).view(*batch, -1), torch.from_numpy(std).view(*batch, -1)
 
 
 def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
@@ -317,12 +341,13 @@ def rotate(anomalies: Tensor, noise: Tensor) -> Tensor | None:
     if compiled is None:
         return None
     size, count = anomalies.shape[-2:]
-    out = _array(anomalies, -1, size, count).copy()
+    out = _to_array(anomalies, -1, size, count).copy()
     rotate_arrays(compiled, out, flatten_batch(noise, anomalies.shape[:-2], 2))
     return torch.from_numpy(out.reshape(anomalies.shape))
 
 
 def rotate_arrays(compiled: Any, members: Array, noise: Array) -> None:
+    """`rotate` on arrays, in place on `members` `(B, N, n)`."""
     size, count = members.shape[1:]
     launch(
         compiled.rotate,
@@ -333,46 +358,55 @@ def rotate_arrays(compiled: Any, members: Array, noise: Array) -> None:
     )
 
 
-def serial(rows: Tensor, size: int, reach: Sequence[Tensor] | None) -> Tensor | None:
-    """`serial_update`, in place on contiguous `rows`."""
-    compiled = dispatch.choose_kernel("serial_update", rows, *(reach or ()))
+def serial(rows: Tensor, size: int, support: Sequence[Tensor] | None) -> Tensor | None:
+    """`update_serially` of numerics/ensemble/serial.py, in place on contiguous `rows`."""
+    compiled = dispatch.choose_kernel("serial_update", rows, *(support or ()))
     if compiled is None:
         return None
     serial_arrays(
-        compiled, _array(rows, -1, *rows.shape[-2:]), size, reach_arrays(reach, rows.shape[:-2], rows)
+        compiled, _to_array(rows, -1, *rows.shape[-2:]), size, reach_arrays(support, rows.shape[:-2], rows)
     )
     return rows
 
 
-def reach_arrays(reach: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
-    if reach is None:
+def reach_arrays(support: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
+    """The four fields of a `SerialSupport` as arrays, which are empty if there is no localization."""
+    if support is None:
         return [*[np.empty(0, np.int64)] * 3, like.new_empty(1, 0).numpy()]
-    return [*(part.numpy() for part in reach[:3]), flatten_batch(reach[3], batch, 1)]
+    return [*(part.numpy() for part in support[:3]), flatten_batch(support[3], batch, 1)]
 
 
-def serial_arrays(compiled: Any, rows: Array, size: int, reach: Sequence[Array]) -> None:
-    pairs = len(reach[2]) if len(reach[0]) else (rows.shape[1] - size) * rows.shape[1]
-    launch(compiled.serial, len(rows), 16 * pairs * rows.shape[2], rows, size, *reach)
+def serial_arrays(compiled: Any, rows: Array, size: int, support: Sequence[Array]) -> None:
+    """`serial` on arrays, in place on `rows` `(B, size + p, N + 1)`."""
+    pairs = len(support[2]) if len(support[0]) else (rows.shape[1] - size) * rows.shape[1]
+    launch(compiled.serial, len(rows), 16 * pairs * rows.shape[2], rows, size, *support)
 
 
 def rank_serial(
-    rows: Tensor, members: Tensor, tails: Tensor, facts: Tensor, reach: Sequence[Tensor] | None
+    rows: Tensor, members: Tensor, tails: Tensor, observations: Tensor, support: Sequence[Tensor] | None
 ) -> Tensor | None:
     """`update_by_ranks`, in place on contiguous `rows`."""
-    compiled = dispatch.choose_kernel("serial_update", rows, members, tails, facts, *(reach or ()))
+    compiled = dispatch.choose_kernel("serial_update", rows, members, tails, observations, *(support or ()))
     if compiled is None:
         return None
-    array, (local, pairs) = _array(rows, -1, *rows.shape[-2:]), _reached(rows, members.shape[-2], reach)
+    array, (local, pairs) = (
+        _to_array(rows, -1, *rows.shape[-2:]),
+        _pack_support(rows, members.shape[-2], support),
+    )
     observed = (
         flatten_batch(part.expand(*rows.shape[:-2], *part.shape[-axes:]), rows.shape[:-2], axes)
-        for part, axes in ((members, 2), (tails, 3), (facts, 2))
+        for part, axes in ((members, 2), (tails, 3), (observations, 2))
     )
     launch(compiled.rank_serial, len(array), 32 * pairs * rows.shape[-1], array, *observed, *local)
     return rows
 
 
-def _reached(rows: Tensor, count: int, reach: Sequence[Tensor] | None) -> tuple[list[NDArray[Any]], int]:
+def _pack_support(
+    rows: Tensor, count: int, support: Sequence[Tensor] | None
+) -> tuple[list[NDArray[Any]], int]:
     """A serial kernel's arguments for the localization, and how many rows its `count` observations update."""
-    if reach is None:
+    if support is None:
         return [np.empty(0, np.int64)] * 3 + [rows.new_empty(1, 0).numpy()], count * rows.shape[-2]
-    return [*(part.numpy() for part in reach[:3]), flatten_batch(reach[3], rows.shape[:-2], 1)], len(reach[2])
+    return [*(part.numpy() for part in support[:3]), flatten_batch(support[3], rows.shape[:-2], 1)], len(
+        support[2]
+    )

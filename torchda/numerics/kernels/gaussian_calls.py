@@ -13,7 +13,7 @@ from torchda.runtime import dispatch
 
 
 @functools.cache
-def _kernels() -> ModuleType:
+def _import_kernels() -> ModuleType:
     return importlib.import_module("torchda.numerics.kernels.compiled.gaussian")
 
 
@@ -25,7 +25,9 @@ def joseph(P: Tensor, Ht: Tensor, d: Tensor, limit: float) -> tuple[Tensor, ...]
     after = calls.flatten_batch(P, batch, 2).copy()
     shift, density = np.zeros(after.shape[:2], after.dtype), np.zeros(len(after), after.dtype)
     innovations = calls.flatten_batch(d.expand(*batch, -1) if batch else d, batch, 1)
-    if not _kernels().joseph(shift, after, density, calls.flatten_batch(Ht.mT, batch, 2), innovations, limit):
+    if not _import_kernels().joseph(
+        shift, after, density, calls.flatten_batch(Ht.mT, batch, 2), innovations, limit
+    ):
         return None
     return tuple(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))) for x in (shift, after, density))
 
@@ -38,10 +40,18 @@ def gauss_newton(predicted: Tensor, y: Tensor, scale: Tensor, mix: Tensor | None
         return None
     shape = torch.Size(batch)
     values = calls.flatten_batch(predicted, shape, 2)
-    gram, pull = np.empty((len(values), size, size), values.dtype), np.empty(values.shape[:2], values.dtype)
-    before = gram[:0] if mix is None else calls.flatten_batch(mix, shape, 2)
-    _kernels().gauss_newton(
-        gram, pull, values, calls.flatten_batch(y, shape, 1), calls.flatten_batch(scale, shape, 1), before
+    gram, projected = (
+        np.empty((len(values), size, size), values.dtype),
+        np.empty(values.shape[:2], values.dtype),
     )
-    after = calls.global_arrays(compiled, gram, pull)
+    before = gram[:0] if mix is None else calls.flatten_batch(mix, shape, 2)
+    _import_kernels().gauss_newton(
+        gram,
+        projected,
+        values,
+        calls.flatten_batch(y, shape, 1),
+        calls.flatten_batch(scale, shape, 1),
+        before,
+    )
+    after = calls.global_arrays(compiled, gram, projected)
     return None if after is None else torch.from_numpy(after.reshape(*batch, size, size))

@@ -23,11 +23,10 @@ from torchda.numerics.optimization.krylov import (
     norm,
 )
 
-_HALVINGS = 12
-_INNER = 1000
-LEAST_PRICE = (
-    20  # What the steps of `refined` cost at the least, in evaluations of the cost and its gradient.
-)
+_MAX_HALVINGS = 12
+_INNER_ITERATIONS = 1000
+# The least that the steps of `refine_minimum` cost, in evaluations of the cost and its gradient.
+LEAST_PRICE = 20
 
 
 class Preconditioning(Protocol):
@@ -54,10 +53,12 @@ class Point(NamedTuple):
 
 
 def sum_half_squares(v: Tensor, r: Tensor) -> Tensor:
+    """The cost `(|v|² + |r|²) / 2` of a control and its residuals, `(..., 1)`."""
     return (dot(v, v) + dot(r, r)) / 2
 
 
 def estimate_cost_rounding(cost: Tensor) -> Tensor:
+    """The largest change in the cost that is put down to rounding."""
     return cost.abs() * (100 * torch.finfo(cost.dtype).eps)
 
 
@@ -67,7 +68,7 @@ def estimate_negligible_step(v: Tensor) -> float:
 
 
 def try_to_linearize(residuals: Callable[[Tensor], Tensor] | None, v: Tensor) -> Linearization | None:
-    """The residuals about `v`, unless the cost is no sum of squares or its model has an adjoint only."""
+    """The residuals linearised at `v`, or None if the cost is no sum of squares or its model has an adjoint only."""
     if residuals is None:
         return None
     try:
@@ -89,7 +90,9 @@ def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Te
     if torch.equal(close, wanted):
         return close
     if (linear := try_to_linearize(getattr(cost, "residuals", None), v)) is not None:
-        solved = LeastSquares(linear, v, linear.value, (limit / 10).where(wanted, math.inf), _INNER)
+        solved = LeastSquares(
+            linear, v, linear.value, (limit / 10).where(wanted, math.inf), _INNER_ITERATIONS
+        )
         return close | (wanted & (norm(solved.step) + solved.error <= limit))
     try:
         with torch.enable_grad():
@@ -99,7 +102,7 @@ def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Te
         def hessian(u: Tensor) -> Tensor:
             return torch.autograd.grad(slope, x, u, retain_graph=True)[0]
 
-        step = conjugate_gradient(hessian, g, (limit / norm(g) / 10).where(wanted, 1), _INNER)[0]
+        step = conjugate_gradient(hessian, g, (limit / norm(g) / 10).where(wanted, 1), _INNER_ITERATIONS)[0]
         return close | (wanted & (norm(step) + norm(g - hessian(step)) <= limit))
     except RuntimeError:  # The model has no second derivative.
         return close
@@ -108,10 +111,10 @@ def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Te
 def refine_minimum(
     cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int, offer: Preconditioning | None = None
 ) -> Point:
-    """Go on from `start` for at most `budget` `(..., 1)` steps, of `inner` iterations on average.
+    """Take Gauss–Newton steps from `start`: at most `budget` `(..., 1)`, of `inner` iterations on average.
 
-    A solve that is cut short must find the stiff directions again, so one may use the iterations of several. An
-    experiment that does not converge keeps the better of its first and last controls.
+    A solve that is cut short must find the high-curvature directions again, so one may use the iterations of several.
+    An experiment that does not converge keeps the better of its first and last controls.
     """
     v, count, done = start.v, start.iterations, start.converged
     wanted = active = ~done & (budget > 0) & start.cost.isfinite()
@@ -124,12 +127,14 @@ def refine_minimum(
     multipliers = torch.zeros_like(linear.value)
     allowed, error = count + budget * inner, torch.full_like(count, math.inf)
     for iteration in range(1, int(budget.max()) + 1):
-        most = (allowed - count).clamp(max=max(inner, _INNER)).where(active, 0)
+        max_iterations = (allowed - count).clamp(max=max(inner, _INNER_ITERATIONS)).where(active, 0)
         solved: LeastSquares | DualLeastSquares
         if offer is not None and (inverse := offer.at(v)) is not None:
-            solved = DualLeastSquares(linear, v, linear.value, goal / 20, most, inverse, multipliers)
+            solved = DualLeastSquares(
+                linear, v, linear.value, goal / 20, max_iterations, inverse, multipliers
+            )
         else:
-            solved, offer = LeastSquares(linear, v, linear.value, goal / 20, most), None
+            solved, offer = LeastSquares(linear, v, linear.value, goal / 20, max_iterations), None
         step, count, multipliers = solved.step, count + solved.count, -solved.residual
         length = norm(step) + solved.error
 
@@ -145,7 +150,7 @@ def refine_minimum(
         turn = before - step
         damping = (dot(taken, turn) / dot(turn, turn)).clamp(0.1, 1).where(dot(before, step) < 0, 1)
         taken, before = (step * damping).where(active, 0), step
-        new, taken, failed = _search(cost.residuals, linear, solved, v, taken)
+        new, taken, failed = _backtrack(cost.residuals, linear, solved, v, taken)
         unexplained = new.value - linear.value - (linear.tangent(taken) + new.tangent(taken)) / 2
         v, linear, done = v + taken, new, done | arrived
         stuck = ~solved.solved & (solved.error > error / 2)
@@ -160,7 +165,7 @@ def refine_minimum(
     )
 
 
-def _search(
+def _backtrack(
     residuals: Callable[[Tensor], Tensor],
     linear: Linearization,
     solved: LeastSquares | DualLeastSquares,
@@ -172,7 +177,7 @@ def _search(
     Along a narrow valley that bends, a good step does only the second.
     """
     f, full = sum_half_squares(v, linear.value), norm(solved.step)
-    for attempt in range(_HALVINGS + 2):
+    for attempt in range(_MAX_HALVINGS + 2):
         new = Linearization(residuals, v + step)
         trial = sum_half_squares(v + step, new.value)
         shortens = norm(solved.again(v + step, new.value)) <= full - norm(step) / 2
@@ -180,5 +185,5 @@ def _search(
         bad = (norm(step) > 0) & ~(good & trial.isfinite())
         if not bad.any():
             break
-        step = step.where(~bad, step / 2 if attempt < _HALVINGS else 0)
+        step = step.where(~bad, step / 2 if attempt < _MAX_HALVINGS else 0)
     return new, step, (norm(step) == 0) & (full > 0)

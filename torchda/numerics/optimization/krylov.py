@@ -8,11 +8,11 @@ from torch import Tensor
 from torchda.numerics.autodiff.linearize import Linearization
 from torchda.numerics.linalg import dot, replace_zeros
 
-ILL_CONDITIONED = (
-    1e3  # The curvature, in units of the prior's, above which the normal equations lose too much.
-)
-_NUMBERS = 2**27  # The most that the bases of `LeastSquares` hold, unless that is fewer than `_VECTORS` each.
-_VECTORS = 30
+# The curvature, in units of the prior's, above which the normal equations lose too much.
+ILL_CONDITIONED = 1e3
+# The most values that the bases of `LeastSquares` hold, unless that is fewer than `_MIN_VECTORS` each.
+_MAX_BASIS_VALUES = 2**27
+_MIN_VECTORS = 30
 
 
 def norm(x: Tensor) -> Tensor:
@@ -48,13 +48,13 @@ def conjugate_gradient(
     for _ in range(iterations):
         if not active.any():
             break
-        smooth, before = residual if inverse is None else inverse(residual), weighted
-        weighted = squares if inverse is None else dot(residual, smooth)
-        direction = smooth.addcmul((weighted / before).where(active, 0), direction)
+        preconditioned, before = residual if inverse is None else inverse(residual), weighted
+        weighted = squares if inverse is None else dot(residual, preconditioned)
+        direction = preconditioned.addcmul((weighted / before).where(active, 0), direction)
         image = product(direction)
-        bend = dot(direction, image)
-        active = active & (bend > 0)
-        step = (weighted / bend).where(active, 0)
+        curvature = dot(direction, image)
+        active = active & (curvature > 0)
+        step = (weighted / curvature).where(active, 0)
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image.where(active, 0), value=-1)
         squares = dot(residual, residual)
         count, active = count + active, active & (squares > goal)
@@ -66,11 +66,11 @@ class LeastSquares:
 
     It spans the Krylov space of Golub and Kahan's bidiagonalisation, and keeps orthonormal bases of that space
     and of its image under `[I; J]`, so it never multiplies by JᵀJ. The gradient's rounding lies along the
-    stiff directions, which enter the space first; only what lies outside the space counts.
+    directions of high curvature, which enter the space first; only what lies outside the space counts.
 
     Attributes:
         step: s, `(..., k)`.
-        residual: `r + J s`, `(..., m)`, far more accurate in the stiff rows than that sum would be.
+        residual: `r + J s`, `(..., m)`, far more accurate in the large rows than that sum would be.
         error: A bound on the distance from the exact step, `(..., 1)`.
         solved: Whether that is within `tolerance` plus a small fraction of the step.
         count: The iterations taken.
@@ -80,31 +80,33 @@ class LeastSquares:
         self, linear: Linearization, v: Tensor, r: Tensor, tolerance: float | Tensor, iterations: int | Tensor
     ) -> None:
         size, rest = v.shape[-1], torch.cat([v, r], dim=-1)
-        most = min(size, max(_VECTORS, _NUMBERS // (v.numel() + rest.numel())))
+        max_vectors = min(size, max(_MIN_VECTORS, _MAX_BASIS_VALUES // (v.numel() + rest.numel())))
         space, self._images = v.unsqueeze(-2)[..., :0, :], rest.unsqueeze(-2)[..., :0, :]
         self.step, self.count = torch.zeros_like(v), torch.zeros_like(v[..., :1])
-        for iteration in range(most + 1):
-            outside = _without(space, rest[..., :size] + linear.adjoint(rest[..., size:]))
+        for iteration in range(max_vectors + 1):
+            outside = _project_out(space, rest[..., :size] + linear.adjoint(rest[..., size:]))
             self.error = norm(outside).masked_fill(self.count == size, 0)
             goal = tolerance + torch.finfo(v.dtype).eps ** 0.5 * norm(self.step) / 10
             active = (self.error > goal) & (self.count < iterations)
-            if iteration == most or not active.any():
+            if iteration == max_vectors or not active.any():
                 break
-            direction = _unit(_without(space, _unit(outside))).where(active, 0)
-            image = _unit(_without(self._images, torch.cat([direction, linear.tangent(direction)], dim=-1)))
+            direction = _normalise(_project_out(space, _normalise(outside))).where(active, 0)
+            image = _normalise(
+                _project_out(self._images, torch.cat([direction, linear.tangent(direction)], dim=-1))
+            )
             space = torch.cat([space, direction.unsqueeze(-2)], dim=-2)
             self._images = torch.cat([self._images, image.unsqueeze(-2)], dim=-2)
-            rest = _without(self._images, rest).where(active, rest)
+            rest = _project_out(self._images, rest).where(active, rest)
             self.step, self.count = rest[..., :size] - v, self.count + active
         self.residual, self.solved = rest[..., size:], self.error <= goal
 
     def again(self, v: Tensor, r: Tensor) -> Tensor:
         """The step for another `v` and `r`, within the same space."""
-        return _without(self._images, torch.cat([v, r], dim=-1))[..., : v.shape[-1]] - v
+        return _project_out(self._images, torch.cat([v, r], dim=-1))[..., : v.shape[-1]] - v
 
 
 class DualLeastSquares:
-    """What `LeastSquares` gives, as `Jᵀz - v` where `(I + J Jᵀ) z = J v - r`, with `inverse` as the preconditioner.
+    """The step of `LeastSquares` as `Jᵀz - v`, where `(I + J Jᵀ) z = J v - r`, with `inverse` as the preconditioner.
 
     The step's error is at most half the residual of those equations, however poor the preconditioner.
     """
@@ -120,13 +122,13 @@ class DualLeastSquares:
         guess: Tensor,
     ) -> None:
         self._linear, self._inverse, self._tolerance = linear, inverse, tolerance
-        self._most, self._known = int(iterations.max()), (guess, self._product(guess))
+        self._max_iterations, self._warm_start = int(iterations.max()), (guess, self._multiply(guess))
         b = linear.tangent(v) - r
         z, self.count = self._solve(b, tolerance.where(iterations > 0, torch.inf))
-        self._known, self.step, self.residual = (z, self._product(z)), linear.adjoint(z) - v, -z
-        self.solved = self.count < self._most
+        self._warm_start, self.step, self.residual = (z, self._multiply(z)), linear.adjoint(z) - v, -z
+        self.solved = self.count < self._max_iterations
         # Once the recurrence has met the goal, what is left is rounding, and the next step shows its effect.
-        error = norm(b - self._known[1]) / 2
+        error = norm(b - self._warm_start[1]) / 2
         self.error = error.minimum(tolerance).where(self.solved, error)
 
     def again(self, v: Tensor, r: Tensor) -> Tensor:
@@ -134,24 +136,27 @@ class DualLeastSquares:
         z = self._solve(self._linear.tangent(v) - r, self._tolerance + norm(self.step) / 10)[0]
         return self._linear.adjoint(z) - v
 
-    def _product(self, z: Tensor) -> Tensor:
+    def _multiply(self, z: Tensor) -> Tensor:
         return z + self._linear.tangent(self._linear.adjoint(z))
 
     def _solve(self, b: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
-        z, image = self._known
-        share = dot(z, b) / replace_zeros(dot(z, image))
-        rest = b - share * image
+        """Solve `(I + J Jᵀ) z = b` from the best multiple of the last solution. Gives z and the iterations taken."""
+        z, image = self._warm_start
+        weight = dot(z, b) / replace_zeros(dot(z, image))
+        rest = b - weight * image
         tolerance = 2 * goal / replace_zeros(norm(rest))
-        change, count = conjugate_gradient(self._product, rest, tolerance, self._most, self._inverse)
-        return share * z + change, count
+        change, count = conjugate_gradient(
+            self._multiply, rest, tolerance, self._max_iterations, self._inverse
+        )
+        return weight * z + change, count
 
 
-def _unit(x: Tensor) -> Tensor:
+def _normalise(x: Tensor) -> Tensor:
     x = x / replace_zeros(x.abs().amax(-1, keepdim=True))
     return x / replace_zeros(norm(x))
 
 
-def _without(basis: Tensor, x: Tensor) -> Tensor:
+def _project_out(basis: Tensor, x: Tensor) -> Tensor:
     """`x` less its part in the span of orthonormal rows. Each pass removes the rounding of the one before."""
     row = x.unsqueeze(-2)
     for _ in range(3):

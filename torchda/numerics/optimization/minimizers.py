@@ -28,9 +28,9 @@ from torchda.numerics.optimization.krylov import ILL_CONDITIONED, conjugate_grad
 from torchda.settings import Part, check_constant, check_integer
 
 _SUFFICIENT_DECREASE = 1e-4
-_BACKTRACKS = 25
+_MAX_BACKTRACKS = 25
 _ATTEMPTS, _REFINEMENTS = 30, 50  # The most Gauss–Newton steps early on, and at the end.
-_PATIENCE = 30  # The iterations before a cost may count as too stiff.
+_PATIENCE = 30  # The iterations before a cost may count as too ill-conditioned.
 
 
 class Objective(Protocol):
@@ -53,7 +53,7 @@ class Minimum(NamedTuple):
     converged: Tensor
 
 
-def _minimum(
+def _build_minimum(
     v: Tensor, cost: Tensor, first: Tensor, gradient: Tensor, count: Tensor, done: Tensor
 ) -> Minimum:
     v = v.where(cost.isfinite(), math.nan)
@@ -61,6 +61,7 @@ def _minimum(
 
 
 def as_diagnostics(minimum: Minimum) -> dict[str, Tensor]:
+    """The fields of a `Minimum` by name, without the control."""
     return {name: value for name, value in minimum._asdict().items() if name != "control"}
 
 
@@ -84,7 +85,8 @@ class Minimizer(Part):
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
         raise NotImplementedError
 
-    def _goal(self, gradient: Tensor) -> Tensor:
+    def _compute_threshold(self, gradient: Tensor) -> Tensor:
+        """The gradient norm `(..., 1)` at which to stop, given the first `gradient`."""
         eps, first = torch.finfo(gradient.dtype).eps, norm(gradient)
         tolerance = eps**0.5 if self.tolerance is None else self.tolerance
         # One precise observation makes the first gradient huge, which must not excuse the other directions.
@@ -92,13 +94,14 @@ class Minimizer(Part):
 
 
 def value_and_gradient(cost: Callable[[Tensor], Tensor], v: Tensor) -> tuple[Tensor, Tensor]:
+    """The cost `(..., 1)` and its gradient `(..., k)` at `v`, both detached."""
     v = make_differentiable(v)
     with torch.enable_grad():
         value = call_with_gradient(cost, v)
     return value.detach().unsqueeze(-1), torch.autograd.grad(value, v, torch.ones_like(value))[0]
 
 
-class _Choice:
+class _PreconditionerChoice:
     """Whether the cost's `preconditioning` is worth its price. It is looked into only once it might be."""
 
     def __init__(self, cost: Objective) -> None:
@@ -108,7 +111,7 @@ class _Choice:
         self.price: float = math.inf if self._make is None else LEAST_PRICE
 
     def weigh(self, v: Tensor, expected: Tensor) -> Tensor:
-        """The experiments that take it, of those that have `expected` iterations to go without."""
+        """A mask of the experiments that switch to the preconditioner, given the iterations `expected` without it."""
         if self._make is not None and self.taken is None and (expected > self.price).any():
             self._offer = offer = self._offer or self._make(v)
             self.price = offer.price
@@ -117,18 +120,18 @@ class _Choice:
         return expected > self.price
 
 
-def _expected(steepest: Tensor, g: Tensor, goal: Tensor) -> Tensor:
+def _estimate_iterations(max_curvature: Tensor, g: Tensor, goal: Tensor) -> Tensor:
     """The iterations that conjugate gradients need, by Chebyshev's bound."""
-    return steepest.sqrt() / 2 * (norm(g) / goal.clamp(min=torch.finfo(g.dtype).eps)).log()
+    return max_curvature.sqrt() / 2 * (norm(g) / goal.clamp(min=torch.finfo(g.dtype).eps)).log()
 
 
 class LBFGS(Minimizer):
     """Limited-memory BFGS with `history` pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
     The line search backs off until the cost falls, also from a step into overflow. If it stalls, or the cost
-    proves too stiff for it, Gauss–Newton steps by least squares finish the work, provided that every term has
-    residuals. Each of them uses up one of the `iterations`, and its inner iterations are reported too. They take
-    over early where the cost offers a preconditioner that is cheaper than the iterations still to come.
+    proves too ill-conditioned for it, Gauss–Newton steps by least squares finish the work, provided that every
+    term has residuals. Each of them uses up one of the `iterations`, and its inner iterations are reported too.
+    They take over early where the cost offers a preconditioner that is cheaper than the iterations still to come.
     """
 
     def __init__(self, *, iterations: int = 500, tolerance: float | None = None, history: int = 10) -> None:
@@ -138,7 +141,7 @@ class LBFGS(Minimizer):
     @torch.no_grad()
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
         f, g = value_and_gradient(cost, start)
-        goal, choice = self._goal(g), _Choice(cost)
+        goal, choice = self._compute_threshold(g), _PreconditionerChoice(cost)
         point = self._descend(
             cost, Point(start.detach(), f, g, torch.zeros_like(f), norm(g) <= goal), goal, choice
         )
@@ -151,18 +154,19 @@ class LBFGS(Minimizer):
             point = self._descend(cost, tried._replace(iterations=point.iterations), goal, choice)
         budget = (self.iterations - point.iterations).clamp(max=_REFINEMENTS)
         end = refine_minimum(cost, point, goal, budget, self.iterations, choice.taken)
-        return _minimum(end.v, end.cost, f, end.gradient, end.iterations + inner, end.converged)
+        return _build_minimum(end.v, end.cost, f, end.gradient, end.iterations + inner, end.converged)
 
-    def _descend(self, cost: Objective, start: Point, goal: Tensor, choice: _Choice) -> Point:
+    def _descend(self, cost: Objective, start: Point, goal: Tensor, choice: _PreconditionerChoice) -> Point:
+        """L-BFGS steps from `start`, until each experiment converges, stalls or is better left to Gauss–Newton."""
         v, f, g, count, done = start
         active = ~done & f.isfinite() & (count < self.iterations)
         if not (going := bool(active.any())):
             return start
-        pairs, scale, direction = _Pairs(v, self.history), torch.ones_like(f), -g
+        pairs, scale, direction = _CurvaturePairs(v, self.history), torch.ones_like(f), -g
         step = (v.shape[-1] ** 0.5 / norm(g)).clamp(max=1)
-        failures = steepest = zero = torch.zeros_like(f)
+        failures = max_curvature = zero = torch.zeros_like(f)
         late, never = max(100, self.iterations - _REFINEMENTS), torch.zeros_like(active)
-        passes, has_squares = 0, None
+        passes, has_residuals = 0, None
         # One evaluation per pass: an experiment either takes its step and a new direction, or a shorter step.
         while going:
             s = (step * direction).where(active, 0)
@@ -178,37 +182,36 @@ class LBFGS(Minimizer):
                 active & ((change < _SUFFICIENT_DECREASE * slope) | flat) & (slope_new + change).isfinite()
             )
 
-            y, bend = g_new - g, slope_new - slope
-            convex = accept & (bend > 0)
-            pairs.add(s, y, bend, convex)
-            scale = (bend / dot(y, y)).where(convex, scale)
-            steepest = torch.fmax(steepest, 1 / scale)
+            y, curvature = g_new - g, slope_new - slope
+            convex = accept & (curvature > 0)
+            pairs.add(s, y, curvature, convex)
+            scale = (curvature / dot(y, y)).where(convex, scale)
+            max_curvature = torch.fmax(max_curvature, 1 / scale)
             v, f, g = (v + s).where(accept, v), f_new.where(accept, f), g_new.where(accept, g)
             shorter = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
             step = torch.where(convex, 1, step * torch.where(accept, 2, shorter))
             count, failures = count + accept, (failures + 1).masked_fill(accept, 0)
-            active = active & (norm(g) > goal) & (count < self.iterations) & (failures < _BACKTRACKS)
-            passes, leaves, stiff, expected = passes + 1, never, never, zero
-            if passes >= _PATIENCE and has_squares is not False:
-                leaves = stiff = (count >= _PATIENCE) & (
-                    steepest > torch.where(count < late, ILL_CONDITIONED**2, ILL_CONDITIONED)
-                )
+            active = active & (norm(g) > goal) & (count < self.iterations) & (failures < _MAX_BACKTRACKS)
+            passes, switches, ill_conditioned, expected = passes + 1, never, never, zero
+            if passes >= _PATIENCE and has_residuals is not False:
+                limit = torch.where(count < late, ILL_CONDITIONED**2, ILL_CONDITIONED)
+                switches = ill_conditioned = (count >= _PATIENCE) & (max_curvature > limit)
             if choice.price < math.inf:
-                expected = _expected(steepest, g, goal).where(active & (count >= 2), 0)
-                leaves = stiff | (expected > choice.price)
+                expected = _estimate_iterations(max_curvature, g, goal).where(active & (count >= 2), 0)
+                switches = ill_conditioned | (expected > choice.price)
             # The one number that the host waits for: 0 if all have ended, 2 if some may do better by other steps.
-            state = int(active.any() if leaves is never else (active * (1 + leaves)).max())
+            state = int(active.any() if switches is never else (active * (1 + switches)).max())
             if state == 2:
-                if has_squares is None and (active & stiff).any():
-                    has_squares = try_to_linearize(getattr(cost, "residuals", None), start.v) is not None
-                active = active & ~(choice.weigh(v, expected) | (stiff if has_squares else never))
+                if has_residuals is None and (active & ill_conditioned).any():
+                    has_residuals = try_to_linearize(getattr(cost, "residuals", None), start.v) is not None
+                active = active & ~(choice.weigh(v, expected) | (ill_conditioned if has_residuals else never))
                 state = int(active.any())
             if going := state > 0:
                 direction = pairs.direction(scale, g).where(accept, direction)
         return Point(v, f, g, count, done | (norm(g) <= goal))
 
 
-class _Pairs:
+class _CurvaturePairs:
     """The latest steps S and changes Y of the gradient, each in the place of the oldest. Zeros count for nothing.
 
     The inverse of the triangle of S Yᵀ loses a row and gains a column with each pair.
@@ -216,34 +219,32 @@ class _Pairs:
 
     def __init__(self, v: Tensor, history: int) -> None:
         self.S, self.Y = v.new_zeros(2, *v.shape[:-1], history, v.shape[-1])
-        self.inverse, self.bends = (v.new_zeros(*v.shape[:-1], history, k) for k in (history, 1))
-        self.places = itertools.cycle(range(history))
+        self.inverse, self.curvatures = (v.new_zeros(*v.shape[:-1], history, k) for k in (history, 1))
+        self.slots = itertools.cycle(range(history))
 
-    def add(self, s: Tensor, y: Tensor, bend: Tensor, convex: Tensor) -> None:
-        k, y, weight = next(self.places), y.where(convex, 0), bend.reciprocal().where(convex, 0)
-        self.S[..., k, :], self.Y[..., k, :], self.bends[..., k, :] = (
-            s.where(convex, 0),
-            y,
-            bend.where(convex, 0),
-        )
+    def add(self, s: Tensor, y: Tensor, curvature: Tensor, convex: Tensor) -> None:
+        k, y, weight = next(self.slots), y.where(convex, 0), curvature.reciprocal().where(convex, 0)
+        self.S[..., k, :], self.Y[..., k, :] = s.where(convex, 0), y
+        self.curvatures[..., k, :] = curvature.where(convex, 0)
         self.inverse[..., k, :] = 0
         column = self.inverse @ (self.S @ y.unsqueeze(-1))
         column[..., k, :] = -1
         self.inverse[..., k] = column.squeeze(-1) * -weight
 
     def direction(self, scale: Tensor, g: Tensor) -> Tensor:
+        """The descent direction `-H g`, where the inverse Hessian H starts from `scale` times the identity."""
         g = g.unsqueeze(-1)
         a = self.inverse @ (self.S @ g)
         middle = scale.unsqueeze(-1) * (g - self.Y.mT @ a)
-        b = self.inverse.mT @ (self.bends * a - self.Y @ middle)
+        b = self.inverse.mT @ (self.curvatures * a - self.Y @ middle)
         return -(middle + self.S.mT @ b).squeeze(-1)
 
 
 class GaussNewton(Minimizer):
     """The incremental method (Courtier et al. 1994): linearise, solve by conjugate gradients, and repeat.
 
-    A step that would raise the cost is halved. If the loops stall or swing, or the cost proves too stiff for conjugate
-    gradients, the remaining ones solve by least squares in the control's space.
+    A step that would raise the cost is halved. If the loops stall or swing, or the cost proves too ill-conditioned for
+    conjugate gradients, the remaining ones solve by least squares in the control's space.
 
     Args:
         iterations: The most outer loops.
@@ -269,42 +270,49 @@ class GaussNewton(Minimizer):
         v = start.detach()
         linear = Linearization(cost.residuals, v)
         f, g = sum_half_squares(v, linear.value), v + linear.adjoint(linear.value)
-        first, goal, count = f, self._goal(g), torch.zeros_like(f)
+        first, goal, count = f, self._compute_threshold(g), torch.zeros_like(f)
         active = (norm(g) > goal) & f.isfinite()
         last = torch.zeros_like(v)
         stalled, budget = torch.zeros_like(active), torch.full_like(f, self.iterations)
         for _ in range(self.iterations):
             if not active.any():
                 break
-            step, inner = self._step(linear, v, g, torch.where(active, 0.1 * goal / norm(g), 1))
+            step, inner = self._solve_inner_loop(linear, v, g, torch.where(active, 0.1 * goal / norm(g), 1))
             step, count = step.where(active, 0), count + inner.where(active, 0)
-            for attempt in range(_BACKTRACKS + 1):
+            for attempt in range(_MAX_BACKTRACKS + 1):
                 linear = Linearization(cost.residuals, v + step)
                 trial = sum_half_squares(v + step, linear.value)
                 worse = active & ~(trial <= f + estimate_cost_rounding(f))
                 if not worse.any():
                     break
-                give_up = attempt >= _BACKTRACKS // 2
+                give_up = attempt >= _MAX_BACKTRACKS // 2
                 step, stalled = step.where(~worse, 0 if give_up else step / 2), stalled | (worse & give_up)
             v, f, before = v + step, trial, norm(g)
             g, budget = v + linear.adjoint(linear.value), budget - active.to(f.dtype)
             active = active & ~stalled & (norm(g) > goal)
             slow = active & ((norm(g) > before / 2) | (inner == self.inner_iterations))
             if slow.any():
-                stiff = ~(estimate_curvature(linear.normal, v) < ILL_CONDITIONED)
+                ill_conditioned = ~(estimate_curvature(linear.normal, v) < ILL_CONDITIONED)
                 swings = dot(step, last) < -0.9 * norm(step) * norm(last)
                 swings = swings & (norm(step) > 0.8 * norm(last))
-                active = active & ~(slow & (stiff | swings | (norm(step) <= estimate_negligible_step(v))))
+                active = active & ~(
+                    slow & (ill_conditioned | swings | (norm(step) <= estimate_negligible_step(v)))
+                )
             last = step
-        choice, done = _Choice(cost), norm(g) <= goal
+        choice, done = _PreconditionerChoice(cost), norm(g) <= goal
         if choice.price < math.inf and (wanted := ~done & (budget > 0)).any():
-            choice.weigh(v, _expected(estimate_curvature(linear.normal, v), g, goal).where(wanted, 0))
+            choice.weigh(
+                v, _estimate_iterations(estimate_curvature(linear.normal, v), g, goal).where(wanted, 0)
+            )
         end = refine_minimum(
             cost, Point(v, f, g, count, done), goal, budget, self.inner_iterations, choice.taken
         )
-        return _minimum(end.v, end.cost, first, *end[2:])
+        return _build_minimum(end.v, end.cost, first, *end[2:])
 
-    def _step(self, linear: Linearization, v: Tensor, g: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve_inner_loop(
+        self, linear: Linearization, v: Tensor, g: Tensor, tolerance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One Gauss–Newton step `(..., k)` by conjugate gradients, and the iterations that it took."""
         J, Jt, most = linear.tangent, linear.adjoint, self.inner_iterations
         if not self.observation_space:
             return conjugate_gradient(linear.normal, -g, tolerance, most)
@@ -333,7 +341,12 @@ class TorchOptimizer(Minimizer):
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
         v, best = make_differentiable(start.clone()), start.detach()
         f, g = value_and_gradient(cost, best)
-        first, goal, count, optimizer = f, self._goal(g), torch.zeros_like(f), self.optimizer([v])
+        first, goal, count, optimizer = (
+            f,
+            self._compute_threshold(g),
+            torch.zeros_like(f),
+            self.optimizer([v]),
+        )
         active = (norm(g) > goal) & f.isfinite()
 
         def closure() -> Tensor:
@@ -352,13 +365,14 @@ class TorchOptimizer(Minimizer):
                 break
         done = norm(g) <= goal
         done = done | is_near_minimum(cost, Point(best, f, g, count, done), goal, ~done & f.isfinite())
-        return _minimum(best, f, first, g, count, done)
+        return _build_minimum(best, f, first, g, count, done)
 
 
 Minimizers: TypeAlias = Minimizer | Callable[..., torch.optim.Optimizer] | None
 
 
 def as_minimizer(minimizer: Minimizers) -> Minimizer:
+    """The `minimizer` argument as a `Minimizer`: `LBFGS()` for None, and a wrapper for a torch optimiser."""
     if minimizer is None or isinstance(minimizer, Minimizer):
         return minimizer or LBFGS()
     if not callable(minimizer) or (isinstance(minimizer, type) and issubclass(minimizer, Minimizer)):

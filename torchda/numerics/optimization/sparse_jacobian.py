@@ -38,28 +38,30 @@ def recover_sparse_jacobian(linear: Linearization, like: Tensor) -> SparseRows |
     )
     if linear.adjoint(make_test_vector(image)).count_nonzero(-1).max() >= _MODULI[1] * count:
         return None
-    found = SparseRows(position.new_zeros(count, 0), like.new_zeros(*image.shape, 0))
+    jacobian = SparseRows(position.new_zeros(count, 0), like.new_zeros(*image.shape, 0))
     wrong = position.new_ones(count, dtype=torch.bool)
     for modulus in _MODULI:
-        values = _combed(linear, like.new_ones(size), modulus, like)
+        values = _multiply_by_combs(linear, like.new_ones(size), modulus, like)
         if modulus > 1 and values.count_nonzero(-1).max() == modulus:
             return None
-        teeth = _combed(linear, (position // modulus).to(like.dtype), modulus, like) / values
+        teeth = _multiply_by_combs(linear, (position // modulus).to(like.dtype), modulus, like) / values
         teeth = teeth.nan_to_num(-1, -1, -1).round().reshape(-1, count, modulus).amax(0).clamp(-1, size)
         columns = teeth.long() * modulus + torch.arange(modulus, device=like.device)
         columns, order = columns.topk(modulus)
         new = SparseRows(columns.clamp(0, size - 1), values.gather(-1, order.expand(*image.shape, -1)))
         right = (wrong & ~new.misses(test, image)).unsqueeze(-1)
         if right.any():
-            width = max(int(((columns >= 0) & right).sum(-1).max()), found.columns.shape[-1], 1)
-            pairs = zip(new, found, strict=True)
-            found = SparseRows(*(_widened(a, width).where(right, _widened(b, width)) for a, b in pairs))
+            width = max(int(((columns >= 0) & right).sum(-1).max()), jacobian.columns.shape[-1], 1)
+            pairs = zip(new, jacobian, strict=True)
+            jacobian = SparseRows(
+                *(_pad_to_width(a, width).where(right, _pad_to_width(b, width)) for a, b in pairs)
+            )
         if not (wrong := wrong & ~right.squeeze(-1)).any():
-            return found._replace(values=found.values.nan_to_num(0, 0, 0))
+            return jacobian._replace(values=jacobian.values.nan_to_num(0, 0, 0))
     return None
 
 
-def _combed(linear: Linearization, heights: Tensor, modulus: int, like: Tensor) -> Tensor:
+def _multiply_by_combs(linear: Linearization, heights: Tensor, modulus: int, like: Tensor) -> Tensor:
     """The products `(..., p, modulus)` with the combs of each offset, whose teeth have these `heights`."""
     images = []
     for offset in range(modulus):
@@ -69,5 +71,5 @@ def _combed(linear: Linearization, heights: Tensor, modulus: int, like: Tensor) 
     return torch.stack(images, dim=-1)
 
 
-def _widened(x: Tensor, width: int) -> Tensor:
+def _pad_to_width(x: Tensor, width: int) -> Tensor:
     return torch.nn.functional.pad(x, (0, width - x.shape[-1]))

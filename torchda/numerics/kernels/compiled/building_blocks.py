@@ -44,7 +44,7 @@ def dot(a: Array, b: Array) -> Any:
 
 
 @make_intrinsic
-def _block(typing: Any, out: Any, a: Any, b: Any, row: Any, column: Any, vectors: Any) -> Any:
+def _multiply_block(typing: Any, out: Any, a: Any, b: Any, row: Any, column: Any, vectors: Any) -> Any:
     """A 4 × (8 × `vectors`) block of `out = aᵀ b`, summed in vector registers.
 
     LLVM does not find this form by itself, and a BLAS call costs more than such a small product.
@@ -91,9 +91,9 @@ def multiply(out: Array, a: Array, b: Array) -> None:
     width = out.shape[1]
     for row in range(0, len(out), _ROWS):
         for column in range(0, width - LANES, 2 * LANES):
-            _block(out, a, b, row, column, 2)
+            _multiply_block(out, a, b, row, column, 2)
         if width % (2 * LANES):
-            _block(out, a, b, row, width - LANES, 1)
+            _multiply_block(out, a, b, row, width - LANES, 1)
 
 
 @compile_helper

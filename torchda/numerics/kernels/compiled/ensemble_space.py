@@ -15,7 +15,7 @@ from torchda.numerics.kernels.compiled.building_blocks import (
 
 @compile_kernel("I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], f8", fastmath={"contract"})
 def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: Array, limit: float) -> None:
-    """Write D Sᵀ (I + S Sᵀ)⁻¹ to `out`, or mark it `stiff` if the trace of S Sᵀ reaches the `limit`."""
+    """Write D Sᵀ (I + S Sᵀ)⁻¹ to `out`, or set `stiff` (ill-conditioned) if the trace of S Sᵀ reaches `limit`."""
     size, count, rows = S.shape[1], S.shape[2], D.shape[1]
     both, system = allocate_padded(count, size + rows, S), allocate_padded(size, size + rows, S)
     pivot = np.empty(system.shape[1], S.dtype)

@@ -10,10 +10,10 @@ import numpy as np
 from numba import njit
 
 Array = Any
-_helper = njit(error_model="numpy", fastmath={"contract"})
+_compile_helper = njit(error_model="numpy", fastmath={"contract"})
 
 
-def _kernel(arguments: str) -> Any:
+def _compile_kernel(arguments: str) -> Any:
     """Compile now, for both precisions. `R` is the real type, `U` an index, and a digit counts an array's axes."""
     listed = re.sub(r"\d", lambda axes: f"[{':,' * (int(axes[0]) - 1)}::1]", arguments.replace(" ", ", "))
     signatures = [f"void(i8, i8, {listed})".replace("R", real).replace("U", "u8") for real in ("f8", "f4")]
@@ -25,7 +25,7 @@ def _kernel(arguments: str) -> Any:
 # The `factors` are the real or imaginary parts of `own`, `mirrored` and the `slopes`. The transforms are torch's.
 
 
-@_kernel("R3 R2 R2 U2")
+@_compile_kernel("R3 R2 R2 U2")
 def sqg_slopes(first: int, stop: int, out: Array, z: Array, factors: Array, runs: Array) -> None:
     """The spectra of the slopes in x and y of the stream function, then of the temperature. `out` starts as 0."""
     size, own, mirrored = z.shape[1], factors[0], factors[1]
@@ -44,8 +44,9 @@ def sqg_slopes(first: int, stop: int, out: Array, z: Array, factors: Array, runs
                     slope[place + j] = waves[start + j] * spectrum[start + j]
 
 
-@_kernel("R2 R3 R2 U2")
+@_compile_kernel("R2 R3 R2 U2")
 def sqg_slopes_adjoint(first: int, stop: int, out: Array, g: Array, factors: Array, runs: Array) -> None:
+    """The adjoint of `sqg_slopes`: write the spectrum's gradient to `out`, from that of the slopes, `g`."""
     size, own, mirrored = out.shape[1], factors[0], factors[1]
     stream, turned = np.empty(size, g.dtype), np.empty(size, g.dtype)
     for m in range(first, stop):
@@ -65,7 +66,7 @@ def sqg_slopes_adjoint(first: int, stop: int, out: Array, g: Array, factors: Arr
             theta[i] += mirrored[opposite] * stream[opposite] - own[i] * stream[i]
 
 
-@_kernel("R2 R2 R2 R2 R2 U2 R R")
+@_compile_kernel("R2 R2 R2 R2 R2 U2 R R")
 def sqg_stage(
     first: int,
     stop: int,
@@ -78,7 +79,10 @@ def sqg_stage(
     share: Any,
     ahead: Any,
 ) -> None:
-    """Add a `share` of the change at `point` to `total`, and put the next point `ahead` of `z` along it."""
+    """One RK4 stage. Add the change at `point`, weighted by `share`, to `total`.
+
+    Then move `point` to `z` plus `ahead` times that change.
+    """
     heating, relaxation, advection = terms[0], terms[1], terms[2]
     change = np.empty(z.shape[1], z.dtype)
     for m in range(first, stop):
@@ -93,15 +97,17 @@ def sqg_stage(
             here[i] = origin[i] + ahead * rate
 
 
-@_kernel("R2 R3")
+@_compile_kernel("R2 R3")
 def sqg_jacobian(first: int, stop: int, out: Array, slopes: Array) -> None:
+    """The Jacobian ψ_x θ_y - ψ_y θ_x at each point of the finer grid, from the four `slopes`."""
     for m in range(first, stop):
         for i in range(out.shape[1]):
             out[m, i] = slopes[m, 0, i] * slopes[m, 3, i] - slopes[m, 1, i] * slopes[m, 2, i]
 
 
-@_kernel("R3 R2 R3")
+@_compile_kernel("R3 R2 R3")
 def sqg_jacobian_adjoint(first: int, stop: int, out: Array, g: Array, slopes: Array) -> None:
+    """The adjoint of `sqg_jacobian`: write the gradients of the four slopes to `out`."""
     for m in range(first, stop):
         for k in range(4):
             sign = g.dtype.type(1 if k in (0, 3) else -1)
@@ -113,15 +119,16 @@ def sqg_jacobian_adjoint(first: int, stop: int, out: Array, g: Array, slopes: Ar
 # field, in half the arithmetic. `sines` is (parity, half the points, waves of that parity).
 
 
-@_helper
-def _quarters(work: Array, sines: Array) -> None:
+@_compile_helper
+def _transform_quarters(work: Array, sines: Array) -> None:
+    """Apply the sine transform of each pair of parities to the first four matrices of `work`, in place."""
     for a in range(2):
         for b in range(2):
             np.dot(work[2 * a + b], sines[b].T, work[4])
             np.dot(sines[a], work[4], work[2 * a + b])
 
 
-@_helper
+@_compile_helper
 def _to_field(field: Array, z: Array, sines: Array, work: Array) -> None:
     """The field of a spectrum. The coast is left as it is."""
     n = len(z)
@@ -131,7 +138,7 @@ def _to_field(field: Array, z: Array, sines: Array, work: Array) -> None:
             even[j], odd[j] = row[2 * j], row[2 * j + 1]
         if n % 2:
             even[n // 2] = row[n - 1]
-    _quarters(work, sines)
+    _transform_quarters(work, sines)
     half = work.shape[1]
     for i in range(half):
         for side in range(2):
@@ -142,7 +149,7 @@ def _to_field(field: Array, z: Array, sines: Array, work: Array) -> None:
                 row[np.uintp(n - j)] = work[0, i, j] - work[1, i, j] + sign * (work[2, i, j] - work[3, i, j])
 
 
-@_helper
+@_compile_helper
 def _to_spectrum(z: Array, field: Array, sines: Array, work: Array) -> None:
     """The inverse and adjoint of `_to_field`, given the transposed `sines`, with those of a middle point halved."""
     n, half = len(z), work.shape[1]
@@ -153,7 +160,7 @@ def _to_spectrum(z: Array, field: Array, sines: Array, work: Array) -> None:
             for j in range(half):
                 back = np.uintp(n - j)
                 row[j] = near[j + 1] + down * far[j + 1] + across * (near[back] + down * far[back])
-    _quarters(work, sines)
+    _transform_quarters(work, sines)
     for i in range(n):
         row, even, odd = z[i], work[2 * (i % 2), i // 2], work[2 * (i % 2) + 1, i // 2]
         for j in range(n // 2):
@@ -162,8 +169,8 @@ def _to_spectrum(z: Array, field: Array, sines: Array, work: Array) -> None:
             row[n - 1] = even[n // 2]
 
 
-@_helper
-def _laplacian(out: Array, a: Array) -> None:
+@_compile_helper
+def _apply_laplacian(out: Array, a: Array) -> None:
     four = a.dtype.type(4)
     for i in range(len(a) - 2):
         south, here, north, row = a[i], a[i + 1], a[i + 2], out[i + 1]
@@ -171,8 +178,8 @@ def _laplacian(out: Array, a: Array) -> None:
             row[j + 1] = north[j + 1] + south[j + 1] + here[j + 2] + here[j] - four * here[j + 1]
 
 
-@_helper
-def _arakawa(out: Array, a: Array, b: Array, scale: Any, drift: Any) -> None:
+@_compile_helper
+def _compute_arakawa_jacobian(out: Array, a: Array, b: Array, scale: Any, drift: Any) -> None:
     """`scale` times the sum of the three Jacobians, plus `drift` times the difference of `a` in x."""
     for i in range(len(a) - 2):
         a0, a1, a2, b0, b1, b2, row = a[i], a[i + 1], a[i + 2], b[i], b[i + 1], b[i + 2], out[i + 1]
@@ -191,25 +198,28 @@ def _arakawa(out: Array, a: Array, b: Array, scale: Any, drift: Any) -> None:
             row[j + 1] = scale * jacobian + drift * (a1[j + 2] - a1[j])
 
 
-@_kernel("R3 R3 R4 R")
+@_compile_kernel("R3 R3 R4 R")
 def qg_loss(first: int, stop: int, out: Array, z: Array, sines: Array, advection: Any) -> None:
-    """The spectrum of the drift and the advection. `sines` holds those to a field, then those from it."""
+    """The spectrum of the drift and the advection. `sines` holds the transforms to a field, then those from it."""
     n, half = z.shape[1] + 2, sines.shape[2]
     fields, work = np.zeros((3, n, n), z.dtype), np.zeros((2, 5, half, half), z.dtype)
     psi, zeta, loss = fields[0], fields[1], fields[2]
     for m in range(first, stop):
         work[0, :, -1], work[0, :, :, -1] = 0, 0  # Where a parity has one wave fewer, no NaN may linger.
         _to_field(psi, z[m], sines[0], work[0])
-        _laplacian(zeta, psi)
-        _arakawa(loss, psi, zeta, advection, z.dtype.type(1))
+        _apply_laplacian(zeta, psi)
+        _compute_arakawa_jacobian(loss, psi, zeta, advection, z.dtype.type(1))
         _to_spectrum(out[m], loss, sines[1], work[1])
 
 
-@_kernel("R3 R3 R3 R4 R")
+@_compile_kernel("R3 R3 R3 R4 R")
 def qg_loss_adjoint(
     first: int, stop: int, out: Array, g: Array, z: Array, sines: Array, advection: Any
 ) -> None:
-    """Arakawa's Jacobian is its own adjoint: the sum of c J(a, b) is the same for each rotation of the three."""
+    """The adjoint of `qg_loss` at `z`, applied to `g`.
+
+    Arakawa's Jacobian is its own adjoint: the sum of c J(a, b) is the same for each rotation of the three.
+    """
     n, half = z.shape[1] + 2, sines.shape[2]
     fields, work = np.zeros((5, n, n), z.dtype), np.zeros((2, 5, half, half), z.dtype)
     psi, zeta, pull, direct, curved = fields[0], fields[1], fields[2], fields[3], fields[4]
@@ -217,10 +227,10 @@ def qg_loss_adjoint(
         work[0, :, -1], work[0, :, :, -1] = 0, 0
         _to_field(psi, z[m], sines[0], work[0])
         _to_field(pull, g[m], sines[0], work[0])
-        _laplacian(zeta, psi)
-        _arakawa(direct, pull, zeta, -advection, z.dtype.type(-1))
-        _arakawa(zeta, pull, psi, advection, z.dtype.type(0))
-        _laplacian(curved, zeta)
+        _apply_laplacian(zeta, psi)
+        _compute_arakawa_jacobian(direct, pull, zeta, -advection, z.dtype.type(-1))
+        _compute_arakawa_jacobian(zeta, pull, psi, advection, z.dtype.type(0))
+        _apply_laplacian(curved, zeta)
         for i in range(n):
             for j in range(n):
                 direct[i, j] += curved[i, j]
@@ -230,8 +240,8 @@ def qg_loss_adjoint(
 # Shallow water. A state is (3, sites), and `numbers` is f, g, H, A, r and nu.
 
 
-@_helper
-def _along(out: Array, a: Array, b: Array, along_x: Array, along_y: Array) -> None:
+@_compile_helper
+def _multiply_along_axes(out: Array, a: Array, b: Array, along_x: Array, along_y: Array) -> None:
     """One matrix on each field of `a` along x, into `out[0]`, and one on those of `b` along y, into `out[1]`."""
     ny, nx = len(along_y), len(along_x)
     np.dot(a.reshape(-1, nx), along_x, out[0].reshape(-1, nx))
@@ -240,7 +250,7 @@ def _along(out: Array, a: Array, b: Array, along_x: Array, along_y: Array) -> No
         np.dot(along_y, fields[k], results[k])
 
 
-@_kernel("R3 R3 R1 R2 R2 R2 R2 R2")
+@_compile_kernel("R3 R3 R1 R2 R2 R2 R2 R2")
 def shallow_water(
     first: int,
     stop: int,
@@ -253,6 +263,7 @@ def shallow_water(
     smooth_y: Array,
     stirring: Array,
 ) -> None:
+    """Write the tendency of the states `x` `(M, 3, sites)` to `out`."""
     coriolis, gravity, depth, forcing, drag, viscosity = numbers
     sites, half = x.shape[2], x.dtype.type(0.5)
     work = np.empty((3, 2, 3, sites), x.dtype)
@@ -265,8 +276,8 @@ def shallow_water(
             b[0, i], b[1, i] = (h[i] + depth) * v[i], u[i]
         for i in range(sites):
             a[1, i] = b[2, i] = gravity * h[i] + half * (u[i] * u[i] + v[i] * v[i])
-        _along(slopes, a, b, dx, dy)
-        _along(rough, x[m], x[m], smooth_x, smooth_y)
+        _multiply_along_axes(slopes, a, b, dx, dy)
+        _multiply_along_axes(rough, x[m], x[m], smooth_x, smooth_y)
         for i in range(sites):
             rates[0, i] = -slopes[0, 0, i] - slopes[1, 0, i]
         for i in range(sites):
@@ -282,7 +293,7 @@ def shallow_water(
                 rates[k, i] += forcing * stirring[k, i] - viscosity * (rough[0, k, i] + rough[1, k, i])
 
 
-@_kernel("R3 R3 R3 R1 R2 R2 R2 R2")
+@_compile_kernel("R3 R3 R3 R1 R2 R2 R2 R2")
 def shallow_water_adjoint(
     first: int,
     stop: int,
@@ -295,7 +306,10 @@ def shallow_water_adjoint(
     smooth_x: Array,
     smooth_y: Array,
 ) -> None:
-    """The derivatives are antisymmetric, and the smoothing is symmetric."""
+    """The adjoint of `shallow_water` at `x`, applied to `g`.
+
+    It uses that the derivatives are antisymmetric, and that the smoothing is symmetric.
+    """
     coriolis, gravity, depth, _, drag, viscosity = numbers
     sites = x.shape[2]
     work, rough = np.empty((2, 2, 4, sites), x.dtype), np.empty((2, 3, sites), x.dtype)
@@ -308,8 +322,8 @@ def shallow_water_adjoint(
             b[0, i], b[1, i], b[2, i] = gh[i], gv[i], u[i]
         for i in range(sites):
             a[3, i] = b[3, i] = gu[i] * v[i] - gv[i] * u[i]
-        _along(slopes, a, b, dx, dy)
-        _along(rough, g[m], g[m], smooth_x, smooth_y)
+        _multiply_along_axes(slopes, a, b, dx, dy)
+        _multiply_along_axes(rough, g[m], g[m], smooth_x, smooth_y)
         head, spin = a[0], a[1]
         for i in range(sites):
             head[i], spin[i] = by_x[1, i] + by_y[1, i], by_x[2, i] - by_y[2, i] + coriolis

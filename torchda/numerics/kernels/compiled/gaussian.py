@@ -12,15 +12,16 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
 }
-_kernel = njit(**_OPTIONS)
+_compile_helper = njit(**_OPTIONS)
 
 
-def _both(signature: str) -> Any:
+def _compile_kernel(signature: str) -> Any:
+    """Compile now, for both precisions. `R` in the signature is the real type."""
     return njit([signature.replace("R", real) for real in ("f8", "f4")], **_OPTIONS)
 
 
-@_kernel
-def _combine(out: Array, weights: Array, rows: Array) -> None:
+@_compile_helper
+def _combine_rows(out: Array, weights: Array, rows: Array) -> None:
     """`weights @ rows`, passing over the zeros of which an observation operator mostly consists."""
     out[:] = 0
     for i in range(len(rows)):
@@ -30,7 +31,7 @@ def _combine(out: Array, weights: Array, rows: Array) -> None:
                 out[k] += weight * rows[i, k]
 
 
-@_kernel
+@_compile_helper
 def _dot(a: Array, b: Array) -> Any:
     total = a.dtype.type(0)
     for i in range(len(a)):
@@ -38,7 +39,7 @@ def _dot(a: Array, b: Array) -> Any:
     return total
 
 
-@_both("b1(R[:, ::1], R[:, :, ::1], R[::1], R[:, :, ::1], R[:, ::1], f8)")
+@_compile_kernel("b1(R[:, ::1], R[:, :, ::1], R[::1], R[:, :, ::1], R[:, ::1], f8)")
 def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: float) -> bool:
     """Take in one observation of unit error after another, in place. False if a variance is beyond the `limit`."""
     size = P.shape[-1]
@@ -46,11 +47,11 @@ def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: fl
     for b in range(len(P)):
         own, rows = P[b], H[b % len(H)]
         for h in rows:
-            _combine(cross, h, own)
+            _combine_rows(cross, h, own)
             if _dot(cross, h) > limit:
                 return False
         for j, h in enumerate(rows):
-            _combine(cross, h, own)
+            _combine_rows(cross, h, own)
             total, misfit = 1 + _dot(cross, h), d[b, j] - _dot(shift[b], h)
             if total <= 0:
                 return False
@@ -63,7 +64,7 @@ def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: fl
                 weight = cross[i]
                 for k in range(size):
                     own[i, k] -= weight * gain[k]
-            _combine(rest, h, own)
+            _combine_rows(rest, h, own)
             for k in range(size):
                 rest[k] = gain[k] - rest[k]
             for i in range(size):
@@ -76,22 +77,25 @@ def joseph(shift: Array, P: Array, density: Array, H: Array, d: Array, limit: fl
     return True
 
 
-@_both("void(R[:, :, ::1], R[:, ::1], R[:, :, ::1], R[:, ::1], R[:, ::1], R[:, :, ::1])")
+@_compile_kernel("void(R[:, :, ::1], R[:, ::1], R[:, :, ::1], R[:, ::1], R[:, ::1], R[:, :, ::1])")
 def gauss_newton(gram: Array, pull: Array, predicted: Array, y: Array, scale: Array, mix: Array) -> None:
-    """`S Sᵀ` and `S d` of an IEnKS's step, from the `predicted` values of members with this `mix`, if any."""
+    """Write an IEnKS step's `S Sᵀ` to `gram` and `S d` to `pull`.
+
+    `predicted` holds the predicted observations of the members, which were made with this `mix`, if any.
+    """
     size, count = predicted.shape[1:]
     S, d, weights = np.empty((size, count), y.dtype), np.empty(count, y.dtype), np.empty(size, y.dtype)
     share = np.full(size, 1 / size, y.dtype)
     for b in range(len(predicted)):
         units, values = scale[b % len(scale)], y[b % len(y)]
-        _combine(d, share, predicted[b])
+        _combine_rows(d, share, predicted[b])
         for m in range(size):
             for j in range(count):
                 S[m, j] = (predicted[b, m, j] - d[j]) * units[j] if units[j] else 0
         for j in range(count):
             d[j] = (values[j] - d[j]) * units[j] if units[j] else 0
         if len(mix):
-            _combine(weights, share, mix[b])
+            _combine_rows(weights, share, mix[b])
             weights -= share
             T = mix[b] - weights
             for m in range(size):  # Gauss–Jordan. A transform is positive definite, so it needs no pivots.

@@ -12,20 +12,21 @@ from torchda.numerics.kernels.compiled.building_blocks import Array, compile_hel
 
 
 @compile_helper
-def _wrap(row: Array) -> None:
+def _fill_halo(row: Array) -> None:
+    """Copy the two values at each end of a state into the padding at its other end."""
     n = len(row) - 4
     row[0], row[1], row[n + 2], row[n + 3] = row[n], row[n + 1], row[2], row[3]
 
 
 @compile_helper
-def _stages(x: Array, forcing: Any, dts: Array, work: Array, out: Array) -> None:
+def _take_rk4_step(x: Array, forcing: Any, dts: Array, work: Array, out: Array) -> None:
     """One step from `x` into `out`, leaving the four points at which the tendency was taken in `work`."""
     n = len(x)
     for i in range(n):
         work[0, i + 2] = x[i]
     for stage in range(4):
         z, rates, ahead, dt = work[stage], work[5 + stage], work[stage + 1], dts[stage]
-        _wrap(z)
+        _fill_halo(z)
         for i in range(n):
             rates[i] = (z[i + 3] - z[i]) * z[i + 1] - z[i + 2] + forcing
         for i in range(n):
@@ -45,7 +46,7 @@ def lorenz96(first: int, stop: int, path: Array, x: Array, forcing: Array, dts: 
         for cycle in range(len(path)):
             for step in range(steps):
                 start = path[cycle, m] if step else path[cycle - 1, m] if cycle else x[m]
-                _stages(start, forcing[m % len(forcing)], dts, work, path[cycle, m])
+                _take_rk4_step(start, forcing[m % len(forcing)], dts, work, path[cycle, m])
 
 
 @compile_kernel("I, I, R[:, :, ::1], R[:, ::1], R[::1], R[::1], I", fastmath={"contract"})
@@ -58,14 +59,14 @@ def lorenz96_tangent(
     state = np.empty(n, x.dtype)
     for m in range(first, stop):
         for step in range(steps):
-            _stages(state if step else x[m], forcing[m % len(forcing)], dts, work, state)
+            _take_rk4_step(state if step else x[m], forcing[m % len(forcing)], dts, work, state)
             for k in range(len(v)):
                 own = v[k, m]
                 for i in range(n):
                     u[i + 2] = own[i]
                 for stage in range(4):
                     z, rate, dt = work[stage], rates[stage], dts[stage]
-                    _wrap(u)
+                    _fill_halo(u)
                     for i in range(n):
                         rate[i] = (u[i + 3] - u[i]) * z[i + 1] + (z[i + 3] - z[i]) * u[i + 1] - u[i + 2]
                     for i in range(n):
@@ -99,7 +100,7 @@ def lorenz96_adjoint(
         for cycle in range(len(path) - 1, -1, -1):
             for step in range(steps):
                 start = state if step else path[cycle - 1, m] if cycle else x[m]
-                _stages(start, forcing[m % len(forcing)], dts, work[step], state)
+                _take_rk4_step(start, forcing[m % len(forcing)], dts, work[step], state)
             for i in range(n):
                 grad[i] += grad_path[cycle, m, i]
             for step in range(steps - 1, -1, -1):
@@ -108,7 +109,7 @@ def lorenz96_adjoint(
                     share, dt = dts[3] + dts[3] if 0 < stage < 3 else dts[3], dts[stage]
                     for i in range(n):
                         a[i + 2] = share * grad[i] + dt * later[i]
-                    _wrap(a)
+                    _fill_halo(a)
                     for i in range(n):
                         own[i] = (
                             a[i + 1] * z[i]

@@ -23,8 +23,8 @@ _SOURCES = 64
 
 
 @compile_fast_helper
-def _gram(A: Array, Yt: Array, pull: Array, weights: Array, size: int) -> None:
-    """From the sources that any of the sites has a weight for."""
+def _accumulate_gram(A: Array, Yt: Array, pull: Array, weights: Array, size: int) -> None:
+    """Add each site's `Yᵀ diag(w) [Y, pull]` to the packed `A`, skipping sources that no site has a weight for."""
     pairs, taper = allocate_padded(_SOURCES, len(A), A), allocate_padded(_SOURCES, SITES, A)
     part, y, filled = allocate_padded(len(A), SITES, A), np.empty(size + 1), 0
     for u in range(len(pull)):
@@ -71,8 +71,11 @@ def _add_product(typing: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any, 
 
 
 @compile_fast_helper
-def _reduce(A: Array, starts: Array, below: Array) -> None:
-    """Leave T's diagonal in A's, each reflection in the rest of its row, and what is below the diagonal in `below`."""
+def _tridiagonalize(A: Array, starts: Array, below: Array) -> None:
+    """Reduce `A` to a tridiagonal T by reflections, in place.
+
+    T's diagonal is left in A's, each reflection in the rest of its row, and T's subdiagonal in `below`.
+    """
     size = len(starts)
     image, own = allocate_padded(size, SITES, A), allocate_padded(2, SITES, A)
     for k in range(size - 1):
@@ -110,7 +113,8 @@ def _reduce(A: Array, starts: Array, below: Array) -> None:
 
 
 @compile_fast_helper
-def _turn(x: Array, A: Array, starts: Array, own: Array, back: bool) -> None:
+def _apply_reflections(x: Array, A: Array, starts: Array, own: Array, back: bool) -> None:
+    """Overwrite `x` with `Qᵀ x`, or with `back` `Q x`, for the reflections Q that `_tridiagonalize` left in `A`."""
     size = len(starts)
     for step in range(size - 2):
         k = size - 3 - step if back else step
@@ -122,7 +126,9 @@ def _turn(x: Array, A: Array, starts: Array, own: Array, back: bool) -> None:
 
 
 @compile_fast_helper
-def _add_solved(total: Array, x: Array, pivots: Array, ratios: Array, count: int, work: Array) -> None:
+def _add_shifted_solves(
+    total: Array, x: Array, pivots: Array, ratios: Array, count: int, work: Array
+) -> None:
     """Add (T + s)⁻¹ x for `count` shifts, whose factors are in the `pivots`."""
     size = len(pivots) // count
     for i in range(size):
@@ -143,7 +149,9 @@ def _add_solved(total: Array, x: Array, pivots: Array, ratios: Array, count: int
 
 
 @compile_fast_helper
-def _factored(A: Array, starts: Array, below: Array, shifts: Array, factors: Array) -> tuple[Array, Array]:
+def _factor_shifted(
+    A: Array, starts: Array, below: Array, shifts: Array, factors: Array
+) -> tuple[Array, Array]:
     """L D Lᵀ of T plus each shift, by member and then by shift: the factor over D, and the entries of L."""
     count, size = len(shifts), len(starts)
     pivots, ratios = np.empty((size * count, SITES)), np.zeros((size * count, SITES))
@@ -185,27 +193,27 @@ def solve_tile_by_reduction(
     )
     for first in range(0, len(targets), SITES):
         here, A = targets[first : first + SITES], allocate_padded(starts[-1] + 2, SITES, shifts)
-        _gram(A, Yt, pull, weights[first : first + SITES], size)
+        _accumulate_gram(A, Yt, pull, weights[first : first + SITES], size)
         for t in range(SITES):
             trace = 0.0
             for i in range(size):
                 trace, x[i, t] = trace + A[starts[i], t], A[starts[i] + size - i, t]
             if trace > limit:
                 return False
-        _reduce(A, starts, below)
-        _turn(x, A, starts, own, False)
+        _tridiagonalize(A, starts, below)
+        _apply_reflections(x, A, starts, own, False)
         w[:] = 0
-        pivots, ratios = _factored(A, starts, below, shifts[:1], np.ones(1))
-        _add_solved(w, x, pivots, ratios, 1, work)
-        pivots, ratios = _factored(A, starts, below, shifts[1:], factors[1:])
+        pivots, ratios = _factor_shifted(A, starts, below, shifts[:1], np.ones(1))
+        _add_shifted_solves(w, x, pivots, ratios, 1, work)
+        pivots, ratios = _factor_shifted(A, starts, below, shifts[1:], factors[1:])
         for start in range(0, X.shape[1], sites):
             for m in range(size):
                 for t in range(len(here)):
                     x[m, t] = X[m, start + here[t]]
-            _turn(x, A, starts, own, False)
+            _apply_reflections(x, A, starts, own, False)
             root[:] = 0
-            _add_solved(root, x, pivots, ratios, len(shifts) - 1, work)
-            _turn(root, A, starts, own, True)
+            _add_shifted_solves(root, x, pivots, ratios, len(shifts) - 1, work)
+            _apply_reflections(root, A, starts, own, True)
             own[0] = 0
             for m in range(size):
                 _add_product(own, 0, x, m, w, m, 1)

@@ -20,7 +20,7 @@ from torchda.numerics.kernels.compiled.building_blocks import (
 def serial(
     first: int, stop: int, rows: Array, size: int, starts: Array, stops: Array, near: Array, weights: Array
 ) -> None:
-    """`serial_update` of numerics/ensemble/serial.py, in place. Without `starts`, nothing is localized."""
+    """`update_serially` of numerics/ensemble/serial.py, in place. Without `starts`, nothing is localized."""
     members = rows.shape[2] - 1
     own, change = np.empty(members, rows.dtype), np.empty(members + 1, rows.dtype)
     for b in range(first, stop):
@@ -51,7 +51,7 @@ def _cdf(z: float) -> float:
 
 @compile_helper
 def _probit(p: float) -> float:
-    """Formula 26.2.23 of Abramowitz and Stegun, and two of Halley's steps."""
+    """The standard normal quantile, by formula 26.2.23 of Abramowitz and Stegun and two of Halley's steps."""
     tail = min(p, 1 - p)
     t = math.sqrt(-2 * math.log(tail))
     z = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
@@ -62,8 +62,8 @@ def _probit(p: float) -> float:
 
 
 @compile_helper
-def _value(z: float, members: Array, tails: Array, edge: float) -> float:
-    """`RankHistogram.values`."""
+def _convert_score_to_value(z: float, members: Array, tails: Array, edge: float) -> float:
+    """The value that has the normal score `z`, as in `RankHistogram.values`."""
     size = len(members)
     if abs(z) < -edge:
         place = _cdf(z) * (size + 1) - 1
@@ -79,7 +79,10 @@ def _value(z: float, members: Array, tails: Array, edge: float) -> float:
 
 @compile_helper
 def _rerank(x: Array, fact: Array, table: Array, before: Array, after: Array) -> None:
-    """The scores of the sorted `x`, which its bounds enclose, and of where the observation moves them."""
+    """Write the normal scores of the sorted members `before` and `after` one observation.
+
+    `x` holds the members between their two bounds, and `fact` the observation's value, std and bounds.
+    """
     size, std = len(before), fact[1]
     twice, mass, most = np.empty(size, np.int64), np.empty(size + 1), -np.inf
     start = 0
@@ -138,7 +141,9 @@ def rank_serial(
             x[0], x[size + 1] = tails[b, j, 0, 0], tails[b, j, 1, 0]
             for m in range(size):  # An insertion sort.
                 value, k = (
-                    _value(np.float64(rows[b, variables + j, m]), members[b, j], tails[b, j], table[2]),
+                    _convert_score_to_value(
+                        np.float64(rows[b, variables + j, m]), members[b, j], tails[b, j], table[2]
+                    ),
                     m,
                 )
                 while k and x[k] > value:

@@ -18,8 +18,8 @@ _SERIES = "R[::1], R[:, :, ::1], I[::1]"
 
 
 @compile_helper
-def _level(gram: Array, square: Array, bounds: Array) -> int:
-    """The first bound above the Schatten 4-norm of `gram`. Any series will pass a NaN on."""
+def _bound_eigenvalues(gram: Array, square: Array, bounds: Array) -> int:
+    """The index of the first bound above the Schatten 4-norm of `gram`. Any series will pass a NaN on."""
     multiply(square, gram, gram)
     flat = square.ravel()
     bound, level = dot(flat, flat) ** 0.25, 0
@@ -31,8 +31,11 @@ def _level(gram: Array, square: Array, bounds: Array) -> int:
 
 
 @compile_fast_helper
-def _next_term(k: int, series: Array, work: Array) -> None:
-    """From `work`: two terms, 4 A / bound times the later, and the two sums; all flattened."""
+def _add_next_term(k: int, series: Array, work: Array) -> None:
+    """Compute the k-th Chebyshev term, and add it to the series of the inverse root and of the inverse.
+
+    The rows of `work` are flattened: the last two terms, 4 A / bound times the later one, and the two sums.
+    """
     before, term, image, root, inverse = work[k % 2], work[1 - k % 2], work[2], work[3], work[4]
     a, b = series[k, 0], series[k, 1]
     if k == 1:
@@ -72,7 +75,7 @@ def local_transform(
     factors: Array,
     limit: float,
 ) -> None:
-    """Write the LETKF's increments for (experiment, tile) pairs to `out`, or mark the experiment `stiff`."""
+    """Write the LETKF's increments for (experiment, tile) pairs to `out`. `stiff` marks ill-conditioned experiments."""
     size, (tiles, width), count = X.shape[1], targets.shape, sources.shape[1]
     Y, Yt, scaled = (
         allocate_padded(size, count, X),
@@ -99,7 +102,7 @@ def local_transform(
             for m in range(size):
                 scaled[u, m] = largest * Yt[u, m]
         multiply(gram, scaled, Yt)
-        level = _level(gram, square, bounds)
+        level = _bound_eigenvalues(gram, square, bounds)
         if level == len(bounds):
             if not solve_tile_by_reduction(
                 out[b], X[b], Yt, d[b], targets[tile], sources[tile], own, sites, shifts, factors, limit
@@ -118,7 +121,7 @@ def local_transform(
                 for i in range(len(flat_seen)):
                     flat_seen[i] *= flat_taper[i] * scale
                 multiply(matrices[2], Yt, seen)
-                _next_term(k, table[level], work)
+                _add_next_term(k, table[level], work)
             multiply(seen, Y, matrices[4])
             shift[:] = 0
             for u in range(count):
@@ -142,7 +145,10 @@ def global_transform(
     table: Array,
     lengths: Array,
 ) -> None:
-    """Write (I + G)^(-1/2), with (I + G)^(-1) `pull` added to each row, to `out`, or mark it `stiff`."""
+    """Write (I + G)^(-1/2), with (I + G)^(-1) `pull` added to each row, to `out`.
+
+    Where G's eigenvalues may exceed the last of the `bounds`, set `stiff` instead.
+    """
     size = G.shape[1]
     gram, square = allocate_padded(size, size, G), allocate_padded(size, size, G)
     work = allocate_padded(5, gram.size, G)
@@ -153,7 +159,7 @@ def global_transform(
             matrices[0, m, m] = 1
             for t in range(size):
                 gram[m, t] = G[b, m, t]
-        level = _level(gram, square, bounds)
+        level = _bound_eigenvalues(gram, square, bounds)
         if level == len(bounds):
             stiff[b] = True
             continue
@@ -162,7 +168,7 @@ def global_transform(
             flat[i] *= scale
         for k in range(1, lengths[level]):
             multiply(matrices[2], gram, matrices[1 - k % 2])
-            _next_term(k, table[level], work)
+            _add_next_term(k, table[level], work)
         for t in range(size):
             shift = dot(matrices[4, t, :size], pull[b])
             for m in range(size):
