@@ -71,21 +71,25 @@ class Belief:
 
     @property
     def _values(self) -> int:
+        """How many numbers the belief holds, which sizes the blocks in which a run is summarised."""
         return self._example.numel()
 
     @classmethod
     def _from(cls, prior: Any, method: str) -> Self:
+        """The `prior` as a belief of this class, or an error that names the `method`."""
         if not isinstance(prior, cls):
             raise InputError(f"{method} cannot start from a {type(prior).__name__}: give {cls._SPELLING}")
         return prior
 
-    _SPELLING = "a belief"
+    _SPELLING = "a belief"  # How an error message tells the user to make one.
 
     def _expand(self, batch: torch.Size, dtype: torch.dtype) -> Self:
+        """A copy with this `batch` shape and `dtype`."""
         raise NotImplementedError
 
     @classmethod
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
+        """The `Estimates` `(..., T, n)` of T beliefs of this class."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -97,7 +101,7 @@ class State(Belief):
 
     def __init__(self, mean: Tensor, *, cycle: int = 0, generator: Generators = None) -> None:
         super().__init__(cycle, generator)
-        self._mean = _floats("mean", mean, "(..., n)", 1)
+        self._mean = _check_floats("mean", mean, "(..., n)", 1)
         self._std: Tensor | None = None
 
     @property
@@ -168,7 +172,7 @@ class Ensemble(Belief):
 
     def __init__(self, members: Tensor, *, cycle: int = 0, generator: Generators = None) -> None:
         super().__init__(cycle, generator)
-        self.members = _floats("members", members, "(..., N, n)", 2)
+        self.members = _check_floats("members", members, "(..., N, n)", 2)
         if self.members.shape[-2] < 2:
             raise InputError(f"members has shape {tuple(self.members.shape)}: give at least 2 members")
 
@@ -200,12 +204,13 @@ class Ensemble(Belief):
     @classmethod
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
         members = stack([belief.members for belief in beliefs], -3)
-        if (found := calls.moments(members)) is not None:
-            return Estimates(*found, members if keep_members else None)
-        return cls._about(members.mean(-2), members, keep_members)
+        if (moments := calls.moments(members)) is not None:
+            return Estimates(*moments, members if keep_members else None)
+        return cls._summarise_about(members.mean(-2), members, keep_members)
 
     @staticmethod
-    def _about(mean: Tensor, members: Tensor, keep_members: bool) -> Estimates:
+    def _summarise_about(mean: Tensor, members: Tensor, keep_members: bool) -> Estimates:
+        """The `Estimates` of `members` `(..., T, N, n)`, with their spread taken about `mean` `(..., T, n)`."""
         variance = (members - mean.unsqueeze(-2)).square_().sum(-2) / (members.shape[-2] - 1)
         return Estimates(mean, safe_sqrt(variance), members if keep_members else None)
 
@@ -238,7 +243,7 @@ class ControlEnsemble(Ensemble):
     @classmethod
     def _summarise(cls, beliefs: Sequence[Any], keep_members: bool) -> Estimates:
         members = stack([belief.members for belief in beliefs], -3)
-        return cls._about(stack([belief.control for belief in beliefs], -2), members, keep_members)
+        return cls._summarise_about(stack([belief.control for belief in beliefs], -2), members, keep_members)
 
 
 class Particles(Ensemble):
@@ -286,14 +291,17 @@ B = TypeVar("B", bound=Belief)
 
 
 def get_example_state(belief: Belief) -> Tensor:
+    """A tensor with the shape, dtype and device of the belief's mean, at no cost."""
     return belief._example  # noqa: SLF001 (a hook)
 
 
 def count_values(belief: Belief) -> int:
+    """How many numbers the belief holds."""
     return belief._values  # noqa: SLF001 (a hook)
 
 
 def convert_prior(kind: type[B], prior: Belief | Tensor, method: str) -> B:
+    """The `prior` as a belief of this `kind`, or an error that names the `method`."""
     return kind._from(prior, method)  # noqa: SLF001 (a hook)
 
 
@@ -302,11 +310,12 @@ def expand_belief(belief: B, batch: torch.Size, dtype: torch.dtype) -> B:
 
 
 def summarise(beliefs: Sequence[Belief], keep_members: bool) -> Estimates:
+    """The `Estimates` `(..., T, n)` of T beliefs of one class."""
     return beliefs[0]._summarise(beliefs, keep_members)  # noqa: SLF001 (a hook)
 
 
 def strip_memory(belief: B) -> B:
-    """Without what a method keeps in it."""
+    """The `belief` without its memory, diagnostics, smoothed beliefs and generator."""
     return belief.replace(memory={}, diagnostics={}, smoothed=(), generator=None)
 
 
@@ -332,7 +341,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     return value
 
 
-def _floats(name: str, value: Any, shape: str, dims: int) -> Tensor:
+def _check_floats(name: str, value: Any, shape: str, dims: int) -> Tensor:
+    """`value` as a float32 or float64 tensor of at least `dims` axes. `shape` is for the error message."""
     tensor = as_float(name, value)
     if tensor.ndim < dims or not tensor.numel():
         raise InputError(f"{name} has shape {tuple(tensor.shape)}: give {shape}")

@@ -50,7 +50,7 @@ class Bounds(Part):
                     f"{name} is not valid: give a plain number, one for each variable, or some by name"
                 )
             self.register_buffer(name, values)
-        sizes = {len(own) for own in self.buffers() if own.ndim}
+        sizes = {len(buffer) for buffer in self.buffers() if buffer.ndim}
         if len(sizes) > 1:
             raise InputError(
                 f"the bounds have {' and '.join(map(str, sizes))} entries: give one for each variable"
@@ -66,13 +66,15 @@ class Bounds(Part):
         """The bounds `(n,)` of states like `x` `(..., n)`, infinite where open."""
 
         def compute() -> tuple[Tensor, Tensor]:
-            for own in self.buffers():
-                if own.ndim and len(own) != x.shape[-1]:
+            for buffer in self.buffers():
+                if buffer.ndim and len(buffer) != x.shape[-1]:
                     raise InputError(
-                        f"the bounds have {len(own)} entries for {x.shape[-1]} variables: give one each"
+                        f"the bounds have {len(buffer)} entries for {x.shape[-1]} variables: give one each"
                     )
             pairs = (self.lower, -math.inf), (self.upper, math.inf)
-            lower, upper = (own.to(x).nan_to_num(end, end, end).expand(x.shape[-1]) for own, end in pairs)
+            lower, upper = (
+                buffer.to(x).nan_to_num(end, end, end).expand(x.shape[-1]) for buffer, end in pairs
+            )
             return lower, upper
 
         return compute_cached(self, (x.shape[-1], x.dtype, x.device), compute)
@@ -89,7 +91,7 @@ def resolve_names(bounds: Any, geometry: Geometry | None) -> Bounds:
         raise InputError(
             "bounds by name need a Grid with named variables: give one, or a bound for each variable"
         )
-    parts = {name: own for name, own in bounds.named_buffers() if name != "period" or bounds.periodic}
+    parts = {name: buffer for name, buffer in bounds.named_buffers() if name != "period" or bounds.periodic}
     for part, values in named.items():
         known = {check_choice(f"a variable of {part}", name, names): value for name, value in values.items()}
         for variable, parent in geometry.earlier_times.items():
@@ -100,7 +102,7 @@ def resolve_names(bounds: Any, geometry: Geometry | None) -> Bounds:
 
 
 def append_bounds(bounds: Bounds | None, size: int, lower: Tensor, upper: Tensor) -> Bounds | None:
-    """Those of `size` variables, followed by some more."""
+    """The `bounds` of `size` variables, followed by `lower` and `upper` for more; None if nothing is bounded."""
     if bounds is None and lower.isnan().all() and upper.isnan().all():
         return None
     bounds = bounds or Bounds()
@@ -109,5 +111,7 @@ def append_bounds(bounds: Bounds | None, size: int, lower: Tensor, upper: Tensor
         (lower, upper, torch.full_like(lower, math.nan)),
         strict=True,
     )
-    lower, upper, period = (torch.cat([own.double().cpu().expand(size), more]) for own, more in pairs)
+    lower, upper, period = (
+        torch.cat([existing.double().cpu().expand(size), more]) for existing, more in pairs
+    )
     return Bounds(lower, upper, transform=bounds.transform, period=period if bounds.periodic else None)

@@ -31,23 +31,30 @@ class Estimates:
 
 
 def select_times(estimates: Estimates, first: int, stop: int) -> Estimates:
-    return _mapped(estimates, lambda value, axis: value.narrow(axis, first, stop - first))
+    """The estimates at the times from `first` up to `stop`."""
+    return _map_fields(estimates, lambda value, axis: value.narrow(axis, first, stop - first))
 
 
 def select_variables(estimates: Estimates, count: int) -> Estimates:
+    """The estimates of the first `count` variables."""
     return map_states(estimates, lambda value: value[..., :count])
 
 
 def map_states(estimates: Estimates, function: Callable[[Tensor], Tensor]) -> Estimates:
-    return _mapped(estimates, lambda value, _: value if value is estimates.log_weights else function(value))
+    """Apply a function to the mean, the std and the members, but not to the weights."""
+    return _map_fields(
+        estimates, lambda value, _: value if value is estimates.log_weights else function(value)
+    )
 
 
-def _mapped(estimates: Estimates, function: Callable[[Tensor, int], Tensor]) -> Estimates:
+def _map_fields(estimates: Estimates, function: Callable[[Tensor, int], Tensor]) -> Estimates:
+    """Apply `function(tensor, its time axis)` to each tensor that the estimates have."""
     present = {name: value for name, value in vars(estimates).items() if value is not None}
     return Estimates(**{name: function(value, _TIME_AXES[name]) for name, value in present.items()})
 
 
 def concatenate_estimates(parts: Sequence[Estimates]) -> Estimates:
+    """Join estimates along time. Where only some have a std, the others get NaN."""
     if len(parts) == 1:
         return parts[0]
     joined = {}

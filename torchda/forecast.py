@@ -66,6 +66,7 @@ def run_forecast(
 
 
 def _run_model(space: StateSpace, model: Map, x: Tensor, members: bool) -> Tensor:
+    """The `model` applied to `x` brought within the bounds, with nothing imposed on its result."""
     return map_rows(model, space.project(x)) if members else model(space.project(x))
 
 
@@ -118,7 +119,7 @@ def linearize_forecast(
     system: Dynamical, x: Tensor, directions: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian."""
-    return apply_tangent(partial(run_forecast, system), x, directions, _bare_model(system))
+    return apply_tangent(partial(run_forecast, system), x, directions, _get_bare_model(system))
 
 
 def split_model(system: Dynamical) -> list[Map]:
@@ -165,7 +166,7 @@ def filter_in_time(
 # Kernels that take the place of `run_forecast`, where that is nothing more than a built-in model.
 
 
-def _bare_model(system: Dynamical) -> Any:
+def _get_bare_model(system: Dynamical) -> Any:
     """The dynamics, if they are built in and `run_forecast` adds nothing to them; otherwise None."""
     bare = (
         get_space(system).is_euclidean
@@ -178,11 +179,11 @@ def _bare_model(system: Dynamical) -> Any:
 def fuse_path(systems: Sequence[Dynamical], x: Tensor) -> Tensor | None:
     """The states after each of the `systems`' cycles, `(cycles, ..., n)`, if one call of a kernel can give them."""
     same = systems and all(system is systems[0] for system in systems)
-    model = _bare_model(systems[0]) if same else None
+    model = _get_bare_model(systems[0]) if same else None
     return run_path_kernel(model, x, len(systems)) if isinstance(model, RK4) else None
 
 
 def fuse_forecast(system: Dynamical, members: Tensor) -> Map | None:
     """A kernel that forecasts any members like these `(..., N, n)` with no further check, if there is one."""
-    model = _bare_model(system)
+    model = _get_bare_model(system)
     return bind_cycle_kernel(model, members) if isinstance(model, RK4) else None

@@ -107,7 +107,7 @@ class Result:
 
 
 def get_geometry(result: Result) -> Geometry | None:
-    """Its geometry, if that describes its states. Only localization insists on that."""
+    """The result's geometry if its size fits the states, which only localization insists on; otherwise None."""
     geometry, size = result.geometry, result.analysis.mean.shape[-1]
     return geometry if geometry and size in (geometry.size, geometry.size - geometry.unlocated) else None
 
@@ -115,12 +115,12 @@ def get_geometry(result: Result) -> Geometry | None:
 def list_series(result: Result) -> dict[str, tuple[tuple[str, ...], Tensor]]:
     """What has a value at each time, by its name in a file, with its dimensions after time."""
     series = {name.replace("/", "_"): ((), value) for name, value in result.diagnostics.items()}
-    found: dict[str, Any] = (
+    named: dict[str, Any] = (
         series if result.rejected is None else series | {"is_rejected": (("observation",), result.rejected)}
     )
     for stage in ("forecast", "analysis", "smoothed"):
         estimates = vars(getattr(result, stage) or Estimates(None)).items()  # type: ignore[arg-type]
-        found |= {
+        named |= {
             f"{stage}_{name}": (_DIMENSIONS[name], value) for name, value in estimates if value is not None
         }
-    return found
+    return named

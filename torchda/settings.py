@@ -161,6 +161,7 @@ def list_settings(module: nn.Module) -> dict[str, tuple[int, Domain]]:
 
 
 def _show(value: Any) -> str:
+    """A short form of a value for a `repr` or a message."""
     if isinstance(value, Tensor):
         return f"{value.item():g}" if value.ndim == 0 else f"tensor{tuple(value.shape)}"
     return getattr(value, "__name__", None) or repr(value)
@@ -182,6 +183,7 @@ def as_float(name: str, value: Any) -> Tensor:
 
 
 def check_values(name: str, value: Any, domain: Domain = "finite") -> Tensor:
+    """`value` as a floating-point tensor, or an error by its `name` if any entry is outside the `domain`."""
     tensor = as_float(name, value)
     valid, wanted = tensor.isfinite(), "a finite number"
     if domain == "positive":
@@ -213,6 +215,7 @@ def check_constant_tensor(name: str, value: Any, domain: Domain = "finite") -> T
 
 
 def check_constant(name: str, value: Any, domain: Domain = "finite") -> float:
+    """A checked number that cannot be trained."""
     return float(check_constant_tensor(name, value, domain))
 
 
@@ -229,6 +232,7 @@ def check_choice(name: str, value: T, options: Iterable[T]) -> T:
 
 
 def read_current(setting: Any) -> Tensor:
+    """A setting's present value: a tensor itself, or what a module such as `Positive` gives."""
     return setting if isinstance(setting, Tensor) else setting()
 
 

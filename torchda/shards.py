@@ -16,6 +16,7 @@ from torchda.settings import as_float
 
 
 def sum_over_ranks(x: Tensor) -> Tensor:
+    """The sum of `x` over all processes, on each of them. A contiguous `x` is overwritten."""
     x = x.contiguous()
     dist.all_reduce(x)
     return x
@@ -54,9 +55,8 @@ class EnsembleShard(Ensemble):
 
     @property
     def _values(self) -> int:
-        return get_example_state(self).numel() * max(
-            self.counts
-        )  # The same on all ranks, which must summarise together.
+        # The same on all ranks, which must summarise together.
+        return get_example_state(self).numel() * max(self.counts)
 
     @classmethod
     def _from(cls, prior: Any, method: str) -> Self:
@@ -80,12 +80,13 @@ class EnsembleShard(Ensemble):
 
 
 def find_own_rows(counts: Sequence[int]) -> slice:
+    """This rank's members within the whole ensemble, given each rank's count."""
     first = sum(counts[: dist.get_rank()])
     return slice(first, first + counts[dist.get_rank()])
 
 
 def take_shard(whole: Ensemble) -> EnsembleShard:
-    """This rank's even share of an ensemble that all ranks hold."""
+    """This rank's even part of an ensemble that all ranks hold."""
     members = whole.members.tensor_split(dist.get_world_size(), -2)[dist.get_rank()].clone()
     shard = EnsembleShard(members, cycle=whole.cycle, generator=whole.generator)
     return shard.replace(memory=whole.memory, analysed=whole.analysed)

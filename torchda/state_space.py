@@ -15,7 +15,7 @@ from torchda.numerics.ensemble.rank_histogram import RankHistogram
 from torchda.runtime.devices import is_on_host, read_values
 from torchda.torch_internals import is_eager
 
-_ON_BOUND = 1e-6  # Of the furthest member's distance from a bound. A member that is nearer counts as on it.
+_ON_BOUND = 1e-6  # A member is on a bound if within this fraction of the furthest member's distance from it.
 _MAX_LOG_GROWTH = 50.0
 _RECENTRING_STEPS = 8
 Map = Callable[[Tensor], Tensor]
@@ -65,7 +65,7 @@ class StateSpace:
         lower, upper = self.ends(x)
         width = width.minimum((upper - lower) / 4)
         near_lower, near_upper = (
-            (width - (x - _finite_part(end)).abs()).clamp(min=0).where(end.isfinite(), 0)
+            (width - (x - _zero_open_ends(end)).abs()).clamp(min=0).where(end.isfinite(), 0)
             for end in (lower, upper)
         )
         # On the bound itself, the slope must be the mean of those on its two sides.
@@ -157,8 +157,8 @@ class StateSpace:
                 ranks.scores.where(bounded, members), lambda z: ranks.values(z).where(bounded, z)
             )
         members = members.clamp(lower, upper)
-        lower = lower - _find_margin(members - _finite_part(lower), lower)
-        upper = upper + _find_margin(_finite_part(upper) - members, upper)
+        lower = lower - _find_margin(members - _zero_open_ends(lower), lower)
+        upper = upper + _find_margin(_zero_open_ends(upper) - members, upper)
         return Anamorphosis(
             _to_logs(members, lower, upper).where(bounded, members),
             lambda z: _from_logs(z.where(bounded, 0), lower, upper).where(bounded, z),
@@ -204,7 +204,8 @@ def get_space(system: Any) -> StateSpace:
     return StateSpace(system.bounds, system.geometry)
 
 
-def _finite_part(end: Tensor) -> Tensor:
+def _zero_open_ends(end: Tensor) -> Tensor:
+    """A bound with zero where it is infinite, so that it is safe in arithmetic."""
     return end.nan_to_num(0, 0, 0)
 
 
@@ -216,7 +217,7 @@ def _is_inside(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
     """How far `(..., 1, n)` beyond a bound to put the logarithm's pole, given the members' `gaps` from that bound.
 
-    A member on the bound has no logarithm, and any stand-in for it would be an outlier that rules the regression.
+    A member on the bound has no logarithm, and any substitute for it would be an outlier that rules the regression.
     So the pole of such a variable moves out by the members' mean gap. For the others it stays on the bound.
     """
     touches = gaps.amin(-2, keepdim=True) <= _ON_BOUND * gaps.amax(-2, keepdim=True)
@@ -226,8 +227,8 @@ def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
 def _measure_gaps(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:
     """The distances of `x` from its lower and upper bounds; one where a bound is open, or they are not `wanted`."""
     return (
-        (x - _finite_part(lower)).where(lower.isfinite() & wanted, 1),
-        (_finite_part(upper) - x).where(upper.isfinite() & wanted, 1),
+        (x - _zero_open_ends(lower)).where(lower.isfinite() & wanted, 1),
+        (_zero_open_ends(upper) - x).where(upper.isfinite() & wanted, 1),
     )
 
 
@@ -239,7 +240,7 @@ def _to_logs(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool = Tr
 
 def _from_logs(z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The inverse of `_to_logs`."""
-    low, high = _finite_part(lower), _finite_part(upper)
+    low, high = _zero_open_ends(lower), _zero_open_ends(upper)
     both, sign = lower.isfinite() & upper.isfinite(), 2 * lower.isfinite().to(z.dtype) - 1
     one_sided = low + high + sign * (sign * z.where(~both, 0)).exp()
     return (low + (high - low) * z.sigmoid()).where(both, one_sided)

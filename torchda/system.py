@@ -183,6 +183,7 @@ class System(Part):
 
 
 def _draw_observations(system: System, exact: Tensor, noise: Covariance, generator: Generators) -> Tensor:
+    """The `exact` values `(..., p)` with a draw of their errors, under the system's likelihood."""
     likelihood = system.likelihood
     if likelihood is None or is_normal(likelihood):
         values = exact + draw_like(noise, exact, generator)
@@ -190,14 +191,12 @@ def _draw_observations(system: System, exact: Tensor, noise: Covariance, generat
 
     def uniform() -> Tensor:
         eps = torch.finfo(exact.dtype).eps
-        return draw(generator, exact, exact.shape[:-1], exact.shape[-1], sampler=torch.rand).clamp(
-            eps, 1 - eps
-        )
+        numbers = draw(generator, exact, exact.shape[:-1], exact.shape[-1], sampler=torch.rand)
+        return numbers.clamp(eps, 1 - eps)
 
     errors = _require_independent(ErrorModel.given(noise, exact), likelihood)
-    values = likelihood.sample(exact, errors.std.where(errors.std > 0, 1), uniform).where(
-        errors.std > 0, exact
-    )
+    values = likelihood.sample(exact, errors.std.where(errors.std > 0, 1), uniform)
+    values = values.where(errors.std > 0, exact)
     return unwrap_observed(likelihood, values)
 
 
@@ -210,7 +209,7 @@ def _require_independent(errors: ErrorModel, likelihood: Likelihood) -> ErrorMod
 
 
 def get_angle_likelihood(system: System) -> Likelihood | None:
-    """Its likelihood, if some observations are angles."""
+    """The system's likelihood if some observations are angles, whose periods it holds; otherwise None."""
     return None if system.likelihood is None or system.likelihood.period is None else system.likelihood
 
 
@@ -244,6 +243,7 @@ def require_errors(system: System, name: str, independent: bool = False, exact: 
 
 
 def resolve_dynamics(system: System, cycle: int) -> System:
+    """The system with its dynamics and model noise as at `cycle`; the system itself if they never change."""
     now = resolve_cycle(system, cycle, skip=("observe", "obs_noise", "likelihood"))
     if now is not system:
         now.dynamics = _as_operator("dynamics", now.dynamics)
@@ -251,6 +251,7 @@ def resolve_dynamics(system: System, cycle: int) -> System:
 
 
 def resolve_observing(system: System, cycle: int) -> System:
+    """The system with its operator, errors and likelihood as at `cycle`; the system itself if they never change."""
     now = resolve_cycle(system, cycle, skip=("dynamics", "model_noise"))
     if now is not system:
         now.observe = _as_operator("observe", now.observe)
@@ -344,7 +345,7 @@ def locate_observations(system: System, members: Tensor | None = None) -> Tensor
 
 
 def _drop_masked(system: System, y: Tensor) -> Tensor:
-    """With NaN for the observations of masked cells."""
+    """`y` `(..., p)` with NaN for the observations of masked cells; `y` itself if there are none."""
     geometry = system.geometry
     if geometry is None or geometry.wet is None:
         return y
@@ -356,6 +357,7 @@ def _drop_masked(system: System, y: Tensor) -> Tensor:
 
 
 def _as_operator(name: str, operator: Any) -> Any:
+    """A callable as it is, and a matrix as a `Linear`."""
     if isinstance(operator, (Tensor, np.ndarray, list)):
         return Linear(operator)  # type: ignore[arg-type]
     if not callable(operator):
@@ -364,6 +366,7 @@ def _as_operator(name: str, operator: Any) -> Any:
 
 
 def _call(name: str, function: Any, x: Tensor) -> Tensor:
+    """Call the system's dynamics or operator on `x`, and explain a wrong dtype, device or shape by its `name`."""
     try:
         result = call_user_function(name, function, x)
     except RuntimeError as error:

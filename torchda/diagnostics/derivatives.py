@@ -76,11 +76,11 @@ def tangent_test(
         direction: :math:`v`, shaped like `x`; by default random, and as large as `x`.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    x, v, y, probes = _prepared(model, x, direction, generator)
-    tangent = _forward(model, x, v)
+    x, v, y, probes = _prepare_test(model, x, direction, generator)
+    tangent = _apply_forward_mode(model, x, v)
     if tangent is not None:
-        return _taylor(model, x, v, y, tangent)
-    return _taylor(model, x, v, y, _reverse(model, x, v, probes), probes)
+        return _run_taylor_test(model, x, v, y, tangent)
+    return _run_taylor_test(model, x, v, y, _apply_reverse_mode(model, x, v, probes), probes)
 
 
 def adjoint_test(
@@ -106,21 +106,21 @@ def adjoint_test(
             root with differences.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    x, v, y, probes = _prepared(model, x, direction, generator)
-    tangent = _forward(model, x, v)
-    exact = tangent is not None and _taylor(model, x, v, y, tangent).passed
+    x, v, y, probes = _prepare_test(model, x, direction, generator)
+    tangent = _apply_forward_mode(model, x, v)
+    exact = tangent is not None and _run_taylor_test(model, x, v, y, tangent).passed
     if tangent is None or not exact:
-        tangent = _differences(model, x, v, y)
+        tangent = _estimate_by_differences(model, x, v, y)
     if tolerance is None:
-        tolerance = _epsilon(x, y) ** (1 / 2 if exact else 1 / 3)
+        tolerance = _get_epsilon(x, y) ** (1 / 2 if exact else 1 / 3)
     tolerance = check_constant("tolerance", tolerance, "non-negative")
-    left, right = probes @ tangent.flatten(), _reverse(model, x, v, probes)
+    left, right = probes @ tangent.flatten(), _apply_reverse_mode(model, x, v, probes)
     error = 0.0 if left.equal(right) else float((left - right).norm() / left.norm().maximum(right.norm()))
     return AdjointTest(error <= tolerance, error, tolerance, "forward" if exact else "differences")
 
 
 @torch.no_grad()
-def _prepared(
+def _prepare_test(
     model: Function, x: Tensor, direction: Tensor | None, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The point, the direction, the output there, and random flat outputs `(_PROBES, m)`."""
@@ -139,20 +139,22 @@ def _prepared(
     v = check_values("direction", direction).detach().to(x)
     if v.shape != x.shape or not v.any():
         raise InputError(f"direction is not valid: give a non-zero tensor of shape {tuple(x.shape)}")
-    if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _epsilon(x, y) * y.norm():
+    if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _get_epsilon(x, y) * y.norm():
         raise InputError("the model gave two outputs for one input: fix its random numbers, or call eval()")
     return x, v, y, draw(generator, y, (), _PROBES, y.numel())
 
 
-def _epsilon(x: Tensor, y: Tensor) -> float:
+def _get_epsilon(x: Tensor, y: Tensor) -> float:
     return max(torch.finfo(x.dtype).eps, torch.finfo(y.dtype).eps)
 
 
-def _steps(smallest: float) -> list[float]:
+def _list_steps(smallest: float) -> list[float]:
+    """Step lengths that shrink by `_SHRINK` each time, down to about the `smallest`."""
     return [float(_SHRINK) ** -power for power in range(1, 1 + round(-math.log(smallest, _SHRINK)))]
 
 
-def _forward(model: Function, x: Tensor, v: Tensor) -> Tensor | None:
+def _apply_forward_mode(model: Function, x: Tensor, v: Tensor) -> Tensor | None:
+    """The tangent of the model at `x` along `v`; None if the model has no forward mode."""
     try:
         with forward_ad.dual_level():
             y, tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(x.clone(), v.clone())))
@@ -162,7 +164,7 @@ def _forward(model: Function, x: Tensor, v: Tensor) -> Tensor | None:
 
 
 @torch.enable_grad()
-def _reverse(model: Function, x: Tensor, v: Tensor, probes: Tensor) -> Tensor:
+def _apply_reverse_mode(model: Function, x: Tensor, v: Tensor, probes: Tensor) -> Tensor:
     """The dot product of `v` with the adjoint of each probe."""
     x = x.clone().requires_grad_()
     y = model(x.clone())
@@ -176,10 +178,10 @@ def _reverse(model: Function, x: Tensor, v: Tensor, probes: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _differences(model: Function, x: Tensor, v: Tensor, y: Tensor) -> Tensor:
+def _estimate_by_differences(model: Function, x: Tensor, v: Tensor, y: Tensor) -> Tensor:
     """Central differences, at the step where truncation and rounding together are least."""
-    epsilon = _epsilon(x, y)
-    steps = _steps(epsilon ** (2 / 3))
+    epsilon = _get_epsilon(x, y)
+    steps = _list_steps(epsilon ** (2 / 3))
     slopes = torch.stack([(model(x + step * v) - model(x - step * v)) / (2 * step) for step in steps])
     rounding = epsilon * y.norm() / y.new_tensor(steps[1:])
     change = slopes.diff(dim=0).reshape(len(rounding), -1).norm(dim=-1)
@@ -188,12 +190,12 @@ def _differences(model: Function, x: Tensor, v: Tensor, y: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _taylor(
+def _run_taylor_test(
     model: Function, x: Tensor, v: Tensor, y: Tensor, tangent: Tensor, probes: Tensor | None = None
 ) -> TangentTest:
-    """The test of `tangent`, which is already projected if there are `probes`."""
-    epsilon = _epsilon(x, y)
-    steps = _steps(epsilon * min(1.0, float(x.norm() / v.norm()) or 1.0))
+    """The Taylor test of `tangent` along `v`, where `y` is `model(x)`. With `probes`, it is projected on them."""
+    epsilon = _get_epsilon(x, y)
+    steps = _list_steps(epsilon * min(1.0, float(x.norm() / v.norm()) or 1.0))
 
     def remainder(step: float) -> Tensor:
         change = (model(x + step * v) - y).flatten()

@@ -37,17 +37,17 @@ def collect_frames(
         )
         frames["observed"] = torch.stack(
             [
-                _observed(grid, operator, ~row.isnan().cpu())
+                _mark_observed(grid, operator, ~row.isnan().cpu())
                 for operator, row in zip(operators, y, strict=True)
             ]
         )
     return frames | {"cycle": torch.tensor(list(cycles), device="cpu")}
 
 
-def _observed(grid: Grid, operator: Any, present: Tensor) -> Tensor:
+def _mark_observed(grid: Grid, operator: Any, present: Tensor) -> Tensor:
     """Which entries of the state are nearest to an observation that has a value."""
     marks = torch.zeros(grid.size - grid.unlocated, dtype=torch.bool, device="cpu")
-    entries = _entries(grid, operator)
+    entries = _locate_entries(grid, operator)
     if entries is not None:
         if len(entries) != len(present):
             raise InputError(
@@ -58,12 +58,12 @@ def _observed(grid: Grid, operator: Any, present: Tensor) -> Tensor:
     return marks if grid.wet is None else marks & grid.wet[: len(marks)]
 
 
-def _entries(grid: Grid, operator: Any) -> Tensor | None:
-    """The entries `(p, k)` at each observation, negative for one without a place; None if no place is known."""
+def _locate_entries(grid: Grid, operator: Any) -> Tensor | None:
+    """The state's entries `(p, k)` at each observation, negative for a non-local one; None without locations."""
     size, sites = grid.size - grid.unlocated, len(grid.sites)
     if isinstance(operator, OperatorWrapper):
         if not isinstance(operator, Located):
-            return _entries(grid, operator.operator)
+            return _locate_entries(grid, operator.operator)
     elif (entries := find_observed_entries(operator, size)) is not None:
         return entries[:, None]
     try:
@@ -75,6 +75,5 @@ def _entries(grid: Grid, operator: Any) -> Tensor | None:
         index = (along.nan_to_num(0) / step).round().long()
         site = site * length + (index % length if wraps else index.clamp(0, length - 1))
     # Such an operator does not say which variable it reads, so all are marked.
-    return (site[:, None] + torch.arange(0, size, sites, device="cpu")).masked_fill(
-        places.isnan().any(-1, keepdim=True), -1
-    )
+    entries = site[:, None] + torch.arange(0, size, sites, device="cpu")
+    return entries.masked_fill(places.isnan().any(-1, keepdim=True), -1)

@@ -69,11 +69,8 @@ def lyapunov(
     if count > x.shape[-1]:
         raise InputError(f"count={count} exceeds the {x.shape[-1]} variables: lower it")
     basis = torch.linalg.qr(draw(generator, x, x.shape[:-1], x.shape[-1], count))[0]
-    end, growth, triangles = (
-        check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles),
-        x.new_zeros(()),
-        [],
-    )
+    end = check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)
+    growth, triangles = x.new_zeros(()), []
     for cycle in range(end + check_integer("covariant", covariant, 0)):
         x, images = linearize_forecast(resolve_dynamics(system, cycle), x, basis.mT)
         basis, triangle = torch.linalg.qr(images.mT)
@@ -83,8 +80,8 @@ def lyapunov(
             growth, state, vectors = growth + triangle.diagonal(dim1=-2, dim2=-1).abs().log(), x, basis
     mixing = linalg.eye(count, x)
     for triangle in reversed(triangles):
-        mixing = _unit(torch.linalg.solve_triangular(triangle, mixing, upper=True).mT).mT
-    return _found(growth / (cycles * dt), (vectors @ mixing).mT, state, end)
+        mixing = _normalise(torch.linalg.solve_triangular(triangle, mixing, upper=True).mT).mT
+    return _build_instabilities(growth / (cycles * dt), (vectors @ mixing).mT, state, end)
 
 
 @torch.no_grad()
@@ -105,27 +102,25 @@ def bred_vectors(
     """
     x = check_values("x0", x0)
     length = check_values("std", std, "positive").item() * x.shape[-1] ** 0.5
-    vectors = _unit(draw(generator, x, x.shape[:-1], check_integer("count", count), x.shape[-1]))
+    vectors = _normalise(draw(generator, x, x.shape[:-1], check_integer("count", count), x.shape[-1]))
     growth = x.new_zeros(())
     end = check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)
     for cycle in range(end):
         now = resolve_dynamics(system, cycle)
-        perturbed, x = (
-            run_forecast(now, x.unsqueeze(-2) + length * vectors, members=True),
-            run_forecast(now, x),
-        )
+        perturbed = run_forecast(now, x.unsqueeze(-2) + length * vectors, members=True)
+        x = run_forecast(now, x)
         differences = get_space(system).subtract(perturbed, x.unsqueeze(-2))
-        vectors = _unit(differences)
+        vectors = _normalise(differences)
         if cycle >= spin_up:
             growth = growth + (torch.linalg.vector_norm(differences, dim=-1) / length).log()
-    return _found(growth / (cycles * dt), vectors, x, end)
+    return _build_instabilities(growth / (cycles * dt), vectors, x, end)
 
 
-def _unit(rows: Tensor) -> Tensor:
+def _normalise(rows: Tensor) -> Tensor:
     return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
 
-def _found(exponents: Tensor, vectors: Tensor, state: Tensor, cycle: int) -> Instabilities:
+def _build_instabilities(exponents: Tensor, vectors: Tensor, state: Tensor, cycle: int) -> Instabilities:
     if not vectors.isfinite().all():
         raise InputError("the run blew up, or its perturbations vanished: check the time step and x0")
     return Instabilities(exponents, vectors, state, cycle)

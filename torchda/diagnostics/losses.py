@@ -30,7 +30,7 @@ def loss(name: str, result: Result, truth: Tensor | None = None) -> Tensor:
             raise InputError(
                 "this method gives no likelihood: use a Kalman, ensemble or particle filter, or another loss"
             )
-        return -result.diagnostics["log_likelihood"] / _unmasked(result, analysis.mean).shape[-1]
+        return -result.diagnostics["log_likelihood"] / _select_unmasked(result, analysis.mean).shape[-1]
     if truth is None:
         raise InputError(f"the loss {name} needs the truth: give it, or use the likelihood")
     size = truth.shape[-1]
@@ -38,10 +38,8 @@ def loss(name: str, result: Result, truth: Tensor | None = None) -> Tensor:
         raise InputError(
             f"truth has {size} variables and the state {analysis.mean.shape[-1]}: make them agree"
         )
-    analysis, truth = (
-        map_states(analysis, lambda x: _unmasked(result, x[..., :size])),
-        _unmasked(result, truth),
-    )
+    analysis = map_states(analysis, lambda x: _select_unmasked(result, x[..., :size]))
+    truth = _select_unmasked(result, truth)
     if name == "crps":
         return crps(analysis, truth)
     if name == "energy":
@@ -53,7 +51,7 @@ def loss(name: str, result: Result, truth: Tensor | None = None) -> Tensor:
     return rmse(analysis.mean, truth) if name == "rmse" else torch.square(analysis.mean - truth).mean(-1)
 
 
-def _unmasked(result: Result, x: Tensor) -> Tensor:
-    """Of states, or of their first entries."""
+def _select_unmasked(result: Result, x: Tensor) -> Tensor:
+    """The unmasked entries of `x` `(..., n)`, which holds states or their first entries."""
     wet = None if result.geometry is None else result.geometry.wet
     return x if wet is None else x.index_select(-1, wet[: x.shape[-1]].nonzero()[:, 0].to(x.device))

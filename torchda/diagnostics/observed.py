@@ -36,14 +36,15 @@ class Innovations:
 
     def obs_variance(self, *, burn_in: int = 0, full: bool = False) -> Tensor:
         """The estimate of R: the time mean of :math:`d_a d_b^T`, as its diagonal `(..., p)` or in `full`."""
-        return _mean_product(self.o_minus_a, self.o_minus_b, burn_in, full)
+        return _average_product(self.o_minus_a, self.o_minus_b, burn_in, full)
 
     def background_variance(self, *, burn_in: int = 0, full: bool = False) -> Tensor:
         """The estimate of :math:`H B H^T`: the time mean of :math:`(d_b - d_a) d_b^T`."""
-        return _mean_product(self.o_minus_b - self.o_minus_a, self.o_minus_b, burn_in, full)
+        return _average_product(self.o_minus_b - self.o_minus_a, self.o_minus_b, burn_in, full)
 
 
-def _mean_product(a: Tensor, b: Tensor, burn_in: int, full: bool) -> Tensor:
+def _average_product(a: Tensor, b: Tensor, burn_in: int, full: bool) -> Tensor:
+    """The time mean of a bᵀ for series `(..., T, p)` with gaps: its diagonal, or in `full` its symmetric part."""
     a, b = a[..., burn_in:, :], b[..., burn_in:, :]
     if not full:
         return (a * b).nanmean(-2)
@@ -56,17 +57,15 @@ def innovations(system: System, result: Result, y: Tensor) -> Innovations:
     """The statistics of a `result` that took in `y` `(..., T, p)`."""
     y, start = as_float("y", y).to(result.analysis.mean), result.final.cycle + 1 - len(result.analysed)
     _check_times(result.analysis.mean, y)
-    y = y.where(
-        result.analysed[:, None] if result.rejected is None else result.analysed[:, None] & ~result.rejected,
-        torch.nan,
-    )
+    used = result.analysed[:, None]
+    y = y.where(used if result.rejected is None else used & ~result.rejected, torch.nan)
 
     def statistics(obs: Observation, states: Tensor) -> Tensor:
         departures = restore_gaps(obs) - obs.predict(states)
         return torch.cat([departures, obs.whiten(departures)])
 
     states = torch.stack([result.forecast.mean, result.analysis.mean])
-    before, after, white_before, white_after = _over_times(statistics, system, states, y, start)
+    before, after, white_before, white_after = _map_over_times(statistics, system, states, y, start)
     count = (~(before + y).isnan()).sum(-1)
     chi2, dfs = (white_before * white_after).sum(-1), ((white_before - white_after) * white_after).sum(-1)
     return Innovations(before + 0 * y, after + 0 * y, chi2 / count, dfs.where(count > 0, torch.nan))
@@ -83,12 +82,10 @@ def departures(system: System, states: Tensor, y: Tensor, *, start: int = 0) -> 
     """
     y = as_float("y", y).to(states)
     _check_times(states, y)
-    return (
-        _over_times(lambda obs, x: restore_gaps(obs) - obs.predict(x), system, states.unsqueeze(0), y, start)[
-            0
-        ]
-        + 0 * y
+    misfits = _map_over_times(
+        lambda obs, x: restore_gaps(obs) - obs.predict(x), system, states.unsqueeze(0), y, start
     )
+    return misfits[0] + 0 * y
 
 
 def forecast_departures(system: System, analyses: Tensor, y: Tensor, leads: int, *, start: int = 0) -> Tensor:
@@ -96,15 +93,15 @@ def forecast_departures(system: System, analyses: Tensor, y: Tensor, leads: int,
 
     Entry `[k, ..., t, :]` is for the forecast that left the analysis at time `t - k`, and is NaN for `t < k`.
     """
-    states, found = analyses.movedim(-2, 0), [departures(system, analyses, y, start=start)]
+    states, by_lead = analyses.movedim(-2, 0), [departures(system, analyses, y, start=start)]
     for lead in range(1, check_integer("leads", leads, 0) + 1):
         if lead >= analyses.shape[-2]:
-            found.append(torch.full_like(found[0], torch.nan))
+            by_lead.append(torch.full_like(by_lead[0], torch.nan))
             continue
         states = advance_series(system, states[:-1], start + lead - 1)
         later = departures(system, states.movedim(0, -2), y[..., lead:, :], start=start + lead)
-        found.append(torch.nn.functional.pad(later, (0, 0, lead, 0), value=torch.nan))
-    return torch.stack(found)
+        by_lead.append(torch.nn.functional.pad(later, (0, 0, lead, 0), value=torch.nan))
+    return torch.stack(by_lead)
 
 
 def _check_times(states: Tensor, y: Tensor) -> None:
@@ -114,7 +111,7 @@ def _check_times(states: Tensor, y: Tensor) -> None:
         )
 
 
-def _over_times(
+def _map_over_times(
     function: Callable[[Observation, Tensor], Tensor], system: System, states: Tensor, y: Tensor, start: int
 ) -> Tensor:
     """Apply a function to `states` `(K, ..., T, n)`: to all times at once, unless the network changes."""

@@ -54,17 +54,17 @@ def fit_settings(
 
     def misfits(trials: Tensor) -> Tensor:
         columns = trials.exp().mT.reshape(len(ranges), -1, *(1,) * axes).to(y.device)
-        return _misfits(build(**dict(zip(ranges, columns, strict=True))), prior, y).cpu()
+        return _compute_misfits(build(**dict(zip(ranges, columns, strict=True))), prior, y).cpu()
 
     design = torch.quasirandom.SobolEngine(len(ranges), scramble=True, seed=0)
     best, least, width = (low + high) / 2, math.inf, high - low
     for _ in range(check_integer("rounds", rounds)):
         # By their ranks, the trials cover each setting's own range evenly.
-        places = (design.draw(count).argsort(0).argsort(0).cpu() + 0.5) / count
-        trials = (best - width / 2).clamp(low, high - width) + width * places
-        found, index = torch.cat([misfits(some) for some in trials.split(together)]).min(0)
-        if found < least:
-            best, least = trials[index], float(found)
+        fractions = (design.draw(count).argsort(0).argsort(0).cpu() + 0.5) / count
+        trials = (best - width / 2).clamp(low, high - width) + width * fractions
+        misfit, index = torch.cat([misfits(some) for some in trials.split(together)]).min(0)
+        if misfit < least:
+            best, least = trials[index], float(misfit)
         width = width * _SHRINK if least < math.inf else width
     if least == math.inf:
         raise InputError(
@@ -73,7 +73,7 @@ def fit_settings(
     return dict(zip(ranges, best.exp().tolist(), strict=True))
 
 
-def _misfits(method: Method[Any], prior: Any, y: Tensor) -> Tensor:
+def _compute_misfits(method: Method[Any], prior: Any, y: Tensor) -> Tensor:
     """For each trial, the squared departures from its forecasts. One that blew up gets infinity."""
     with suppress_run_warnings():
         result = method(prior, y)

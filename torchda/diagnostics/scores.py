@@ -116,9 +116,8 @@ def energy_score(
     """The CRPS with the root mean square over the state as its distance: `(..., N, n), (..., n) -> (...)`."""
     _check_members(members, truth)
     members, truth = select_scored(members, geometry, variable), select_scored(truth, geometry, variable)
-    apart = torch.cdist(members, members, compute_mode="donot_use_mm_for_euclid_dist") / math.sqrt(
-        members.shape[-1]
-    )
+    apart = torch.cdist(members, members, compute_mode="donot_use_mm_for_euclid_dist")
+    apart = apart / math.sqrt(members.shape[-1])
     return _root_mean_square(members - truth.unsqueeze(-2)).mean(-1) - apart.mean((-2, -1)) / 2
 
 

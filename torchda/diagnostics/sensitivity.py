@@ -43,7 +43,7 @@ def ensemble_impact(
     lead: int,
     radius: Setting | None = None,
 ) -> Tensor:
-    r"""Each observation's share of the change in squared forecast error, by the ensemble (Kalnay et al. 2012).
+    r"""Each observation's part in the change in squared forecast error, by the ensemble (Kalnay et al. 2012).
 
     .. math:: \Delta e_j = d_j \left[ R^{-1} (\rho \circ H X^{aT} X^f) (e^a + e^b) \right]_j / (N - 1)
 
@@ -61,58 +61,63 @@ def ensemble_impact(
     Returns:
         `(..., p)`, zero at the gaps.
     """
-    obs, run = system.observation(y, analysis.cycle), _run(system, analysis.cycle, lead)
+    obs, run = system.observation(y, analysis.cycle), _build_forecast(system, analysis.cycle, lead)
     space, predicted = get_space(system), map_rows(obs.predict, analysis.members)
     ahead, earlier = (space.unwrap_members(map_rows(run, belief.members)) for belief in (analysis, forecast))
     errors = space.subtract(ahead.mean(-2), verification) + space.subtract(earlier.mean(-2), verification)
-    pulls = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
+    sensitivities = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
     if radius is None:
-        pulls = pulls.sum(-1, keepdim=True)
+        sensitivities = sensitivities.sum(-1, keepdim=True)
     else:
         taper = Localization(system.geometry, radius, "gaspari_cohn")
         sites, where = get_coordinates(taper.geometry), obs.locations
-        near = taper.sparse(where.nan_to_num(0), sites, like=pulls).sum(pulls.mT).mT
-        # What has no place, observation or variable, is not tapered.
-        near = near + pulls[..., len(sites) :].sum(-1, keepdim=True)
-        pulls = torch.where(is_non_local(where).to(near.device), pulls.sum(-1, keepdim=True), near)
-    covariance = ((predicted - predicted.mean(-2, keepdim=True)) * pulls).sum(-2)
+        near = taper.sparse(where.nan_to_num(0), sites, like=sensitivities).sum(sensitivities.mT).mT
+        # Non-local observations and global parameters are not tapered.
+        near = near + sensitivities[..., len(sites) :].sum(-1, keepdim=True)
+        sensitivities = torch.where(
+            is_non_local(where).to(near.device), sensitivities.sum(-1, keepdim=True), near
+        )
+    covariance = ((predicted - predicted.mean(-2, keepdim=True)) * sensitivities).sum(-2)
     gradient = Linearization(obs.whiten, covariance).adjoint(obs.whiten(covariance))
-    return _shares(obs, map_rows(obs.predict, forecast.members).mean(-2), gradient)
+    return _compute_impacts(obs, map_rows(obs.predict, forecast.members).mean(-2), gradient)
 
 
 def adjoint_impact(
     method: Method, forecast: Belief | Tensor, y: Tensor, verification: Tensor, *, lead: int
 ) -> Tensor:
-    r"""The same by the adjoints of the model and of any filter's analysis (Langland and Baker 2004).
+    r"""Each observation's impact by the adjoints of the model and of any filter's analysis (Langland and Baker 2004).
 
     .. math:: \Delta e_j = d_j \left[ K^T (M_a^T e^a + M_b^T e^b) \right]_j
 
     The arguments and the result are as for `ensemble_impact`.
     """
     before = prepare_inputs(method, forecast, y, 1)[0]
-    run, y = _run(method.system, before.cycle, lead), y.expand(*before.batch_shape, -1)
+    run, y = _build_forecast(method.system, before.cycle, lead), y.expand(*before.batch_shape, -1)
 
     def analyse(y: Tensor) -> Tensor:
         after = method.finish(method.analyse(before, y))
         return after.mean
 
     analysis = Linearization(analyse, y)
-    pull = sum(
+    sensitivity = sum(
         path.adjoint(get_space(method.system).subtract(path.value, verification))
         for path in (Linearization(run, x) for x in (analysis.value, before.mean))
     )
     obs = method.system.observation(y, before.cycle)
     with torch.no_grad():
         members = before.members if isinstance(before, Ensemble) else before.mean.unsqueeze(-2)
-        return _shares(obs, map_rows(obs.predict, members).mean(-2), analysis.adjoint(pull))  # type: ignore[arg-type]
+        return _compute_impacts(obs, map_rows(obs.predict, members).mean(-2), analysis.adjoint(sensitivity))  # type: ignore[arg-type]
 
 
-def _shares(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
-    shares = (obs.y - predicted) * gradient
-    return shares if obs.mask is None else shares.where(obs.mask, 0)
+def _compute_impacts(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
+    """Each observation's innovation times the error's `gradient` with respect to it, `(..., p)`; zero at gaps."""
+    impacts = (obs.y - predicted) * gradient
+    return impacts if obs.mask is None else impacts.where(obs.mask, 0)
 
 
-def _run(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
+def _build_forecast(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
+    """The function that takes states `lead` cycles on from cycle `start`."""
+
     def run(x: Tensor) -> Tensor:
         for cycle in range(start, start + check_integer("lead", lead, 0)):
             x = run_forecast(resolve_dynamics(system, cycle), x)

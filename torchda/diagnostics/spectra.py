@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.estimates import Estimates
 from torchda.localization.grid import Grid
 
-_RAMP = 1 / 8  # The width of the taper at a coast, as a share of the grid's shortest axis.
+_RAMP = 1 / 8  # The width of the taper at a coast, as a fraction of the grid's shortest axis.
 
 
 def wavenumbers(grid: Grid) -> NDArray[np.floating]:
@@ -31,7 +31,7 @@ def spectrum(grid: Grid, x: Tensor) -> Tensor:
     from scipy import fft
 
     bands, axes = wavenumbers(grid), tuple(range(-min(2, len(grid.shape)), 0))
-    window = _window(grid)
+    window = _build_window(grid)
     fields = np.where(window > 0, grid.unflatten(x).detach().cpu().double().numpy(), 0)
     with np.errstate(all="ignore"):  # A run that blew up has no spectrum.
         mean = (fields * window).sum(axes, keepdims=True) / window.sum(axes, keepdims=True).clip(1e-300)
@@ -41,10 +41,8 @@ def spectrum(grid: Grid, x: Tensor) -> Tensor:
             if grid.periodic[axis]:
                 fields, along = fft.fft(fields, axis=axis, norm="ortho"), fft.fftfreq(length, step)
             else:
-                fields, along = (
-                    fft.dct(fields, axis=axis, norm="ortho"),
-                    np.arange(length) / (2 * length * step),
-                )
+                fields = fft.dct(fields, axis=axis, norm="ortho")
+                along = np.arange(length) / (2 * length * step)
             squares = squares[..., None] + along**2
         power = (abs(fields) ** 2).reshape(*x.shape[:-1], grid.variables, -1, squares.size).sum(-2)
         power /= (window**2).reshape(grid.variables, -1).sum(-1, keepdims=True)
@@ -58,24 +56,24 @@ def sum_spectra(grid: Grid, estimates: Estimates, truth: Tensor | None) -> dict[
     """Spectra `(variables, bands)` by name, summed over the times of one experiment's estimates `(T, ...)`."""
     size, sums = grid.size - grid.unlocated, dict[str, Tensor]()
     for time, mean in enumerate(estimates.mean[..., :size]):
-        found = {"analysis": spectrum(grid, mean)}
+        spectra = {"analysis": spectrum(grid, mean)}
         if truth is not None:
             state = truth[time, :size].to(mean)
-            found |= {"truth": spectrum(grid, state), "error": spectrum(grid, mean - state)}
+            spectra |= {"truth": spectrum(grid, state), "error": spectrum(grid, mean - state)}
         if estimates.members is not None:
             each = spectrum(grid, estimates.members[time, :, :size] - mean)
             if estimates.log_weights is None:
-                found["spread"] = each.sum(0) / max(1, len(each) - 1)
+                spectra["spread"] = each.sum(0) / max(1, len(each) - 1)
             else:
-                found["spread"] = torch.tensordot(
+                spectra["spread"] = torch.tensordot(
                     estimates.log_weights[time].detach().softmax(-1).to(each), each, 1
                 )
-        sums = {name: sums.get(name, 0) + value for name, value in found.items()}
+        sums = {name: sums.get(name, 0) + value for name, value in spectra.items()}
     return sums
 
 
-def _window(grid: Grid) -> NDArray[np.float64]:
-    """`(variables, *shape)`: zero on masked cells, and rising smoothly to one away from them."""
+def _build_window(grid: Grid) -> NDArray[np.float64]:
+    """A taper `(variables, *shape)` that is zero on masked cells, and rises smoothly to one away from them."""
     from scipy.ndimage import distance_transform_edt
 
     window, dims = np.ones((grid.variables, *grid.shape)), min(2, len(grid.shape))

@@ -1,4 +1,18 @@
-"""The base of all methods: it checks the input, and owns the loop over cycles."""
+"""The base of all methods: it checks the input, and owns the loop over cycles.
+
+A call of a method goes through these steps:
+
+1. `Method.forward` has `prepare_inputs` check the prior and `y`, and give them one batch shape and dtype.
+2. `Method._run` loops over the times with the analysis and the forecast from `choose_steps`. Those are
+   `_take_analysis_step` and `_take_forecast_step`, unless a small problem has a compiled cycle with the same
+   results (`ensemble/fused.py`, `kalman/fused.py`).
+3. `_take_analysis_step` makes an `Observation` of one row of `y`, calls the method's `analysis_step`, and imposes
+   the bounds and the mask. `_take_forecast_step` likewise wraps `forecast_step`.
+4. A `Recorder` collects the beliefs into the `Result`.
+
+For `analysis_step`, read on in `ensemble/base.py` (the LETKF and its relatives) or `window.py` (4D-Var and the
+ensemble smoothers).
+"""
 
 import contextlib
 import warnings
@@ -52,6 +66,7 @@ from torchda.system import (
 )
 
 B = TypeVar("B", bound=Belief)
+# A step's argument `gaps` tells how much of `y` is NaN: 0 for none of it, 1 for some, 2 for all, None if unknown.
 _ALL_GAPS = 2
 Steps = tuple[Callable[[B, Tensor, int | None], B], Callable[[B], B]]  # An analysis and a forecast.
 
@@ -174,6 +189,7 @@ class Method(Part, Generic[B]):
         return super().named_modules(memo if remove_duplicate else set(memo or ()), prefix)
 
     def _run(self, belief: B, y: Tensor, keep_members: bool, finish: bool, checkpoint: bool) -> Result:
+        """Cycle through the times of `y` `(..., T, p)`. The first has no forecast, as the prior is valid there."""
         announce_work(count_values(belief) * y.shape[-2])
         recorder = Recorder(belief, self.lag, keep_members)
         analyse, advance = get_steps(self) if checkpoint else choose_steps(self, belief, y)
@@ -187,7 +203,7 @@ class Method(Part, Generic[B]):
                 after = _constrain(self, self.finish(after), after)
             return before, after
 
-        def summed_up(belief: B, time: int) -> tuple[B, list[Estimates]]:
+        def cycle_and_summarise(belief: B, time: int) -> tuple[B, list[Estimates]]:
             before, after = cycle(belief, time)
             summaries = [summarise([stage], keep_members) for stage in (before, after)]
             return after.replace(diagnostics=evaluate_deferred(after.diagnostics)), summaries
@@ -195,7 +211,7 @@ class Method(Part, Generic[B]):
         recomputed = Recomputation()
         for time in range(len(rows)):
             if checkpoint:
-                belief, stages = recomputed(partial(summed_up, belief, time), belief.generator)
+                belief, stages = recomputed(partial(cycle_and_summarise, belief, time), belief.generator)
                 recorder.add(belief, self.smooths, *stages)
             else:
                 before, belief = cycle(belief, time)
@@ -203,6 +219,7 @@ class Method(Part, Generic[B]):
         return recorder.result(belief, y.shape[-1], self.system.geometry)
 
     def _warn(self, result: Result) -> None:
+        """Warn of experiments that diverged, and of minimisations that did not converge."""
         name, diverged = type(self).__name__, result.diverged
         if diverged.any():
             message = f"{name}: {int(diverged.sum())} of {diverged.numel()} experiments became non-finite"
@@ -217,7 +234,11 @@ class Method(Part, Generic[B]):
 
 
 def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tuple[B, Tensor]:
-    """Check a prior and `y`, of which `axes` are no batch, and give them the batch shape and dtype of the whole."""
+    """Check a prior and `y`, and give them the batch shape and dtype of the whole problem.
+
+    `axes` counts the last axes of `y`, which are no batch: 2 for a series `(..., T, p)`, 1 for one time `(..., p)`,
+    and 0 for a forecast, which has no `y`.
+    """
     belief: Any = convert_prior(method.belief_type, prior, type(method).__name__)
     x, geometry = get_example_state(belief), method.system.geometry
     require_flat(geometry, "prior", belief.members if isinstance(belief, Ensemble) else x)
@@ -249,9 +270,9 @@ def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int)
 def build_observation_for(
     method: Method[B], belief: Belief, y: Tensor, gaps: int | None = None
 ) -> Observation:
-    """`y` at the belief's time, with angles near the belief's. Its errors are still those of the system.
+    """The `Observation` of `y` `(..., p)` at the belief's time, with any angles unwrapped near the forecast's.
 
-    `gaps` tells whether `y` has any, or is `_ALL_GAPS`, if that is known.
+    Its errors are the system's, not yet approximated as Gaussian. For `gaps`, see `_ALL_GAPS`.
     """
     system = resolve_observing(method.system, belief.cycle)
     if gaps is None:
@@ -269,7 +290,7 @@ def build_observation_for(
 
 @singledispatch
 def choose_steps(method: Any, belief: Any, y: Tensor) -> Steps[Any]:
-    """Its steps for one call with this prior and `y`. A family may register quicker ones with the same results."""
+    """A method's analysis and forecast for one call. A family may register quicker ones with the same results."""
     return get_steps(method)
 
 
@@ -290,7 +311,11 @@ def can_fuse_cycle(method: Method[B], *kinds: type) -> bool:
 
 
 def get_steps(method: Method[B]) -> Steps[B]:
-    """Its analysis and forecast for checked input. A class that overrides the checked forms is called by those."""
+    """A method's ordinary analysis and forecast, for input that is already checked.
+
+    If a user's class overrides `analyse` or `forecast`, the step calls that in place of `analysis_step` or
+    `forecast_step`.
+    """
 
     def analyse(belief: B, y: Tensor, gaps: int | None) -> B:
         after = _constrain(method, method.analyse(belief, y), belief)
@@ -311,37 +336,41 @@ def get_steps(method: Method[B]) -> Steps[B]:
 
 
 def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | None) -> B:
+    """Call `analysis_step` on the `Observation` of `y` `(..., p)`, and impose the bounds and the mask."""
     belief = belief.replace(analysed=True, diagnostics={}, smoothed=())
     obs = build_observation_for(method, belief, y, gaps)
     if obs.likelihood is not None and not method.any_likelihood:
         (obs,) = approximate_as_gaussian(method, [obs], [belief])
     after = _constrain(method, method.analysis_step(belief, obs), belief)
     # Only a fresh belief, or one in an open window, says that it is not analysed.
-    return (
-        after
-        if after.analysed or method.lag != 0
-        else _carry_over(after, belief, cycle=belief.cycle, analysed=True)
-    )
+    if after.analysed or method.lag != 0:
+        return after
+    return _carry_over(after, belief, cycle=belief.cycle, analysed=True)
 
 
 def _take_forecast_step(method: Method[B], belief: B) -> B:
-    moved = _constrain(
-        method, method.forecast_step(belief, resolve_dynamics(method.system, belief.cycle)), belief
-    )
+    """Call `forecast_step` with this cycle's dynamics, impose the bounds and the mask, and count the cycle."""
+    system = resolve_dynamics(method.system, belief.cycle)
+    moved = _constrain(method, method.forecast_step(belief, system), belief)
     return _carry_over(moved, belief, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
 
 
 def _constrain(method: Method[B], new: B, old: Belief) -> B:
+    """The belief `new` within the bounds, and with the masked cells of `old`."""
     return constrain_belief(method.system, new, old, method.lag == 0)
 
 
 def _carry_over(new: B, old: B, **changes: Any) -> B:
-    """A subclass may return a fresh belief, which knows neither the time nor the generator."""
+    """The belief `new` with `changes`, and with the generator and memory of `old` where it has none.
+
+    A subclass may return a fresh belief, which knows neither the time nor the generator.
+    """
     generator = old.generator if new.generator is None else new.generator
     return new.replace(generator=generator, memory=new.memory or old.memory, **changes)
 
 
 def _check_observations(y: Any, x: Tensor, axes: int) -> Tensor:
+    """`y` as a tensor on the device of the state `x`, in the dtype that the run will use."""
     values = as_float("y", y)
     if values.ndim < axes or not values.numel():
         raise InputError(
@@ -356,7 +385,7 @@ def _check_observations(y: Any, x: Tensor, axes: int) -> Tensor:
 
 @contextlib.contextmanager
 def _leave_inference_mode(*inputs: Any) -> Iterator[Any]:
-    """Many methods differentiate the model, which inference mode forbids. `no_grad` does not."""
+    """Swap inference mode for `no_grad`, and yield usable `inputs`: many methods differentiate the model."""
     if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
         yield inputs
         return

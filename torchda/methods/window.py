@@ -1,4 +1,12 @@
-"""Methods that collect the observations of several times before they analyse."""
+"""Methods that collect the observations of several times before they analyse.
+
+The loop in `base.py` still calls `analysis_step` at every time. Here that only stores the forecast and the
+observations in `belief.memory["window"]`, as a pair: the beliefs of the window so far, and the observations that
+wait for an analysis. Once `shift` times wait, or the series ends, `finish` makes a `Window` of them and calls the
+subclass's `solve_window`. The beliefs that the next window overlaps stay in the memory.
+
+For 4D-Var, `solve_window` is in `variational/base.py`.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -50,7 +58,7 @@ class Window(Generic[B]):
 
     @lazy_property
     def observations(self) -> list[Observation]:
-        """One for each entry of `y`."""
+        """An `Observation` for each entry of `y`, approximated as Gaussian if the method needs that."""
         method, beliefs = self.method, self.beliefs[self.used :]
         given = [build_observation_for(method, belief, y) for y, belief in zip(self.y, beliefs, strict=True)]
         return given if method.any_likelihood else approximate_as_gaussian(method, given, beliefs)
@@ -68,7 +76,7 @@ def stack_observations(window: Window[B], batch: Sequence[int]) -> Iterator[tupl
 
 
 def truncate_window(window: Window[B], count: int) -> Window[B]:
-    """With only the first `count` new times."""
+    """The `window` cut off after the first `count` of its times with new observations."""
     return Window(window.method, window.beliefs[: window.used + count], window.y[:count])
 
 

@@ -40,8 +40,8 @@ class Wrapper(Method[B]):
         return get_steps(self.method)[0](belief, y, gaps)
 
     def forecast_step(self, belief: B, system: System) -> B:
-        own = self.method if system is self.method.system else copy_with(self.method, {"system": system})
-        return get_steps(own)[1](belief)
+        method = self.method if system is self.method.system else copy_with(self.method, {"system": system})
+        return get_steps(method)[1](belief)
 
     def finish(self, belief: B) -> B:
         after = self.method.finish(belief)
@@ -56,4 +56,5 @@ def list_layers(method: Any) -> Iterator[Any]:
 
 
 def get_innermost(method: Any) -> Any:
+    """The method inside any wrappers."""
     return [*list_layers(method)][-1]

@@ -15,7 +15,7 @@ from torchda.settings import Part, PerCycle, Setting, as_float
 Uniform = Callable[[], Tensor]  # Fresh numbers between 0 and 1, in the shape of the values.
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_CORE = 1e-2  # Of the std. This near to its minimum, a cost is taken as quadratic.
+_CORE = 1e-2  # Within this many stds of its minimum, a cost is taken as quadratic.
 _NEWTON_STEPS = 30
 
 
@@ -38,7 +38,7 @@ class Likelihood(Part):
             raise InputError("period=0 is not valid: give a positive one, or NaN for what is no angle")
 
     def log_density(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:
-        """Of each value `y`, given what a state predicts for it. All broadcast, with the observations last."""
+        """The log density of each value `y`, given its prediction. All broadcast, with the observations last."""
         return -((y - predicted) / std).square() / 2 - std.log() - _LOG_ROOT_TWO_PI
 
     def sample(self, predicted: Tensor, std: Tensor, uniform: Uniform) -> Tensor:
@@ -51,15 +51,17 @@ class Likelihood(Part):
 
 
 def is_normal(likelihood: Likelihood | None) -> bool:
+    """Whether the errors are Gaussian: there is no likelihood, or it keeps the base class's density."""
     return likelihood is None or getattr(likelihood.log_density, "__func__", None) is Likelihood.log_density
 
 
 def has_unknown_support(likelihood: Likelihood | None) -> bool:
-    """Whether its density is a user's, and so may be undefined for some predictions, as that of a count is."""
+    """Whether the density is a user's, and so may be undefined for some predictions, as that of a count is."""
     return likelihood is not None and not is_builtin(likelihood, method="log_density")
 
 
 def read_per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor:
+    """The likelihood's setting `name`, checked to broadcast with `values` `(..., p)`."""
     setting = likelihood.read_setting(name, values)
     if setting.ndim and setting.shape[-1] not in (1, values.shape[-1]):
         raise InputError(
@@ -70,7 +72,7 @@ def read_per_observation(likelihood: Likelihood, name: str, values: Tensor) -> T
 
 
 def unwrap_observed(likelihood: Likelihood, values: Tensor, reference: Tensor | None = None) -> Tensor:
-    """With the angles within half a period of the `reference`, or without one, from 0 up to the period."""
+    """The `values` with angles within half a period of the `reference`, or without one, from 0 up to the period."""
     if likelihood.period is None:
         return values
     return values - count_turns(values, read_per_observation(likelihood, "period", values), reference)
@@ -132,27 +134,27 @@ class TruncatedNormal(Likelihood):
             raise InputError("lower is not below upper: swap them")
 
     def log_density(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:
-        low, high, _ = self._ends(predicted, std)
+        low, high, _ = self._standardise_ends(predicted, std)
         mass = _log_mass(low, high)
-        return super().log_density(self._within(y, 0 * std), predicted, std) - mass
+        return super().log_density(self._clamp_inside(y, 0 * std), predicted, std) - mass
 
     def sample(self, predicted: Tensor, std: Tensor, uniform: Uniform) -> Tensor:
-        low, high, sign = (end.double() for end in self._ends(predicted, std))
+        low, high, sign = (end.double() for end in self._standardise_ends(predicted, std))
         draws = ndtri(torch.lerp(ndtr(low), ndtr(high), uniform().double())).clamp(low, high)
-        return self._within(predicted + std * (sign * draws).to(predicted), 0 * std)
+        return self._clamp_inside(predicted + std * (sign * draws).to(predicted), 0 * std)
 
     def mode(self, y: Tensor, std: Tensor) -> Tensor:
         # The density is log-concave in the prediction, with its maximum where the values' mean is y.
-        mode = y = self._within(y, 0.03 * std)
+        mode = y = self._clamp_inside(y, 0.03 * std)
         for _ in range(_NEWTON_STEPS):
-            low, high, sign = self._ends(mode, std)
+            low, high, sign = self._standardise_ends(mode, std)
             mass = _log_mass(low, high)
             below, above = ((-end.square() / 2 - _LOG_ROOT_TWO_PI - mass).exp() for end in (low, high))
             variance = 1 + low * below - high * above - (below - above).square()
             mode = mode + (y - mode - sign * std * (below - above)) / variance.clamp(min=1e-4)
         return mode
 
-    def _ends(self, predicted: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _standardise_ends(self, predicted: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bounds as standard errors, mirrored into the lower tail, where probabilities are precise."""
         lower, upper = (read_per_observation(self, name, predicted) for name in ("lower", "upper"))
         low, high = ((end.nan_to_num() - predicted) / std for end in (lower, upper))
@@ -164,7 +166,8 @@ class TruncatedNormal(Likelihood):
         mirror = low + high > 0
         return (-high).where(mirror, low), (-low).where(mirror, high), 1 - 2 * mirror.to(low.dtype)
 
-    def _within(self, y: Tensor, margin: Tensor) -> Tensor:
+    def _clamp_inside(self, y: Tensor, margin: Tensor) -> Tensor:
+        """`y` moved to at least `margin` inside the bounds, or a quarter of their distance if that is less."""
         lower, upper = (read_per_observation(self, name, y) for name in ("lower", "upper"))
         margin = torch.minimum(margin, (upper - lower).nan_to_num(math.inf) / 4)
         return y.clamp(lower.nan_to_num(-math.inf) + margin, upper.nan_to_num(math.inf) - margin)

@@ -30,11 +30,8 @@ class RandomSites(PerCycle):
         super().__init__(self._at)
         size = geometry.size - geometry.unlocated
         self._free = np.arange(size) if geometry.wet is None else as_array(geometry.wet[:size]).nonzero()[0]
-        self.count, self.evenly, self.seed = (
-            check_integer("count", count),
-            bool(evenly),
-            check_integer("seed", seed, 0),
-        )
+        self.count, self.evenly = check_integer("count", count), bool(evenly)
+        self.seed = check_integer("seed", seed, 0)
         if self.count > len(self._free):
             raise InputError(f"count={count} is more than the {len(self._free)} values there are: lower it")
 
@@ -50,7 +47,7 @@ class RandomSites(PerCycle):
 class Swaths(PerCycle):
     """An observation operator that reads every variable in bands across a grid, as a passing satellite does.
 
-    The bands run along the first axis, and move along the last by the golden share of their spacing each cycle,
+    The bands run along the first axis, and move along the last by 0.618 of their spacing each cycle,
     which covers the grid evenly. They slant one way on even cycles and the other on odd ones. Masked cells are gaps.
 
     Args:

@@ -47,7 +47,7 @@ class ErrorModel:
 
     @classmethod
     def given(cls, noise: Covariance, y: Tensor) -> "ErrorModel":
-        """Unchecked, for values like `y`."""
+        """The errors that `noise` gives values like `y` `(..., p)`, without the checks of `of`."""
         if is_independent(noise):
             return cls(linalg.safe_sqrt(compute_variances(noise, y)), None)
         return cls(*linalg.split_covariance(form_matrix(noise, y)))
@@ -99,21 +99,23 @@ class ErrorModel:
 
     @lasting_property
     def whitening(self) -> Tensor:
+        """The inverse Cholesky factor `(..., p, p)` of the correlation."""
         assert self.correlation is not None
         return linalg.solve_lower(linalg.cholesky(self.correlation), linalg.eye(self.std.shape[-1], self.std))
 
     @lasting_property
     def log_root(self) -> Tensor:
-        """Half the log-determinant."""
+        """Half the log-determinant of the covariance, `(...)`."""
         total = self.std.log().sum(-1)
         return total if self.correlation is None else total - linalg.log_diagonal(self.whitening)
 
     @lasting_property
     def log_constant(self) -> Tensor:
+        """The logarithm `(...)` of the Gaussian density's normalising constant."""
         return -self.log_root - self.std.shape[-1] * math.log(2 * math.pi) / 2
 
     def without(self, mask: Tensor) -> "ErrorModel":
-        """With unit, independent errors at the gaps, which then have no effect on the rest."""
+        """A copy with unit, independent errors where `mask` is false, which then have no effect on the rest."""
         correlation = self.correlation
         if correlation is not None:
             both = mask.unsqueeze(-1) & mask.unsqueeze(-2)
@@ -150,7 +152,8 @@ class Observation:
         self.errors = errors if mask is None else errors.without(mask)
         self.operator, self.locate, self.source = operator, locate, source
         self.given: Tensor | None = None  # The values as the user gave them, if `y` differs.
-        self.log_offset: Tensor | None = None  # From a stand-in's log-likelihood to that of the given values.
+        # What to add to a Gaussian approximation's log-likelihood to get that of the given values.
+        self.log_offset: Tensor | None = None
         self.empty = False  # True if it is known that there is no value at all.
         self.angles: Likelihood | None = None  # It holds the periods, if some of the values are angles.
         # From a state to the lowest and highest values that can be predicted, if the system's bounds tell them.
@@ -187,7 +190,7 @@ class Observation:
         return self.likelihood.mode(self.y, self.errors.std)
 
     def log_densities(self, predicted: Tensor) -> Tensor:
-        """Of each value, given `predicted` `(..., p)`; zero at the gaps. Correlated errors are whitened first."""
+        """Each value's log density given `predicted` `(..., p)`; zero at gaps. Correlated errors are whitened first."""
         predicted = _prepare_for_density(self, predicted)
         if self.likelihood is not None:
             return zero_gaps(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
@@ -204,7 +207,7 @@ class Observation:
 
     @lazy_property
     def locations(self) -> Tensor:
-        """`(p,)` or `(p, d)`, in float64 on the CPU; NaN for an observation without a place."""
+        """`(p,)` or `(p, d)`, in float64 on the CPU; NaN for a non-local observation."""
         locations = self.locate()
         if len(locations) != self.y.shape[-1]:
             raise InputError(
@@ -235,11 +238,9 @@ def compute_innovation(obs: Observation, x: Tensor) -> Tensor:
 def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:
     """The `predicted` angles near the observed ones, and with no gradient at the gaps, where a density may be NaN."""
     predicted = predicted if obs.angles is None else unwrap_observed(obs.angles, predicted, obs.y)
-    return (
-        predicted
-        if obs.mask is None or obs.likelihood is None
-        else predicted.where(obs.mask, predicted.detach())
-    )
+    if obs.mask is None or obs.likelihood is None:
+        return predicted
+    return predicted.where(obs.mask, predicted.detach())
 
 
 def replace_in_observation(
@@ -249,7 +250,7 @@ def replace_in_observation(
     operator: Callable[[Tensor], Tensor] | None = None,
     y: Tensor | None = None,
 ) -> Observation:
-    """The same observations with other errors, another operator, or other values to stand for theirs."""
+    """A copy of `obs` with other `errors`, another `operator`, or other values `y` to stand for those given."""
     source, values = obs.source if operator is None else None, obs.y if y is None else y
     new = Observation(values, obs.mask, errors or obs.errors, operator or obs.operator, obs.locate, source)
     new.likelihood, new.log_offset = obs.likelihood, obs.log_offset
@@ -260,7 +261,7 @@ def replace_in_observation(
 
 
 def unwrap_around(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
-    """With the angles among its values and predictions within half a period of the `reference` `(..., p)`."""
+    """A copy of `obs` whose observed and predicted angles lie within half a period of the `reference` `(..., p)`."""
     unwrapped = replace_in_observation(
         obs,
         y=unwrap_observed(likelihood, obs.y, reference),
@@ -283,7 +284,7 @@ def is_empty(obs: Observation) -> bool:
 
 
 def drop_gaps(obs: Observation) -> Observation:
-    """Without the columns that are gaps in every experiment, if they are many and the errors are independent."""
+    """`obs` without the columns that are gaps in every experiment, if they are many and the errors are independent."""
     mask, count = obs.mask, obs.y.shape[-1]
     if mask is None or dispatch.choose_gaps(mask, obs.errors.correlation is None) == "reference":
         return obs
@@ -304,10 +305,12 @@ def drop_gaps(obs: Observation) -> Observation:
 
 
 def mark_present(obs: Observation) -> Tensor:
+    """One where there is a value and zero at the gaps, `(..., p)`."""
     return torch.ones_like(obs.y) if obs.mask is None else obs.mask.to(obs.y.dtype)
 
 
 def compute_log_constant(obs: Observation) -> Tensor:
+    """The part `(...)` of the present values' Gaussian log-likelihood that does not depend on the state."""
     if obs.mask is None:
         constant = obs.errors.log_constant
     else:
@@ -316,6 +319,7 @@ def compute_log_constant(obs: Observation) -> Tensor:
 
 
 def apply_precision(obs: Observation, v: Tensor) -> Tensor:
+    """R⁻¹ v for `v` `(..., p)`, with zeros at the gaps."""
     v = obs.whiten(v)
     return obs.standardise(v if obs.errors.correlation is None else linalg.apply(obs.errors.whitening.mT, v))
 
@@ -325,17 +329,18 @@ def zero_gaps(obs: Observation, v: Tensor) -> Tensor:
 
 
 def apply_correlation_root(obs: Observation, v: Tensor) -> Tensor:
-    """From whitened units to standardised ones."""
+    """`v` `(..., p)` times the Cholesky factor of the errors' correlation: from whitened units to standardised."""
     correlation = obs.errors.correlation
     return v if correlation is None else linalg.apply(linalg.cholesky(correlation), v)
 
 
 def whiten_rows(obs: Observation, rows: Tensor) -> Tensor:
+    """R^(-1/2) applied to each of the `rows` `(..., k, p)`."""
     return map_rows(obs.whiten, rows)
 
 
 def where_observed(obs: Observation, new: Tensor, old: Tensor | float, axes: int) -> Tensor:
-    """`new` for the experiments that have any observation, and `old` for the others."""
+    """`new` for the experiments that have any observation, and `old` for the others. `axes` follow the batch."""
     if obs.mask is None:
         return new
     return torch.where(obs.mask.any(-1)[(..., *(None,) * axes)], new, old)

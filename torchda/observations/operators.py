@@ -1,7 +1,7 @@
 """Observation operators, `(..., n) -> (..., p)`.
 
 Any callable is one. For localization it must also say where its observations are, by an attribute
-`locations` or a method `locate(geometry)`. An observation without a place has NaN for its location.
+`locations` or a method `locate(geometry)`. A non-local observation has NaN for its location.
 """
 
 from collections.abc import Callable, Iterable
@@ -102,6 +102,8 @@ def find_unmasked(operator: Any, wet: Tensor) -> Tensor | None:
 
 
 class _LinearOperator(Part):
+    """An operator that is its own tangent, so that `apply_tangent` needs no autograd for it."""
+
     def _tangent(self, x: Tensor, rows: Tensor) -> Tensor:
         return self.forward(rows).expand(len(rows), *x.shape[:-1], -1)
 
@@ -134,14 +136,16 @@ class Subsample(_LinearOperator):
         self.register_buffer("indices", values.long())
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, compute_cached(self, (x.shape[-1], x.device), lambda: self._within(x)))
+        indices = compute_cached(self, (x.shape[-1], x.device), lambda: self._resolve_indices(x))
+        return x.index_select(-1, indices)
 
     def locate(self, geometry: Geometry) -> Tensor:
         return compute_cached(
-            self, geometry, lambda: geometry.locations[self._within(get_coordinates(geometry).mT)]
+            self, geometry, lambda: geometry.locations[self._resolve_indices(get_coordinates(geometry).mT)]
         )
 
-    def _within(self, x: Tensor) -> Tensor:
+    def _resolve_indices(self, x: Tensor) -> Tensor:
+        """The `indices`, checked against states like `x`, made non-negative and moved to their device."""
         size = x.shape[-1]
         outside = self.indices[(self.indices >= size) | (self.indices < -size)]
         if len(outside):
@@ -181,7 +185,7 @@ class Interpolate(_LinearOperator, AveragingOperator):
             self.locations = locations
         else:
             self.register_buffer("locations", locations if trained else points.squeeze(-1))
-        indices, weights = self._stencil(points.detach())
+        indices, weights = self._compute_stencil(points.detach())
         self.register_buffer("indices", indices)
         self.register_buffer("weights", weights)
 
@@ -198,7 +202,8 @@ class Interpolate(_LinearOperator, AveragingOperator):
             values = values - count_turns(values, periods[indices], nearest)
         return (values * weights).sum(-1)
 
-    def _stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _compute_stencil(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries `(p, k)` that observations at `points` read, and their weights, leaving out masked cells."""
         sites, weights = compute_stencil(self._geometry, points)
         indices, wet = sites + self._first, self._geometry.wet
         if wet is None:
@@ -219,7 +224,7 @@ def get_current_stencil(operator: Interpolate) -> tuple[Tensor, Tensor]:
         # Locations that were only converted to float32 keep the stencil that was made from their exact values.
         if not is_tracked(locations) and torch.equal(locations.flatten(), first.flatten().to(locations)):
             return operator.indices, operator.weights
-        return operator._stencil(as_point_list(operator._geometry, locations))  # noqa: SLF001 (its own file)
+        return operator._compute_stencil(as_point_list(operator._geometry, locations))  # noqa: SLF001 (its own file)
 
     return compute_cached(
         operator, "stencil", compute, depends_on=[locations, operator.indices, operator.weights]
@@ -243,7 +248,7 @@ class Pointwise(Part, OperatorWrapper):
 class Located(Part, OperatorWrapper):
     """Any `operator`, with the `locations` `(p,)` or `(p, d)` of its observations.
 
-    NaN marks an observation without a place, such as a mean over the domain. It is never localized.
+    NaN marks a non-local observation, such as a mean over the domain. It is never localized.
     """
 
     locations: Tensor

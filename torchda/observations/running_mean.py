@@ -46,10 +46,10 @@ class RunningMean(Part, OperatorWrapper, AveragingOperator):
     def forward(self, x: Tensor) -> Tensor:
         fields = self.grid.unflatten(x)
         wet = x.new_ones(self.grid.shape) if self.grid.mask is None else self.grid.mask.to(x)
-        counts = self._sums(wet).clamp(min=1)
+        counts = self._sum_boxes(wet).clamp(min=1)
 
         def average(values: Tensor) -> Tensor:
-            return self._sums(values * wet) / counts
+            return self._sum_boxes(values * wet) / counts
 
         means = average(fields)
         if (periods := get_attached_periods(self)) is not None:
@@ -60,7 +60,8 @@ class RunningMean(Part, OperatorWrapper, AveragingOperator):
     def locate(self, geometry: Geometry) -> Any:
         return locate(self.operator, geometry)
 
-    def _sums(self, x: Tensor) -> Tensor:
+    def _sum_boxes(self, x: Tensor) -> Tensor:
+        """The sum of `x` over the box around each cell. Cells beyond a bounded axis count as zero."""
         half = self.width // 2
         for axis, wraps in enumerate(self.grid.periodic, -len(self.grid.shape)):
             if (count := x.shape[axis]) > 1:
@@ -71,9 +72,8 @@ class RunningMean(Part, OperatorWrapper, AveragingOperator):
                     else (x.new_zeros(*x.shape[:-1], half),) * 2
                 )
                 x = torch.cat([ends[0], x, ends[1]], dim=-1)
-                x = sum((x[..., k : k + count] for k in range(1, self.width)), x[..., :count]).movedim(
-                    -1, axis
-                )
+                x = sum((x[..., k : k + count] for k in range(1, self.width)), x[..., :count])
+                x = x.movedim(-1, axis)
         return x
 
 

@@ -47,9 +47,8 @@ class SymmetryTest:
             [fields.index_copy(-1, order, fields[:, order.roll(1)]).flatten(), entries[located:]]
         )
         self.ends = None
-        if (
-            ends is not None
-        ):  # A value must be within the bounds at its own site, and at the one that it moves to.
+        if ends is not None:
+            # A value must be within the bounds at its own site, and at the one that it moves to.
             lower, upper, destination = ends[0][:size], ends[1][:size], self.shuffle.argsort()
             self.ends = lower.maximum(lower[destination]), upper.minimum(upper[destination])
 
@@ -64,9 +63,8 @@ class SymmetryTest:
         weights = self.operator.parameters() if isinstance(self.operator, nn.Module) else ()
         like = next(iter(weights), self.geometry.sites)
         for scale in _SCALES:
-            pattern = torch.randint(1, 64, (self.size,), generator=generator, device="cpu").to(like) * (
-                scale / 32
-            )
+            integers = torch.randint(1, 64, (self.size,), generator=generator, device="cpu")
+            pattern = integers.to(like) * (scale / 32)
             for x in (pattern, -pattern, pattern - scale):
                 # An operator may refuse some of these states. If it refuses them all, nothing is known of it.
                 with contextlib.suppress(RuntimeError, ValueError, IndexError):

@@ -46,13 +46,12 @@ class AdaptiveETKF(ETKF):
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
         (S, d), X = prior.whitened, prior.anomalies
-        gram, pull, spread = S @ S.mT, S @ d.unsqueeze(-1), S.square().sum((-2, -1))
+        gram, projection, spread = S @ S.mT, S @ d.unsqueeze(-1), S.square().sum((-2, -1))
         # A projection on the span of S, with a soft edge so that its rank need not be decided.
-        ridge = linalg.replace_zeros(_RIDGE * spread / S.shape[-2])[..., None, None] * linalg.eye(
-            S.shape[-2], S
-        )
-        solved = linalg.solve(gram + ridge, torch.cat([gram, pull], dim=-1))
-        within = (pull * solved[..., -1:]).sum((-2, -1)) - solved.diagonal(dim1=-2, dim2=-1).sum(-1)
+        identity = linalg.eye(S.shape[-2], S)
+        ridge = linalg.replace_zeros(_RIDGE * spread / S.shape[-2])[..., None, None] * identity
+        solved = linalg.solve(gram + ridge, torch.cat([gram, projection], dim=-1))
+        within = (projection * solved[..., -1:]).sum((-2, -1)) - solved.diagonal(dim1=-2, dim2=-1).sum(-1)
         excess = d.square().sum(-1) - mark_present(prior.obs).sum(-1)
 
         one = torch.ones_like(spread)
@@ -61,12 +60,12 @@ class AdaptiveETKF(ETKF):
         means = where_observed(prior.obs, means.lerp(newest, self.rate), means, 1)
         within, excess, needed, spread = means.unbind(-1)
         floor = 0.1 * linalg.replace_zeros(spread)
-        share = (within / torch.maximum(excess, floor)).clamp(0.1, 1)
+        fraction = (within / torch.maximum(excess, floor)).clamp(0.1, 1)
         factor = (needed / linalg.replace_zeros(spread)).clamp(1, 4).sqrt()
         prior.memory["factors"] = means, factor
-        prior.diagnostics["share"] = share
+        prior.diagnostics["share"] = fraction
         record_inflation(prior, factor)
 
         weights = compute_ensemble_transform(S, d)[1].unsqueeze(-2) * (S.shape[-2] - 1) ** -0.5
-        transform = compute_ensemble_transform(S * share.sqrt()[..., None, None], d)[0]
+        transform = compute_ensemble_transform(S * fraction.sqrt()[..., None, None], d)[0]
         return prior.mean + (weights + factor[..., None, None] * transform) @ X

@@ -1,4 +1,16 @@
-"""What the ensemble filters share: inflate, update, relax and rotate."""
+"""What the ensemble filters share: inflate, update, relax and rotate.
+
+`EnsembleFilter.analysis_step` takes these steps, of which only `update` differs between the filters:
+
+1. An `ObservedEnsemble` pairs the forecast members with the observations. It is called `prior` throughout, and
+   gives the anomalies X, the scaled observed anomalies S and the scaled innovation d.
+2. `inflate` applies each inflation's `before`.
+3. `analyse_members` calls the filter's `update` through `update_in_stages`, then `relax` (each inflation's `after`)
+   and `rotate_randomly`. There is one stage, unless there are non-local observations or global parameters.
+4. `finish_analysis` puts the members and the diagnostics in the belief.
+
+For the LETKF, `update` is in `letkf.py`, and its equations are in `torchda/localization/letkf.py`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -50,11 +62,12 @@ class EnsembleFilter(Method[Ensemble]):
             which a small ensemble gets wrong, and needs no factorisation.
 
     Attributes:
-        localization: A `Localization`, or None. For what has no place, `update` is also called with None.
-        cannot_localize: What to refuse with a radius: `"correlated"` errors, or observations with and without a
-            place `"mixed"`.
+        localization: A `Localization`, or None. For non-local observations and global parameters, `update` is
+            also called with None.
+        cannot_localize: What to refuse with a radius: `"correlated"` errors, or `"mixed"` local and non-local
+            observations.
         needs_locations: False if it localizes among the variables alone, and so takes all observations at once.
-        taper_options: Those of a `Tapering` that `update` honours, besides its function. The others are refused.
+        taper_options: The options of a `Tapering` that `update` honours, besides its function. Others are refused.
             `ObservedEnsemble.local_weights` applies them all.
         drops_gaps: Whether `update` may be given only the observations that are present, where most are not.
         only_alone: Whether the smoothers and hybrids must refuse it.
@@ -116,10 +129,10 @@ class EnsembleFilter(Method[Ensemble]):
             )
             prior = inflate(self, prior)
             return finish_analysis(self, belief, prior, analyse_members(self, prior))
-        scores, back = transformed
+        scores, inverse = transformed
         prior = ObservedEnsemble(scores, obs, belief.generator, dict(belief.memory), self.localization)
-        prior = inflate(self, replace_in_prior(prior, seen=back))
-        return finish_analysis(self, belief, prior, back(analyse_members(self, prior)))
+        prior = inflate(self, replace_in_prior(prior, seen=inverse))
+        return finish_analysis(self, belief, prior, inverse(analyse_members(self, prior)))
 
 
 class FreeRun(Method[Ensemble]):
@@ -149,13 +162,18 @@ def require_suited(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
 
 
 def inflate(filter: EnsembleFilter, prior: ObservedEnsemble) -> ObservedEnsemble:
+    """The forecast after each of the filter's inflations, in order."""
     for part in filter.inflation:
         prior = part.before(prior)
     return prior
 
 
 def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
-    """`update`, under the rule for what has no place."""
+    """The members `(..., N, n)` from the filter's `update`, by the rule of `shared/non_local.py`.
+
+    Usually that is one call of `update`. Non-local observations add a second stage without localization, and global
+    parameters a repeat without it. With `local=False`, the same stages are all taken without localization.
+    """
     if filter.localization is None:
         return filter.update(prior)
 
@@ -165,28 +183,31 @@ def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
     if "mixed" in filter.cannot_localize:
         _refuse_mixed(filter, obs.locations)
 
-    def step(rows: Tensor | None, part: Observation, local: bool) -> Tensor:
-        own, stage = filter, prior
-        if part is not obs:
-            stage = replace_in_prior(prior, None if rows is None else rows[..., :count, :], part)
+    def step(rows: Tensor | None, stage_obs: Observation, local: bool) -> Tensor:
+        """One stage's update, from the `rows` that the stage before left, or from the forecast if they are None."""
+        stage_filter, stage = filter, prior
+        if stage_obs is not obs:
+            stage = replace_in_prior(prior, None if rows is None else rows[..., :count, :], stage_obs)
             if rows is not None and prior.static_root is not None:
                 stage.static_root = rows[..., count:, :]
         if not local:
-            own, stage = copy_with(filter, {"localization": None}), copy_prior(stage, localization=None)
-        if part is obs or prior.static_root is None:
-            return own.update(stage)
+            stage_filter = copy_with(filter, {"localization": None})
+            stage = copy_prior(stage, localization=None)
+        if stage_obs is obs or prior.static_root is None:
+            return stage_filter.update(stage)
         # The second stage must meet what the first has left of a `GainInflation`.
-        return stack_rows(own.update(stage), update_static_root(own, stage))
+        return stack_rows(stage_filter.update(stage), update_static_root(stage_filter, stage))
 
     if not filter.needs_locations:
         return merge_global_parameters(
-            filter.localization.geometry, lambda own: step(None, obs, own and local)
+            filter.localization.geometry, lambda localized: step(None, obs, localized and local)
         )
     rows = analyse_in_stages(filter.localization.geometry, step, obs, prior.generator, local)
     return rows if prior.static_root is None else rows[..., :count, :]
 
 
 def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
+    """Refuse a mix of local and non-local observations."""
     if 0 < read_values(is_non_local(locations)).sum() < len(locations):
         raise InputError(
             f"{type(filter).__name__} with a radius cannot mix observations with and without a place: use LETKF"
@@ -194,11 +215,13 @@ def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
 
 
 def analyse_members(filter: EnsembleFilter, prior: ObservedEnsemble, local: bool = True) -> Tensor:
+    """The analysis members `(..., N, n)` of an inflated `prior`: updated, relaxed and, if asked for, rotated."""
     members = relax(filter, update_in_stages(filter, prior, local), prior)
     return rotate_randomly(filter, members, prior) if filter.rotate else members
 
 
 def relax(filter: EnsembleFilter, members: Tensor, prior: ObservedEnsemble) -> Tensor:
+    """The analysis `members` after the inflations that act on them, such as `RTPP` and `RTPS`."""
     for part in filter.inflation:
         members = part.after(members, prior)
     return members
@@ -247,4 +270,5 @@ def _compute_log_likelihood(prior: ObservedEnsemble, marginal: bool) -> Tensor |
 
 
 def compute_gaussian_log_likelihood(S: Tensor, d: Tensor, constant: Tensor) -> Tensor:
+    """The log density `(...)` of the whitened innovation `d` under N(0, I + SᵀS), given its `constant` part."""
     return transform.compute_log_density(S, d) + constant

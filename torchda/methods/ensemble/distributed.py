@@ -47,7 +47,8 @@ from torchda.system import System
 from torchda.torch_internals import is_tracked
 
 
-def _edges(count: int) -> list[int]:
+def _list_edges(count: int) -> list[int]:
+    """The boundaries that split `count` items evenly among the ranks, from 0 to `count`."""
     return [count * rank // dist.get_world_size() for rank in range(dist.get_world_size() + 1)]
 
 
@@ -55,7 +56,7 @@ class DistributedLETKF(Method[EnsembleShard]):
     """The `LETKF` over `torch.distributed`'s default process group, for an ensemble that no process can hold.
 
     Each rank forecasts and observes its own members. An all-to-all then gives it all members of its own part of
-    the state, and of the observations within reach of that; a second brings the analysis back. Every rank is given
+    the state, and of the observations near that part; a second brings the analysis back. Every rank is given
     the same `y`, and gets the same mean and std. It has no gradient.
 
     Args:
@@ -101,7 +102,7 @@ class DistributedLETKF(Method[EnsembleShard]):
 
     def forecast_step(self, belief: EnsembleShard, system: System) -> EnsembleShard:
         def add_noise(members: Tensor) -> Tensor:
-            return members + self._noise(get_model_noise(system, members), belief)
+            return members + self._draw_noise(get_model_noise(system, members), belief)
 
         add_error = None if system.model_noise is None else add_noise
         return belief.replace(members=run_forecast(system, belief.members, add_error, members=True))
@@ -118,45 +119,46 @@ class DistributedLETKF(Method[EnsembleShard]):
                 "DistributedLETKF has no gradient: run it under torch.no_grad(), or train with LETKF"
             )
         counts, rank, zero = belief.counts, dist.get_rank(), obs.y.new_zeros(())
-        found = {"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
+        diagnostics = {"inflation": zero + 1} | ({"log_likelihood": zero} if self.likelihood else {})
         if is_empty(obs) and not isinstance(belief.generator, Sequence):
-            return belief.replace(diagnostics=found)
+            return belief.replace(diagnostics=diagnostics)
         parts, wanted, weights = self._plan(obs, belief.members)
         memory = dict(belief.memory)
-        members, found["inflation"] = self._inflated(belief, obs, memory, parts[rank], wanted[rank], weights)
-        S, d = _standardised(obs, members, counts)
+        members, diagnostics["inflation"] = self._inflate(
+            belief, obs, memory, parts[rank], wanted[rank], weights
+        )
+        S, d = _standardise(obs, members, counts)
         if self.likelihood:
-            found["log_likelihood"] = _log_density(S, d, counts) + compute_log_constant(obs)
-        S, d, X = _to_owners(S, wanted, counts), d[..., wanted[rank]], _to_owners(members, parts, counts)
+            diagnostics["log_likelihood"] = _compute_log_density(S, d, counts) + compute_log_constant(obs)
+        S, d = _scatter_by_columns(S, wanted, counts), d[..., wanted[rank]]
+        X = _scatter_by_columns(members, parts, counts)
         del members
         prior = ObservedEnsemble(X, obs, None, {}, None)
         X = local_transform(prior.anomalies, S, d, weights, None).add_(prior.mean)
         for part in self.parts:
             X = part.after(X, prior)
             if "inflation" in prior.diagnostics:  # Its mean over this rank's variables.
-                share = len(parts[rank]) / belief.members.shape[-1]
-                found["inflation"] = found["inflation"] * sum_over_ranks(
-                    prior.diagnostics.pop("inflation") * share
-                )
+                fraction = len(parts[rank]) / belief.members.shape[-1]
+                relaxation = sum_over_ranks(prior.diagnostics.pop("inflation") * fraction)
+                diagnostics["inflation"] = diagnostics["inflation"] * relaxation
         del prior
         if self.rotate:
             size, mean = sum(counts) - 1, X.mean(-2, keepdim=True)
             noise = draw(belief.generator, X, X.shape[:-2], size, size, sampler=draw_quick_normal)
             X = mean + rotate(X - mean, sum_over_ranks(noise * (rank == 0)))
-        found["inflation"] = where_observed(obs, found["inflation"], 1.0, 0)
-        members = where_observed(obs, _to_members(X, parts, counts), belief.members, 2)
-        return belief.replace(members=members, memory=memory, diagnostics=found)
+        diagnostics["inflation"] = where_observed(obs, diagnostics["inflation"], 1.0, 0)
+        members = where_observed(obs, _scatter_by_members(X, parts, counts), belief.members, 2)
+        return belief.replace(members=members, memory=memory, diagnostics=diagnostics)
 
-    def _noise(self, covariance: Covariance, belief: EnsembleShard) -> Tensor:
+    def _draw_noise(self, covariance: Covariance, belief: EnsembleShard) -> Tensor:
         """A draw for each of this rank's members."""
         if not self.shared_generator:
             return draw_like(covariance, belief.members, belief.generator, members=True)
         whole = belief.members[..., :1, :].expand(*belief.batch_shape, sum(belief.counts), -1)
-        return draw_like(covariance, whole, belief.generator, members=True)[
-            ..., find_own_rows(belief.counts), :
-        ]
+        noise = draw_like(covariance, whole, belief.generator, members=True)
+        return noise[..., find_own_rows(belief.counts), :]
 
-    def _inflated(
+    def _inflate(
         self,
         belief: EnsembleShard,
         obs: Observation,
@@ -165,7 +167,10 @@ class DistributedLETKF(Method[EnsembleShard]):
         near: Tensor,
         weights: Weights,
     ) -> tuple[Tensor, Tensor]:
-        """This rank's members, and the mean factor."""
+        """This rank's inflated members, and the mean factor.
+
+        `own` indexes the variables that this rank analyses, and `near` the observations that they need.
+        """
         members, counts = belief.members, belief.counts
         total, mean = members.new_ones(()), belief.mean.unsqueeze(-2)
         if self.inflation is not None:
@@ -173,22 +178,22 @@ class DistributedLETKF(Method[EnsembleShard]):
             members = mean.lerp(members, read_like(total, members, 2))
         for part in self.parts:
             if isinstance(part, Additive):
-                noise = self._noise(part.covariance, belief)
+                noise = self._draw_noise(part.covariance, belief)
                 members = members + noise - sum_over_ranks(noise.sum(-2, keepdim=True)) / sum(counts)
             elif part.only_scales:
                 # One variable with an anomaly of one, and one member with all the spread, show the part's factor.
                 probe = ObservedEnsemble(torch.ones_like(mean[..., :1]), obs, None, memory, None)
                 probe.anomalies = probe.mean
                 if adaptive := isinstance(part, AdaptiveInflation):
-                    S, d = _standardised(obs, members, counts)
+                    S, d = _standardise(obs, members, counts)
                     vars(probe)["standardised"] = sum_over_ranks(S.square().sum(-2, keepdim=True)).sqrt(), d
                 factor = part.before(probe).anomalies
                 if adaptive:
-                    reach = weights.max(mark_present(obs)[..., near])
-                    reach = sum_over_ranks(
-                        reach.new_zeros(*reach.shape[:-1], mean.shape[-1]).index_copy(-1, own, reach)
+                    coverage = weights.max(mark_present(obs)[..., near])
+                    coverage = sum_over_ranks(
+                        coverage.new_zeros(*coverage.shape[:-1], mean.shape[-1]).index_copy(-1, own, coverage)
                     )
-                    factor = 1 + (factor - 1) * reach.unsqueeze(-2)
+                    factor = 1 + (factor - 1) * coverage.unsqueeze(-2)
                 members, total = mean.lerp(members, factor), total * factor.mean((-2, -1))
         return members, total
 
@@ -203,7 +208,7 @@ class DistributedLETKF(Method[EnsembleShard]):
             fields = torch.arange(geometry.variables, device="cpu")[:, None] * sites
             parts = [
                 (fields + torch.arange(*span, device="cpu")).flatten()
-                for span in itertools.pairwise(_edges(sites))
+                for span in itertools.pairwise(_list_edges(sites))
             ]
             return [part.to(x.device) for part in parts], get_coordinates(geometry)[parts[rank]]
 
@@ -238,23 +243,25 @@ def distribute(filter: Any) -> DistributedLETKF:
         "likelihood": filter.likelihood,
         "shared_generator": True,
     }
-    place = {"radius": filter.localization.radius, "taper": filter.localization.taper}
-    return DistributedLETKF(filter.system, inflation=list(filter.inflation) or None, **place, **options)
+    localization = {"radius": filter.localization.radius, "taper": filter.localization.taper}
+    return DistributedLETKF(
+        filter.system, inflation=list(filter.inflation) or None, **localization, **options
+    )
 
 
-def _standardised(obs: Observation, members: Tensor, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """As in `ObservedEnsemble`, with this rank's rows of S."""
+def _standardise(obs: Observation, members: Tensor, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """`S` and `d` as in `ObservedEnsemble.standardised`, with only this rank's rows of `S`."""
     predicted = map_rows(obs.predict, members)
     centre = sum_over_ranks(predicted.sum(-2)) / sum(counts)
     S = map_rows(obs.standardise, (predicted - centre.unsqueeze(-2)).mul_((sum(counts) - 1) ** -0.5))
     return S, obs.standardise(obs.y - centre)
 
 
-def _log_density(S: Tensor, d: Tensor, counts: Sequence[int]) -> Tensor:
-    """Each rank turns its share of the observations into N + 1 that have the same products."""
-    shares = torch.arange(S.shape[-1], device=S.device).tensor_split(len(counts))
-    own, size = _to_owners(S, shares, counts), sum(counts) + 1
-    both = torch.cat([own, d[..., None, shares[dist.get_rank()]].expand_as(own[..., :1, :])], -2)
+def _compute_log_density(S: Tensor, d: Tensor, counts: Sequence[int]) -> Tensor:
+    """The log density of `d`. Each rank compresses its part of the observations to N + 1 with the same products."""
+    parts = torch.arange(S.shape[-1], device=S.device).tensor_split(len(counts))
+    own, size = _scatter_by_columns(S, parts, counts), sum(counts) + 1
+    both = torch.cat([own, d[..., None, parts[dist.get_rank()]].expand_as(own[..., :1, :])], -2)
     factors = both.new_zeros(*both.shape[:-2], len(counts), size, size)
     factor = torch.linalg.qr(both.mT, mode="r")[1]
     factors[..., dist.get_rank(), : factor.shape[-2], :] = factor
@@ -272,13 +279,14 @@ def _exchange(pieces: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list
     return [part.view(*shape) for part, shape in zip(received.split(sizes), shapes, strict=True)]
 
 
-def _to_owners(rows: Tensor, columns: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
-    """From this rank's members of all columns to all members of its own columns."""
+def _scatter_by_columns(rows: Tensor, columns: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
+    """Exchange this rank's members of all columns for all members of its own `columns`."""
     shapes = [(*rows.shape[:-2], count, len(columns[dist.get_rank()])) for count in counts]
     return torch.cat(_exchange([rows.index_select(-1, part) for part in columns], shapes), dim=-2)
 
 
-def _to_members(rows: Tensor, columns: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
+def _scatter_by_members(rows: Tensor, columns: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
+    """Exchange all members of this rank's `columns` for its own members of all columns."""
     own = (*rows.shape[:-2], counts[dist.get_rank()])
     members = rows.new_empty(*own, sum(map(len, columns)))
     received = _exchange(rows.split(list(counts), dim=-2), [(*own, len(part)) for part in columns])

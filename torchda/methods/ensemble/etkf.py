@@ -81,9 +81,9 @@ class FiniteSize(Inflation):
         with torch.no_grad():
             # Not from S Sᵀ, whose small eigenvalues are lost beside a precise observation's.
             _, singular, right = linalg.svd(S)
-            values, pulls = singular.square(), singular * linalg.apply(right, d)
-            epsilon, c = compute_hyperprior(self, size, 1 - (values / (1 + values)).sum(-1) / size)
-            t, curvature = _dual_minimum(values, pulls.square() / (size - 1), epsilon, c)
+            eigenvalues, projections = singular.square(), singular * linalg.apply(right, d)
+            epsilon, c = compute_hyperprior(self, size, 1 - (eigenvalues / (1 + eigenvalues)).sum(-1) / size)
+            t, curvature = _minimise_dual_cost(eigenvalues, projections.square() / (size - 1), epsilon, c)
         if is_tracked(S) or is_tracked(d):
             # A Newton step from the minimum moves nothing, and has the minimum's gradient.
             epsilon, c = compute_hyperprior(self, size, compute_kept_variance(S))
@@ -98,23 +98,25 @@ class FiniteSize(Inflation):
 
 
 def compute_hyperprior(part: FiniteSize, size: int, kept: Tensor) -> tuple[Tensor, Tensor]:
-    """ε and c, moved towards no inflation as the share of variance `kept` by the analysis nears one."""
+    """ε and c, moved towards no inflation as the fraction of variance `kept` by the analysis nears one."""
     epsilon, c = (size + 1) / size, size / (size - 1)
     correction = (epsilon / c) ** (kept / 2)
     return part.confidence * epsilon / correction, part.confidence * c * correction
 
 
 def compute_kept_variance(S: Tensor) -> Tensor:
-    """The mean eigenvalue of (I + S Sᵀ)⁻¹: the share of the ensemble's variance that an analysis keeps."""
+    """The mean eigenvalue of (I + S Sᵀ)⁻¹: the fraction of the ensemble's variance that an analysis keeps."""
     return transform_matrix(S, torch.zeros_like(S[..., 0, :])).square().sum(-1).mean(-1)
 
 
-def _dual_minimum(values: Tensor, pulls: Tensor, epsilon: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """The minimum nearest to one by Newton's method in log t, and the curvature there."""
+def _minimise_dual_cost(
+    eigenvalues: Tensor, squared_projections: Tensor, epsilon: Tensor, c: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The factor t `(...)` at the dual cost's minimum nearest to one, and the curvature there, by Newton in log t."""
     t, tolerance = torch.ones_like(c), torch.finfo(c.dtype).eps ** 0.6
     for _ in range(_NEWTON_STEPS):
-        scaled = t.unsqueeze(-1) * values
-        terms = t.unsqueeze(-1) * pulls / (1 + scaled).square()
+        scaled = t.unsqueeze(-1) * eigenvalues
+        terms = t.unsqueeze(-1) * squared_projections / (1 + scaled).square()
         slope = c - epsilon / t - terms.sum(-1)
         curvature = epsilon / t - (terms * (1 - scaled) / (1 + scaled)).sum(-1)
         step = (slope / curvature.clamp(min=1e-3)).clamp(-0.5, 0.5)

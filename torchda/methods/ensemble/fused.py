@@ -36,7 +36,8 @@ _KEY = AdaptiveInflation.__name__
 
 
 @choose_steps.register(EnsembleFilter)
-def _fused_steps(filter: EnsembleFilter, belief: Ensemble, y: Tensor) -> Steps[Ensemble]:
+def _choose_fused_steps(filter: EnsembleFilter, belief: Ensemble, y: Tensor) -> Steps[Ensemble]:
+    """The compiled analysis and forecast where a kernel applies, and otherwise the ordinary steps."""
     tensors = belief.members, y, *filter.parameters(), *filter.buffers()
     compiled = dispatch.choose_kernel("cycle", *tensors, applies=_is_plain(filter))
     if compiled is None:
@@ -60,6 +61,8 @@ def _is_plain(filter: EnsembleFilter) -> bool:
 
 
 class _Fused:
+    """The analysis and forecast of one call, on NumPy views of the tensors. `count` is the number of observations."""
+
     def __init__(self, filter: EnsembleFilter, compiled: ModuleType, belief: Ensemble, count: int) -> None:
         self._filter, self._compiled, self._count = filter, compiled, count
         self._first, self._generator, self._ordinary = belief, belief.generator, get_steps(filter)
@@ -80,9 +83,11 @@ class _Fused:
             return self._ordinary[0](belief, y, gaps)
         (update, settings, initial, constant), batch = self._plan, self._batch
         running = (
-            initial if initial is None else np.array(self._rows(belief.memory.get(_KEY, initial), 1)[:, 0])
+            initial
+            if initial is None
+            else np.array(self._flatten_batch(belief.memory.get(_KEY, initial), 1)[:, 0])
         )
-        members, values = self._rows(belief.members, 2), self._rows(y, 1)
+        members, values = self._flatten_batch(belief.members, 2), self._flatten_batch(y, 1)
         prior = analysis.observe_and_inflate(
             self._compiled, members, values, values[0, :0] if running is None else running, *settings
         )
@@ -90,11 +95,11 @@ class _Fused:
             return self._ordinary[0](belief, y, gaps)
         if self._filter.rotate:
             size = self._shape[-2] - 1
-            calls.rotate_arrays(self._compiled, increments, self._noise(size, size).numpy())
+            calls.rotate_arrays(self._compiled, increments, self._draw_noise(size, size).numpy())
         increments += prior.mean
         diagnostics: dict[str, Any] = {"inflation": torch.from_numpy(prior.factor.reshape(batch))}
         if self._filter.likelihood:
-            S, d = (torch.from_numpy(own.reshape(*batch, *own.shape[1:])) for own in (prior.S, prior.d))
+            S, d = (torch.from_numpy(array.reshape(*batch, *array.shape[1:])) for array in (prior.S, prior.d))
             diagnostics["log_likelihood"] = Deferred(compute_gaussian_log_likelihood, (S, d, constant))
         memory = (
             belief.memory
@@ -106,11 +111,11 @@ class _Fused:
             members=members, memory=memory, diagnostics=diagnostics, analysed=True, smoothed=()
         )
 
-    def _noise(self, *shape: int) -> Tensor:
+    def _draw_noise(self, *shape: int) -> Tensor:
         return draw(self._generator, self._like, self._batch, *shape, sampler=draw_single_normal)
 
-    def _rows(self, x: Tensor, axes: int) -> Any:
-        """With one axis for the whole batch."""
+    def _flatten_batch(self, x: Tensor, axes: int) -> Any:
+        """`x` as a contiguous array, with one axis for the whole batch before its last `axes` axes."""
         if not self._batch and not x.requires_grad:
             return np.ascontiguousarray(x.numpy()[None])
         event = x.shape[x.ndim - axes :]
@@ -119,31 +124,37 @@ class _Fused:
 
     @lazy_property
     def _plan(self) -> tuple[analysis.Update, list[Any], Tensor | None, Tensor] | None:
-        """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
+        """The kernel's update, its settings, the initial adaptive inflation, and the log-likelihood's constant.
+
+        It is made at the first time without gaps, by the ordinary functions, which check what they are given. It is
+        None if the errors are correlated.
+        """
         filter, like, size = self._filter, self._like, self._shape[-1]
         obs = build_observation_for(filter, self._first, like.new_zeros(self._count), False)
         if obs.errors.correlation is not None:
             return None
         indices = obs.predict(torch.arange(size, device="cpu")).numpy()
-        factor, reach, initial, limits = like.new_ones(()), like.new_ones(size), None, like.new_zeros(3)
+        factor, coverage, initial, limits = like.new_ones(()), like.new_ones(size), None, like.new_zeros(3)
         for part in filter.inflation:
             if isinstance(part, AdaptiveInflation):
                 initial, std = part.read_setting("initial", like, 1).square(), part.read_setting("std", like)
                 initial = torch.atleast_1d(initial)
                 limits = torch.stack([std, 0 * std + part.minimum, 0 * std + part.maximum], -1).square()
-                reach = reach if filter.localization is None else compute_coverage(filter.localization, obs)
+                if filter.localization is not None:
+                    coverage = compute_coverage(filter.localization, obs)
             else:
                 factor = part.read_setting("factor", like)
-        rows = [self._rows(x, 1) for x in (1 / obs.errors.std, reach, limits)]
-        update = self._update(ObservedEnsemble(like, obs, None, {}, filter.localization))
+        rows = [self._flatten_batch(x, 1) for x in (1 / obs.errors.std, coverage, limits)]
+        update = self._bind_update(ObservedEnsemble(like, obs, None, {}, filter.localization))
         return (
             update,
-            [indices, self._rows(factor, 0), *rows],
+            [indices, self._flatten_batch(factor, 0), *rows],
             initial,
             compute_log_constant(obs).expand(self._batch),
         )
 
-    def _update(self, prior: ObservedEnsemble) -> analysis.Update:
+    def _bind_update(self, prior: ObservedEnsemble) -> analysis.Update:
+        """The kernel that stands for this filter's `update`, with its localization bound."""
         filter, compiled, batch = self._filter, self._compiled, self._batch
         if isinstance(filter, EnSRF):
             return analysis.bind_serial(
@@ -151,7 +162,9 @@ class _Fused:
             )
         if isinstance(filter, EnKF):
             shape = self._shape[-2], self._count
-            return analysis.bind_enkf(compiled, lambda: self._noise(*shape), GRAM_LIMIT[self._like.dtype])
+            return analysis.bind_enkf(
+                compiled, lambda: self._draw_noise(*shape), GRAM_LIMIT[self._like.dtype]
+            )
         if filter.localization is None:
             return analysis.bind_etkf(compiled)
         weights = prior.local_weights(per_site=True)

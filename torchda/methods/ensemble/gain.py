@@ -59,6 +59,7 @@ def apply_gain(prior: ObservedEnsemble, innovations: Tensor, localization: Local
 
 
 def compute_denkf_innovations(prior: ObservedEnsemble) -> Tensor:
+    """The whitened innovations `(..., N, p)` for `apply_gain` that give the anomalies half the gain."""
     return compute_member_innovations(*prior.whitened, 0.5, None)
 
 
@@ -75,7 +76,8 @@ def _has_custom_backward(prior: ObservedEnsemble, localization: Localization) ->
 
 
 def _update_by_gain(prior: ObservedEnsemble, localization: Localization | None, perturbed: bool) -> Tensor:
-    obs, mean, X, share = prior.obs, prior.mean, prior.anomalies, 1.0 if perturbed else 0.5
+    """The analysis members `(..., N, n)` of the EnKF if `perturbed`, and of the DEnKF otherwise."""
+    obs, mean, X, fraction = prior.obs, prior.mean, prior.anomalies, 1.0 if perturbed else 0.5
     if localization is not None and _has_custom_backward(prior, localization):
         if dispatch.choose_tapered_gain(obs.y.shape[-1], X.shape[-1], True) == "custom_backward":
             tapers, indices = form_gain_tapers(localization, obs.locations, X), None
@@ -83,10 +85,10 @@ def _update_by_gain(prior: ObservedEnsemble, localization: Localization | None, 
                 indices = obs.source(torch.arange(X.shape[-1], device=X.device))
             scale = zero_gaps(obs, obs.errors.std.reciprocal())
             noise = obs.perturbations(X, prior.generator) if perturbed else None
-            return update_with_custom_backward(mean, X, tapers, obs.y, scale, indices, share, noise)
+            return update_with_custom_backward(mean, X, tapers, obs.y, scale, indices, fraction, noise)
     S, d = prior.whitened
     noise = obs.perturbations(S, prior.generator) if perturbed else None
-    return prior.members + apply_gain(prior, compute_member_innovations(S, d, share, noise), localization)
+    return prior.members + apply_gain(prior, compute_member_innovations(S, d, fraction, noise), localization)
 
 
 class EnKF(EnsembleFilter):
@@ -123,8 +125,8 @@ class DEnKF(EnsembleFilter):
 @update_static_root.register(EnKF)
 @update_static_root.register(DEnKF)
 def _update_static_root(filter: EnsembleFilter, prior: ObservedEnsemble) -> Tensor:
-    """`(I - share K H)` times the root of a `GainInflation`."""
-    share = 0.5 if isinstance(filter, DEnKF) else 1.0
+    """The root of a `GainInflation` times `I - K H`, or for the DEnKF times `I - K H / 2`."""
+    fraction = 0.5 if isinstance(filter, DEnKF) else 1.0
     wide, count = append_static_rows(prior), prior.anomalies.shape[-2]
-    increments = apply_gain(prior, -share * wide.whitened[0][..., count:, :], filter.localization)
+    increments = apply_gain(prior, -fraction * wide.whitened[0][..., count:, :], filter.localization)
     return (wide.anomalies[..., count:, :] + increments) * (count - 1) ** -0.5

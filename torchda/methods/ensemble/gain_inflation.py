@@ -65,4 +65,5 @@ def append_static_rows(prior: ObservedEnsemble) -> ObservedEnsemble:
 
 
 def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
+    """Join two sets of rows `(..., k, n)`, broadcasting their batches."""
     return concatenate([top, bottom], -2)

@@ -19,9 +19,8 @@ def form_gain_tapers(localization: Localization, where: Tensor, x: Tensor) -> tu
 
     def measure() -> Tensor:
         points = as_point_list(geometry, where)
-        return measure_distance(geometry, torch.cat([points, pad_coordinates(geometry)]), points[:, None]).to(
-            x
-        )
+        targets = torch.cat([points, pad_coordinates(geometry)])
+        return measure_distance(geometry, targets, points[:, None]).to(x)
 
     def compute() -> tuple[Tensor, ...]:
         distances = compute_cached(localization, ("distances", form), measure, depends_on=[geometry, where])

@@ -22,7 +22,7 @@ from torchda.system import System
 
 
 class GETKF(EnsembleFilter):
-    r"""Gain-form ETKF with a modulated ensemble (Bishop et al. 2017), for observations that have no single place.
+    r"""Gain-form ETKF with a modulated ensemble (Bishop et al. 2017), for non-local observations.
 
     The rows of :math:`Z` are the products of each anomaly with each leading mode of the taper :math:`C`, so that
     :math:`Z^T Z \approx C \circ P`. With :math:`S = Z H^T R^{-1/2}` and :math:`G = S S^T`:
@@ -70,11 +70,12 @@ class GETKF(EnsembleFilter):
             X,
             lambda members: replace_in_prior(prior, members).predicted,
         )
-        return prior.members + _weights(whiten_rows(prior.obs, images), d, Y * (X.shape[-2] - 1) ** 0.5) @ Z
+        weights = _compute_weights(whiten_rows(prior.obs, images), d, Y * (X.shape[-2] - 1) ** 0.5)
+        return prior.members + weights @ Z
 
 
-def _weights(S: Tensor, d: Tensor, Y: Tensor) -> Tensor:
-    """Of the modulated rows in each member's increment, from the whitened anomalies `Y`: `(..., N, K N)`.
+def _compute_weights(S: Tensor, d: Tensor, Y: Tensor) -> Tensor:
+    """The weights `(..., N, K N)` of the modulated rows in each member's increment, from whitened anomalies `Y`.
 
     With T = (I + G)^(-1/2), the anomalies' gain is the mean's times (I + T)⁻¹, in whichever space is the smaller.
     """

@@ -21,9 +21,8 @@ class Inflation(Part):
     A method with a window calls `before` once, at the first time, and its model carries the change to the others.
     """
 
-    only_scales = (
-        False  # Whether `before` only scales the anomalies, and so can take all of a window's times at once.
-    )
+    # Whether `before` only scales the anomalies, and so can take all of a window's times at once.
+    only_scales = False
 
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         """The forecast as it enters the analysis."""
@@ -41,9 +40,10 @@ Inflations: TypeAlias = Setting | Inflation | Sequence[Inflation | float] | None
 
 
 def as_inflations(inflation: Inflations) -> list[Inflation]:
-    entries: Any = (
-        [] if inflation is None else inflation if isinstance(inflation, (list, tuple)) else [inflation]
-    )
+    """A method's `inflation` argument as a list of modules, in which a number becomes a `Multiplicative`."""
+    entries: Any = inflation
+    if not isinstance(inflation, (list, tuple)):
+        entries = [] if inflation is None else [inflation]
     if len(entries) > 1 and all(isinstance(entry, (int, float)) for entry in entries):
         raise InputError(f"inflation={inflation} is ambiguous: give a tensor for one factor per experiment")
     parts = (entry if isinstance(entry, Inflation) else Multiplicative(entry) for entry in entries)
@@ -153,7 +153,7 @@ class AdaptiveInflation(Inflation):
     def before(self, prior: ObservedEnsemble) -> ObservedEnsemble:
         S, d = prior.standardised
         counted = mark_present(prior.obs).expand_as(d)
-        misfit, spread, count = self._totals(
+        misfit, spread, count = self._sum_terms(
             prior, torch.stack([d.square(), S.square().sum(-2), counted], -1)
         )
 
@@ -173,12 +173,13 @@ class AdaptiveInflation(Inflation):
         record_inflation(prior, factor.mean(-1))
         return prior.with_anomalies(prior.anomalies * factor.unsqueeze(-2))
 
-    def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
+    def _sum_terms(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
+        """Sum the three `terms` `(..., p, 3)` over the observations that each factor is estimated from."""
         return terms.sum(-2, keepdim=True).unbind(-1)
 
 
 class SpatialInflation(AdaptiveInflation):
-    """`AdaptiveInflation` with a factor for each variable, from the observations that its taper reaches.
+    """`AdaptiveInflation` with a factor for each variable, from the observations in its taper's support.
 
     It needs a filter with a `radius`.
     """
@@ -189,6 +190,6 @@ class SpatialInflation(AdaptiveInflation):
                 "SpatialInflation needs a filter with a radius: give one, or use AdaptiveInflation"
             )
 
-    def _totals(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
+    def _sum_terms(self, prior: ObservedEnsemble, terms: Tensor) -> tuple[Tensor, ...]:
         assert prior.localization is not None
         return sum_tapered(prior.localization, prior.obs, terms).unbind(-1)

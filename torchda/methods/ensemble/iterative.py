@@ -37,6 +37,7 @@ from torchda.settings import check_constant, check_integer, read_like
 from torchda.state_space import Anamorphosis, get_space
 from torchda.system import System
 
+# What decides a window's trajectories: the members at its first time, then any model errors of each step.
 Causes = Sequence[Tensor] | Tensor
 
 
@@ -54,17 +55,20 @@ class _Reruns:
             self.causes += infer_model_errors(window.systems, states, members=True)
 
     def path(self, causes: Causes) -> list[Tensor]:
+        """The members `(..., N, n)` at each of the window's times."""
         members, *errors = causes
         start = members if self._inverse is None else self._inverse(members)
         start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
         return forecast_path(self.window.systems, start, errors, members=True)
 
     def predicted(self, causes: Causes) -> Tensor:
+        """The members' predictions `(..., N, p)` of all the window's new observations, laid end to end."""
         pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
         parts = [map_rows(obs.predict, members) for obs, members in pairs]
         return torch.cat(parts, dim=-1) if parts[1:] else parts[0]
 
     def beliefs(self, causes: Causes, belief: Ensemble) -> list[Ensemble]:
+        """The beliefs at the window's times with the members of these `causes`. The last is made from `belief`."""
         pairs = zip([*self.window.beliefs[:-1], belief], self.path(causes), strict=True)
         return [old.replace(members=where_observed(self.obs, new, old.members, 2)) for old, new in pairs]
 
@@ -116,26 +120,28 @@ class IEnKS(WindowMethod[Ensemble]):
             factor = factor * read_like(part.factor, mean) if isinstance(part, Multiplicative) else factor
         anomalies, size = (causes - mean) * read_like(factor, mean, 2), causes.shape[-2]
 
-        def mixed(mix: Tensor | None) -> Causes:
-            """The causes. A mix is the transform, plus the weights in every row."""
+        def apply_mix(mix: Tensor | None) -> Causes:
+            """The causes for a `mix` `(..., N, N)`: the ensemble transform, plus the mean's weights in every row."""
             moved = mean + anomalies if mix is None else linalg.plus_product(mean, mix, anomalies)
             return moved.chunk(len(reruns.causes), -1) if reruns.causes[1:] else [moved]
 
-        finite = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
-        units = (
-            zero_gaps(obs, obs.errors.std.reciprocal()) if finite is obs.errors.correlation is None else None
-        )
+        finite_size = next((part for part in self.inflation if isinstance(part, FiniteSize)), None)
+        inverse_std = None  # Only the kernel needs it, which takes independent errors and no `FiniteSize`.
+        if finite_size is None and obs.errors.correlation is None:
+            inverse_std = zero_gaps(obs, obs.errors.std.reciprocal())
         mix: Tensor | None = None
         active = scale = None
         count = mean.new_full((1, 1), self.iterations)
         for iteration in range(self.iterations):
-            predicted, before = reruns.predicted(mixed(mix)), mix
-            new = None if units is None else gaussian_calls.gauss_newton(predicted, obs.y, units, mix)
+            predicted, before = reruns.predicted(apply_mix(mix)), mix
+            new = None
+            if inverse_std is not None:
+                new = gaussian_calls.gauss_newton(predicted, obs.y, inverse_std, mix)
             if new is None:
-                new, scale = _gauss_newton(predicted, obs, mix, finite)
+                new, scale = _take_gauss_newton_step(predicted, obs, mix, finite_size)
             mix = new if active is None or before is None else new.where(active, before)
             if self.tolerance:
-                step = _weights(mix) if before is None else (mix - before).mean(-2, keepdim=True)
+                step = _extract_weights(mix) if before is None else (mix - before).mean(-2, keepdim=True)
                 moving = step.norm(dim=-1, keepdim=True) > self.tolerance * (size - 1) ** -0.5
                 count = torch.ones_like(step[..., :1]) if active is None else count + active
                 active = moving if active is None else active & moving
@@ -144,25 +150,27 @@ class IEnKS(WindowMethod[Ensemble]):
         assert mix is not None
         memory = dict(belief.memory)
         if self.rotate:
-            weights, noise = _weights(mix), draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
+            weights = _extract_weights(mix)
+            noise = draw(belief.generator, mix, mix.shape[:-2], size - 1, size - 1)
             mix = weights + transform.rotate(mix - weights, noise)
             report_rotation(memory, noise, obs)
         factor = factor if scale is None else factor * scale[..., 0, 0]
         diagnostics = {"inflation": where_observed(obs, factor, 1.0, 0), "iterations": count[..., 0, 0]}
-        return reruns.beliefs(mixed(mix), belief.replace(memory=memory, diagnostics=diagnostics))
+        return reruns.beliefs(apply_mix(mix), belief.replace(memory=memory, diagnostics=diagnostics))
 
 
-def _weights(mix: Tensor) -> Tensor:
+def _extract_weights(mix: Tensor) -> Tensor:
+    """The weights `(..., 1, N)` of the anomalies in the mean's increment, from a `mix` `(..., N, N)`."""
     return mix.mean(-2, keepdim=True) - 1 / mix.shape[-1]
 
 
-def _gauss_newton(
+def _take_gauss_newton_step(
     predicted: Tensor, obs: Observation, mix: Tensor | None, finite: FiniteSize | None
 ) -> tuple[Tensor, Tensor | None]:
     """The mix after one step, and the finite-size inflation within it."""
     centre, size = predicted.mean(-2, keepdim=True), predicted.shape[-2]
     S, d = whiten_rows(obs, predicted - centre), obs.whiten(obs.y - centre.squeeze(-2))
-    weights = S.new_zeros(1, 1) if mix is None else _weights(mix)
+    weights = S.new_zeros(1, 1) if mix is None else _extract_weights(mix)
     if mix is not None:
         S = linalg.solve(mix - weights, S)
         d = d + (weights @ S).squeeze(-2)
@@ -217,17 +225,17 @@ class ESMDA(WindowMethod[Ensemble]):
             prior, None, weakened, lambda causes: concatenate_times(reruns.path(causes)[window.used :])
         )
 
-        def passes(local: bool) -> Tensor:
+        def run_passes(local: bool) -> Tensor:
             causes = torch.stack(reruns.causes)
             for _ in range(self.iterations):
                 causes = update_in_stages(filter, replace_in_prior(joint, causes), local)
             return causes
 
-        places = filter.localization
+        localization = filter.localization
         causes = (
-            passes(True)
-            if places is None
-            else merge_global_parameters(places.geometry, passes, belief.generator)
+            run_passes(True)
+            if localization is None
+            else merge_global_parameters(localization.geometry, run_passes, belief.generator)
         )
         causes = torch.cat([relax(filter, causes[0], select_time(prior, 0)).unsqueeze(0), causes[1:]])
         causes = rotate_randomly(filter, causes, prior) if filter.rotate else causes

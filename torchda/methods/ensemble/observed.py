@@ -14,6 +14,7 @@ from torchda.observations.operators import Identity
 from torchda.runtime.cache import lazy_property
 from torchda.runtime.user_code import is_builtin
 
+# The lazy properties that go stale when the members or the observations change.
 _DERIVED = ("predicted", "whitened", "standardised")
 
 
@@ -45,13 +46,14 @@ class ObservedEnsemble:
         self.anomalies = members - self.mean
         self.obs, self.generator, self.memory, self.localization = obs, generator, memory, localization
         self.diagnostics: dict[str, Any] = {}
-        self.seen: Callable[[Tensor], Tensor] | None = None  # From a smoother's members to what is observed.
+        # From transformed members, or a smoother's, to the states that the operator takes. None if they are those.
+        self.seen: Callable[[Tensor], Tensor] | None = None
 
-        self.static_root: Tensor | None = None  # Of a `GainInflation`, `(..., k, n)`.
+        self.static_root: Tensor | None = None  # The root `(..., k, n)` of a `GainInflation`.
 
     @lazy_property
     def members(self) -> Tensor:
-        """`(..., N, n)`."""
+        """The mean plus the anomalies, `(..., N, n)`."""
         return self.mean + self.anomalies
 
     @lazy_property
@@ -63,14 +65,20 @@ class ObservedEnsemble:
     def whitened(self) -> tuple[Tensor, Tensor]:
         r""":math:`S = R^{-1/2} Y / \sqrt{N - 1}` `(..., N, p)` of the observed anomalies :math:`Y`, and
         :math:`d = R^{-1/2} (y - \overline{H(x)})` `(..., p)`."""
-        return self._in_units(self.obs.whiten)
+        return self._scale_departures(self.obs.whiten)
 
     @lazy_property
     def standardised(self) -> tuple[Tensor, Tensor]:
-        """The same over the errors' std alone, which leaves each observation in its place, for localization."""
-        return self.whitened if self.obs.errors.correlation is None else self._in_units(self.obs.standardise)
+        """`S` and `d` as in `whitened`, but divided by the errors' std alone.
 
-    def _in_units(self, scale: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        Whitening would mix observations with correlated errors. This keeps each at its location, for localization.
+        """
+        if self.obs.errors.correlation is None:
+            return self.whitened
+        return self._scale_departures(self.obs.standardise)
+
+    def _scale_departures(self, scale: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """`S` `(..., N, p)` and `d` `(..., p)`, where `scale` whitens or standardises a vector of observations."""
         obs = self.obs
         if self.seen is None and is_builtin(obs.source, Identity) and self.mean.shape[-1] == obs.y.shape[-1]:
             centre, anomalies = self.mean, self.anomalies
@@ -95,12 +103,12 @@ class ObservedEnsemble:
         )
 
     def with_anomalies(self, anomalies: Tensor) -> "ObservedEnsemble":
-        """The same mean with other anomalies."""
+        """A copy with the same mean and other `anomalies` `(..., N, n)`."""
         return copy_prior(self, ("members", *_DERIVED), anomalies=anomalies)
 
 
 def copy_prior(prior: ObservedEnsemble, stale: Sequence[str] = (), **changes: Any) -> ObservedEnsemble:
-    """With other attributes, and the `stale` ones to be computed again."""
+    """A shallow copy of the `prior` with `changes` to its attributes. The `stale` ones will be computed again."""
     copy = object.__new__(ObservedEnsemble)
     copy.__dict__ = vars(prior) | changes
     for name in stale:
@@ -114,7 +122,7 @@ def replace_in_prior(
     obs: Observation | None = None,
     seen: Callable[[Tensor], Tensor] | None = None,
 ) -> ObservedEnsemble:
-    """With other members, other observations, or another way from the first to what the second observe."""
+    """A copy of the `prior` with other `members`, other `obs`, or another map `seen` from members to states."""
     copy = copy_prior(prior, _DERIVED, obs=obs or prior.obs, seen=seen or prior.seen)
     if members is not None:
         copy.mean = members.mean(-2, keepdim=True)
@@ -124,5 +132,5 @@ def replace_in_prior(
 
 def select_time(prior: ObservedEnsemble, time: int) -> ObservedEnsemble:
     """One time of a smoother's ensemble, with the predictions of all its times."""
-    own = {"mean": prior.mean[time], "anomalies": prior.anomalies[time], "members": prior.members[time]}
-    return copy_prior(prior, (), **own, predicted=prior.predicted)
+    at_time = {"mean": prior.mean[time], "anomalies": prior.anomalies[time], "members": prior.members[time]}
+    return copy_prior(prior, (), **at_time, predicted=prior.predicted)

@@ -83,27 +83,30 @@ class BNRHF(EnsembleFilter):
         return ranks.scores, ranks.values
 
     def update(self, prior: ObservedEnsemble) -> Tensor:
-        X, reach, there = prior.anomalies, find_serial_support(self, prior), mark_present(prior.obs)
+        X, support, present = prior.anomalies, find_serial_support(self, prior), mark_present(prior.obs)
 
         def rows(observed: Tensor) -> Tensor:
             return concatenate([X.mT, observed.mT], -2).contiguous()
 
         if self.distribution == "normal":
             S, d = prior.whitened
-            moved = update_as_normal(rows(S * (S.shape[-2] - 1) ** 0.5), d, there, reach)
+            moved = update_as_normal(rows(S * (S.shape[-2] - 1) ** 0.5), d, present, support)
         else:
-            predicted, measured = self._observed(prior)
-            moved = update_by_ranks(rows(predicted.scores), predicted, measured, there, reach)
+            predicted, likelihood = self._describe_observations(prior)
+            moved = update_by_ranks(rows(predicted.scores), predicted, likelihood, present, support)
         return prior.mean + moved[..., : X.shape[-1], :].mT
 
-    def _observed(self, prior: ObservedEnsemble) -> tuple[RankHistogram, TruncatedObservations | LogDensity]:
+    def _describe_observations(
+        self, prior: ObservedEnsemble
+    ) -> tuple[RankHistogram, TruncatedObservations | LogDensity]:
+        """The rank histograms of the members' predictions, and the observations' likelihood for `update_by_ranks`."""
         obs, likelihood = prior.obs, prior.obs.likelihood
         unbounded = obs.y.new_full(obs.y.shape[-1:], -math.inf), obs.y.new_full(obs.y.shape[-1:], math.inf)
         if obs.errors.correlation is not None:  # Whitening mixes the quantities, which leaves them no bounds.
             whitened = RankHistogram(map_rows(obs.whiten, prior.predicted), *unbounded)
             return whitened, TruncatedObservations(obs.whiten(obs.y), torch.ones_like(obs.y), *unbounded)
 
-        lower, upper = cut = _truncation(obs) if isinstance(likelihood, TruncatedNormal) else unbounded
+        lower, upper = cut = _read_truncation(obs) if isinstance(likelihood, TruncatedNormal) else unbounded
         known = [] if self.obs_bounds is None else [self.obs_bounds.ends(obs.y)]
         if obs.find_range is not None:
             known.append(obs.find_range(prior.mean))
@@ -112,16 +115,18 @@ class BNRHF(EnsembleFilter):
         predicted = RankHistogram(map_rows(lambda y: zero_gaps(obs, y), prior.predicted), lower, upper)
         if likelihood is None or is_builtin(likelihood, TruncatedNormal):
             return predicted, TruncatedObservations(obs.y.clamp(*cut), obs.errors.std, *cut)
-        return predicted, partial(_log_density, obs)
+        return predicted, partial(_compute_log_density, obs)
 
 
-def _log_density(obs: Observation, j: int, x: Tensor) -> Tensor:
+def _compute_log_density(obs: Observation, j: int, x: Tensor) -> Tensor:
+    """The log density `(..., 1, k)` of observation `j` at each of its predictions `x` `(..., 1, k)`."""
     # A likelihood's settings are for all the observations, so each is given these predictions.
     logs = map_rows(obs.log_densities, x.mT.expand(*x.shape[:-2], -1, obs.y.shape[-1]))
     return logs[..., j].unsqueeze(-2)
 
 
-def _truncation(obs: Observation) -> tuple[Tensor, Tensor]:
+def _read_truncation(obs: Observation) -> tuple[Tensor, Tensor]:
+    """The lower and upper ends `(..., p)` of a `TruncatedNormal` likelihood, infinite where open."""
     assert obs.likelihood is not None
     lower, upper = (
         read_per_observation(obs.likelihood, name, obs.y) + torch.zeros_like(obs.y)

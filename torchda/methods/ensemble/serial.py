@@ -58,7 +58,7 @@ def _update_static_root(filter: EnSRF, prior: ObservedEnsemble) -> Tensor:
 
 
 def _update_serially(filter: EnSRF, prior: ObservedEnsemble) -> tuple[Tensor, Tensor]:
-    """The change of the mean, and the `widened` anomalies of the analysis."""
+    """The change of the mean `(..., 1, n)`, and the analysis anomalies followed by the rows of any `GainInflation`."""
     wide, (members, size) = append_static_rows(prior), prior.anomalies.shape[-2:]
     (S, d), X = wide.whitened, wide.anomalies
     # The update divides by the number of rows, of which a GainInflation adds some.

@@ -48,6 +48,8 @@ def as_filter(
 
 
 class _EnsembleSmoother(WindowMethod[Ensemble]):
+    """Applies its `filter`'s update to the ensembles of all a window's times at once."""
+
     filter: EnsembleFilter
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:

@@ -29,9 +29,9 @@ class WindowEnsemble:
 
     Args:
         filter: It inflates and updates them.
-        window: Holds them.
-        belief: Of the window's last time, which has the memory and the generator.
-        observations: Of the window's last times.
+        window: Holds the ensembles.
+        belief: The belief at the window's last time, which has the memory and the generator.
+        observations: One for each of the window's last times.
         first: The first time to inflate. A factor scales the anomalies of all times from there. Any other inflation
             acts at that time, and the model carries its change to the rest: they must stay one set of trajectories.
 
@@ -47,12 +47,8 @@ class WindowEnsemble:
         observations: Sequence[Observation],
         first: int = 0,
     ) -> None:
-        self.filter, self.window, self.belief, self._observed_times = (
-            filter,
-            window,
-            belief,
-            len(observations),
-        )
+        self.filter, self.window, self.belief = filter, window, belief
+        self._observed_times = len(observations)
         # For each time, the way from its members to states. There are none without a transform.
         self._inverses: list[Callable[[Tensor], Tensor]] = []
         members = self._transform([old.members for old in window.beliefs])
@@ -65,29 +61,31 @@ class WindowEnsemble:
         )
         if first < len(members) - 1:
             prior = self._inflate(
-                replace_in_prior(last, torch.stack(members[first:]), seen=self._observed_states), first
+                replace_in_prior(last, torch.stack(members[first:]), seen=self._select_observed_states), first
             )
-            self.prior = (
-                replace_in_prior(prior, torch.cat([torch.stack(members[:first]), prior.members]))
-                if first
-                else prior
-            )
+            if first:
+                prior = replace_in_prior(prior, torch.cat([torch.stack(members[:first]), prior.members]))
+            self.prior = prior
             return
         last = inflate(filter, replace_in_prior(last, seen=self._inverses[-1] if self._inverses else None))
         if first:
             self.prior = replace_in_prior(
-                last, torch.stack([*members[:-1], last.members]), seen=self._observed_states
+                last, torch.stack([*members[:-1], last.members]), seen=self._select_observed_states
             )
         else:
-            own = {"mean": last.mean[None], "anomalies": last.anomalies[None], "members": last.members[None]}
-            self.prior = copy_prior(last, (), seen=self._observed_states, **own)
+            with_time_axis = {
+                "mean": last.mean[None],
+                "anomalies": last.anomalies[None],
+                "members": last.members[None],
+            }
+            self.prior = copy_prior(last, (), seen=self._select_observed_states, **with_time_axis)
 
     def to_states(self, members: Tensor, first: int = 0) -> Tensor:
         """Transformed members `(times, ..., N, n)`, of the times from `first` on, as states."""
         if not self._inverses:
             return members
         return torch.stack(
-            [inverse(own) for inverse, own in zip(self._inverses[first:], members, strict=False)]
+            [inverse(at_time) for inverse, at_time in zip(self._inverses[first:], members, strict=False)]
         )
 
     def untransform_prior(self) -> ObservedEnsemble:
@@ -96,15 +94,15 @@ class WindowEnsemble:
             return self.prior
         states = self.to_states(self.prior.members)
         return replace_in_prior(
-            self.prior, states, seen=lambda own: concatenate_times(own[-self._observed_times :].unbind())
+            self.prior, states, seen=lambda path: concatenate_times(path[-self._observed_times :].unbind())
         )
 
     def update(self, prior: ObservedEnsemble, local: bool = True) -> list[Ensemble]:
         """The beliefs at all times after the filter's update of the `prior`, by the same steps if it is not `local`."""
         filter, earlier = self.filter, self.window.beliefs[:-1]
         if not earlier:
-            own = {"mean": prior.mean[0], "anomalies": prior.anomalies[0], "members": prior.members[0]}
-            prior = copy_prior(prior, (), seen=self._inverses[0] if self._inverses else None, **own)
+            only_time = {"mean": prior.mean[0], "anomalies": prior.anomalies[0], "members": prior.members[0]}
+            prior = copy_prior(prior, (), seen=self._inverses[0] if self._inverses else None, **only_time)
             members = self.to_states(analyse_members(filter, prior, local).unsqueeze(0))[0]
             return [finish_analysis(filter, self.belief, prior, members)]
         updated = update_in_stages(filter, prior, local)
@@ -121,11 +119,11 @@ class WindowEnsemble:
 
     def _transform(self, states: Sequence[Tensor], first: int = 0) -> list[Tensor]:
         """The `states` of the times from `first` on as the filter transforms them. It keeps the ways back."""
-        found = [own for own in map(self.filter.transformed, states) if own is not None]
-        self._inverses[first:] = [inverse for _, inverse in found]
-        return [members for members, _ in found] or list(states)
+        transformed = [pair for pair in map(self.filter.transformed, states) if pair is not None]
+        self._inverses[first:] = [inverse for _, inverse in transformed]
+        return [members for members, _ in transformed] or list(states)
 
-    def _observed_states(self, members: Tensor) -> Tensor:
+    def _select_observed_states(self, members: Tensor) -> Tensor:
         """From members that end at the window's last time to the states that its observations take."""
         count = self._observed_times
         return concatenate_times(self.to_states(members[-count:], -count).unbind())
@@ -139,19 +137,21 @@ class WindowEnsemble:
         """Apply an inflation at time `first`, where the `prior` starts, and carry its change through the window."""
         path = self.to_states(prior.members, first)
 
-        def carry(start: Tensor) -> Tensor:
-            return _carry_change(
+        def propagate(start: Tensor) -> Tensor:
+            return _propagate_change(
                 self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
             )
 
         start = replace_in_prior(
             prior,
             prior.members[0],
-            seen=lambda own: concatenate_times(carry(own)[-self._observed_times :].unbind()),
+            seen=lambda members: concatenate_times(propagate(members)[-self._observed_times :].unbind()),
         )
         if (changed := part.before(start)) is start:
             return prior
-        return replace_in_prior(prior, torch.stack(self._transform(carry(changed.members).unbind(), first)))
+        return replace_in_prior(
+            prior, torch.stack(self._transform(propagate(changed.members).unbind(), first))
+        )
 
 
 def concatenate_times(states: Sequence[Tensor]) -> Tensor:
@@ -159,7 +159,7 @@ def concatenate_times(states: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(states), dim=-1) if states[1:] else states[0]
 
 
-def _carry_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
+def _propagate_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
     """A `path` of ensembles with another `start`. It keeps its model errors, and its mean follows the model."""
     moved = [start]
     for system, before, after in zip(systems, path, path[1:], strict=False):

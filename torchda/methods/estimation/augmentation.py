@@ -61,7 +61,7 @@ class AugmentedSystem(System):
         forecast_bias: The prior covariance of a field b by which each cycle of the model is too high: the forecast
             becomes M(x) − b. It follows the variables in the state, has their places, and is localized like them,
             with the options of a `Tapering` too.
-        drift: The parameters' random walk per cycle, as a share of their `std`. It keeps a filter's spread alive.
+        drift: The parameters' random walk per cycle, as a fraction of their `std`. It keeps a filter's spread alive.
         bounds: `(lower, upper)` by the parameter's name, with None for an open end. The system's own stay.
         size: The number of variables, if the system has no geometry to tell.
     """
@@ -91,13 +91,13 @@ class AugmentedSystem(System):
                 "forecast_bias is a field: give its covariance as forecast_bias=, and not in std"
             )
         first = (
-            {} if bias is None else {"bias": torch.zeros(_predictor_count(bias, std["bias"]), device="cpu")}
+            {} if bias is None else {"bias": torch.zeros(_count_predictors(bias, std["bias"]), device="cpu")}
         )
         if forecast_bias is not None:
             require_size(require_covariance(_FIELD, forecast_bias), _FIELD, size)
             first[_FIELD] = torch.zeros(size, device="cpu")
         layout = _Layout(system, size, [_FIELD] * (_FIELD in first) + list(std), positive, first)
-        spreads = [_spread(name, std[name], layout.shapes[name]) for name in std]
+        spreads = [_flatten_std(name, std[name], layout.shapes[name]) for name in std]
         spread = torch.cat([torch.zeros(0, device="cpu"), *spreads]).double()
 
         noise = system.model_noise
@@ -109,13 +109,11 @@ class AugmentedSystem(System):
             field = (
                 None if forecast_bias is None else (drift**2 * forecast_bias if drift else Diagonal(std=0.0))
             )
-            noise = _stacked(noise or Diagonal(std=0.0), size, field, drift * spread)
-        geometry = _extended(system.geometry, forecast_bias is not None, len(spread))
+            noise = _stack_covariances(noise or Diagonal(std=0.0), size, field, drift * spread)
+        geometry = _extend_geometry(system.geometry, forecast_bias is not None, len(spread))
         observe = _Observe(system.observe, layout, bias, system.geometry)
-        dynamics, limits = (
-            _Dynamics(system, layout),
-            append_bounds(system.bounds, size, *layout.ends(bounds or {})),
-        )
+        dynamics = _Dynamics(system, layout)
+        limits = append_bounds(system.bounds, size, *layout.ends(bounds or {}))
         super().__init__(
             dynamics, observe, system.obs_noise, noise, geometry, bounds=limits, likelihood=system.likelihood
         )
@@ -134,7 +132,7 @@ class AugmentedSystem(System):
         guess = self.join(members)[..., self._layout.size :]
         prior: Covariance = Diagonal(std=self._spread)
         if self.forecast_bias is not None:
-            prior = _stacked(self.forecast_bias, self._layout.size, None, self._spread)
+            prior = _stack_covariances(self.forecast_bias, self._layout.size, None, self._spread)
         noise = draw_like(prior, guess, generator, members=True)
         return Ensemble(
             get_space(self).project(
@@ -148,11 +146,12 @@ class AugmentedSystem(System):
         An error in a forecast bias is an error of the forecast too, and the covariance
         says so. Without that, 3D-Var could not correct the bias.
         """
-        blocks = _stacked(background, self._layout.size, self.forecast_bias, self._spread)
+        blocks = _stack_covariances(background, self._layout.size, self.forecast_bias, self._spread)
         return blocks if self.forecast_bias is None else _Coupled(blocks, self._layout.size)
 
 
-def _predictor_count(bias: Any, std: Any) -> int:
+def _count_predictors(bias: Any, std: Any) -> int:
+    """The number of coefficients of the observation bias."""
     first = bias(0) if isinstance(bias, PerCycle) else bias
     if not callable(first):
         if (first := check_values("bias", first, "finite or NaN")).ndim != 2:
@@ -163,7 +162,8 @@ def _predictor_count(bias: Any, std: Any) -> int:
     return len(values)
 
 
-def _spread(name: str, std: Any, shape: torch.Size) -> Tensor:
+def _flatten_std(name: str, std: Any, shape: torch.Size) -> Tensor:
+    """The prior `std` of the parameter `name`, checked, expanded to its `shape` and flattened."""
     values = check_values("std", std, "non-negative").cpu()
     try:
         return values.expand(shape).flatten()
@@ -173,15 +173,15 @@ def _spread(name: str, std: Any, shape: torch.Size) -> Tensor:
         ) from None
 
 
-def _stacked(first: Covariance, size: int, field: Covariance | None, spread: Tensor) -> Covariance:
+def _stack_covariances(first: Covariance, size: int, field: Covariance | None, spread: Tensor) -> Covariance:
     """The independent covariances of `size` variables, of any field like them, and of any parameters."""
     blocks = [(first, size), (field, size), (Diagonal(std=spread) if len(spread) else None, len(spread))]
     known = [(block, length) for block, length in blocks if block is not None]
     return BlockDiagonal(*(block for block, _ in known), sizes=[length for _, length in known])
 
 
-def _extended(plain: Geometry | None, field: bool, parameters: int) -> Geometry | None:
-    """With a bias `field` for each variable, and then entries without a place."""
+def _extend_geometry(plain: Geometry | None, field: bool, parameters: int) -> Geometry | None:
+    """The augmented state's geometry: the `plain` one, any bias `field` for each variable, then global parameters."""
     if plain is None:
         return None
     geometry = copy.copy(plain)
@@ -205,7 +205,7 @@ def _extended(plain: Geometry | None, field: bool, parameters: int) -> Geometry 
 
 
 class _Coupled(Covariance):
-    """That of (x − b, b, ...), from the `blocks` of (x, b, ...). Both x and b have `count` entries."""
+    """The covariance of (x − b, b, ...), from the `blocks` of (x, b, ...). Both x and b have `count` entries."""
 
     def __init__(self, blocks: Covariance, count: int) -> None:
         super().__init__()
@@ -218,18 +218,19 @@ class _Coupled(Covariance):
     def control_size(self, size: int) -> int:
         return self.blocks.control_size(size)
 
-    def _mixed(self, z: Tensor, mix: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+    def _mix(self, z: Tensor, mix: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+        """`z` with its parts x and b replaced by `mix(x, b)`."""
         x, b, rest = z.tensor_split([self.count, 2 * self.count], dim=-1)
         return torch.cat([*mix(x, b), rest], dim=-1)
 
     def sqrt(self, v: Tensor) -> Tensor:
-        return self._mixed(self.blocks.sqrt(v), lambda x, b: (x - b, b))
+        return self._mix(self.blocks.sqrt(v), lambda x, b: (x - b, b))
 
     def sqrt_adjoint(self, x: Tensor) -> Tensor:
-        return self.blocks.sqrt_adjoint(self._mixed(x, lambda x, b: (x, b - x)))
+        return self.blocks.sqrt_adjoint(self._mix(x, lambda x, b: (x, b - x)))
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        return self._mixed(compute_variances(self.blocks, x), lambda x, b: (x + b, b))
+        return self._mix(compute_variances(self.blocks, x), lambda x, b: (x + b, b))
 
 
 class _Layout:
@@ -297,6 +298,7 @@ class _Layout:
         return torch.cat(columns, 1)
 
     def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """Augmented states as the plain states and the parameters by name, with the positive ones out of logarithms."""
         if z.shape[-1] != self.size + len(self.guess):
             raise InputError(
                 f"the state has {z.shape[-1]} variables, not {self.size} and {len(self.guess)} parameters: "
@@ -322,27 +324,25 @@ class _Layout:
         """
         run = run or partial(call_user_function, part)
         module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
-        own = {
+        parameters = {
             path.partition(".")[2]: values[name]
             for name, path in self.paths.items()
             if path.startswith(f"{part}.")
         }
         if part not in self.mapped:
-            return run(copy_with(module, own) if own else module, x)
-        rows = {path: value.reshape((-1, *value.shape[x.ndim - 1 :])) for path, value in own.items()}
+            return run(copy_with(module, parameters) if parameters else module, x)
+        rows = {path: value.reshape((-1, *value.shape[x.ndim - 1 :])) for path, value in parameters.items()}
         states = x.reshape(-1, x.shape[-1])
 
-        def one(x: Tensor, values: dict[str, Tensor]) -> Tensor:
+        def run_one(x: Tensor, values: dict[str, Tensor]) -> Tensor:
             return run(copy_with(module, values), x)
 
         try:
-            mapped = torch.vmap(one)(states, rows)
-        except (
-            RuntimeError,
-            InputError,
-        ):  # It leaves torch, or branches on its input. A true fault recurs in the loop.
+            mapped = torch.vmap(run_one)(states, rows)
+        except (RuntimeError, InputError):
+            # The module leaves torch, or branches on its input. A true fault recurs in the loop.
             mapped = torch.stack(
-                [one(x, {path: v[k] for path, v in rows.items()}) for k, x in enumerate(states)]
+                [run_one(x, {path: v[k] for path, v in rows.items()}) for k, x in enumerate(states)]
             )
         return mapped.reshape(*x.shape[:-1], -1)
 
@@ -357,9 +357,10 @@ class _Dynamics(nn.Module):
         self._subclass: tuple[System, ...] = () if is_builtin(system, method="advance") else (system,)
 
     def forward(self, z: Tensor) -> Tensor:
-        return self._moved(self.dynamics, True, z)
+        return self._step(self.dynamics, True, z)
 
-    def _moved(self, dynamics: Any, last: bool, z: Tensor) -> Tensor:
+    def _step(self, dynamics: Any, last: bool, z: Tensor) -> Tensor:
+        """Advance augmented states by `dynamics`. The forecast bias is taken off in a cycle's `last` step."""
         x, values = self._layout.split(z)
         x = self._layout.call("dynamics", dynamics, x, values, self._advance if self._subclass else None)
         x = x - values[_FIELD] if last and _FIELD in values else x
@@ -373,10 +374,12 @@ class _Dynamics(nn.Module):
         if self._subclass or not can_split(self.dynamics):
             return [self]
         one, count = copy_with(self.dynamics, {"steps": 1}), self.dynamics.steps
-        return [partial(self._moved, one, step == count - 1) for step in range(count)]
+        return [partial(self._step, one, step == count - 1) for step in range(count)]
 
 
 class _Observe(nn.Module, OperatorWrapper):
+    """The operator of an augmented state: the plain one with the state's parameters, plus any observation bias."""
+
     predictors: Any
 
     def __init__(self, observe: Any, layout: _Layout, predictors: Any, geometry: Geometry | None) -> None:

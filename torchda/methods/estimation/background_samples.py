@@ -28,12 +28,12 @@ def climatology(
     x = check_values("x0", x0)
     if x.ndim == 0:
         raise InputError("x0 is a single number: give a state of shape (..., n)")
-    x, states = _batched(system, "x0", x), []
+    x, states = _expand_to_batch(system, "x0", x), []
     for cycle in range(check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)):
         x = system.step(x, cycle - 1, generator) if cycle else x
         if cycle >= spin_up:
             states.append(x)
-    return _finite(torch.stack(states, dim=-2))
+    return _require_finite(torch.stack(states, dim=-2))
 
 
 def forecast_differences(
@@ -60,7 +60,7 @@ def forecast_differences(
     check_integer("long", long, check_integer("short", short, 0) + 1)
     if x.ndim < 2 or x.shape[-2] <= long:
         raise InputError(f"analyses has shape {tuple(x.shape)}: give (..., T, n) with T above long={long}")
-    x = torch.stack([_batched(system, "analyses", row) for row in x.unbind(-2)])
+    x = torch.stack([_expand_to_batch(system, "analyses", row) for row in x.unbind(-2)])
     count = len(x) - long
 
     def advance(states: Tensor, first: int, lead: int) -> Tensor:
@@ -69,15 +69,16 @@ def forecast_differences(
         return states
 
     older, newer = advance(x[:count], 0, long), advance(x[long - short :][:count], long - short, short)
-    return _finite(get_space(system).subtract(older, newer).movedim(0, -2))
+    return _require_finite(get_space(system).subtract(older, newer).movedim(0, -2))
 
 
-def _batched(system: System, name: str, x: Tensor) -> Tensor:
+def _expand_to_batch(system: System, name: str, x: Tensor) -> Tensor:
+    """The states `x`, expanded to the batch shape of the dynamics and the model noise."""
     shapes = {k: v for k, v in list_batch_shapes(system).items() if k.startswith(("dynamics", "model_noise"))}
     return x.expand(*broadcast_batches({name: x.shape[:-1], **shapes}), -1)
 
 
-def _finite(samples: Tensor) -> Tensor:
+def _require_finite(samples: Tensor) -> Tensor:
     if not samples.isfinite().all():
         raise InputError(
             "the model run became non-finite: shorten its time step, or check the initial states"

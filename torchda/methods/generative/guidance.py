@@ -36,7 +36,7 @@ def apply_guidance(
     """
     graph = torch.is_grad_enabled()
 
-    def pull(output: Tensor, source: Tensor, cotangent: Tensor) -> Tensor:
+    def apply_adjoint(output: Tensor, source: Tensor, cotangent: Tensor) -> Tensor:
         return torch.autograd.grad(output, source, cotangent, retain_graph=True, create_graph=graph)[0]
 
     with torch.enable_grad():
@@ -51,11 +51,11 @@ def apply_guidance(
     negligible = precision.eps * dot(misfit, misfit).detach() + precision.tiny**0.5
     earlier: list[tuple[Tensor, Tensor]] = []
     for _ in range(iterations):
-        move = variance * pull(misfit, x, residual)
-        image = residual + pull(adjoint, dummy, move)
+        move = variance * apply_adjoint(misfit, x, residual)
+        image = residual + apply_adjoint(adjoint, dummy, move)
         for known_move, known_image in earlier:
-            share = dot(image, known_image)
-            move, image = move - share * known_move, image - share * known_image
+            overlap = dot(image, known_image)
+            move, image = move - overlap * known_move, image - overlap * known_image
         squares = dot(image, image)
         solved = squares <= negligible
         factor = squares.masked_fill(solved, 1).rsqrt().masked_fill(solved, 0)

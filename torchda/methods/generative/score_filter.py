@@ -55,7 +55,7 @@ class EnsembleScoreFilter(Method[Ensemble]):
     ) -> None:
         super().__init__(system)
         self.register_setting("scale", scale, "positive", dims=1)
-        self.alpha, self.beta = _share("alpha", alpha), _share("beta", beta)
+        self.alpha, self.beta = _check_fraction("alpha", alpha), _check_fraction("beta", beta)
         self.steps, self.iterations = check_integer("steps", steps), check_integer("iterations", iterations)
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
@@ -96,12 +96,12 @@ class EnsembleScoreFilter(Method[Ensemble]):
         return belief.replace(members=where_observed(obs, analysis, members, 2))
 
     def _schedule(self, t: float) -> tuple[float, float]:
-        """The share of the signal, and the variance of the noise."""
+        """The scale of the signal and the variance of the noise, at the diffusion's time `t` from 0 to 1."""
         return 1 - (1 - self.alpha) * t, self.beta + (1 - self.beta) * t
 
 
-def _share(name: str, value: float) -> float:
-    share = check_constant(name, value)
-    if not 0 < share < 1:
-        raise InputError(f"{name}={share:g} is not valid: give a number between 0 and 1")
-    return share
+def _check_fraction(name: str, value: float) -> float:
+    fraction = check_constant(name, value)
+    if not 0 < fraction < 1:
+        raise InputError(f"{name}={fraction:g} is not valid: give a number between 0 and 1")
+    return fraction

@@ -26,10 +26,11 @@ from torchda.system import System
 
 _SHIPPED = Path(__file__).with_name("lorenz63.pt")
 _MOST_CHANNELS = 4096
-_PERSISTENCE = 0.6  # The share of its velocity that a correction keeps.
+_PERSISTENCE = 0.6  # The fraction of its velocity that a correction keeps.
 # At low noise, corrections would follow a network's small errors far along the directions that are least certain.
 _QUIETEST_CORRECTED = 0.055  # In standard deviations of the data.
-_STRONGEST = 2.0  # The most force that it applies. At equilibrium the root mean square is at most 1.
+# The most force that a correction applies. At equilibrium the root mean square is at most 1.
+_STRONGEST = 2.0
 
 
 class ScoreSmoother(WindowMethod[Ensemble]):
@@ -86,17 +87,15 @@ class ScoreSmoother(WindowMethod[Ensemble]):
         super().__init__(system, window, shift)
         if isinstance(system, AugmentedSystem):
             raise InputError("ScoreSmoother cannot estimate parameters: give a plain System, or use EnKS")
-        self.steps, self.iterations = (
-            check_integer("steps", steps, 2),
-            check_integer("iterations", iterations),
-        )
+        self.steps = check_integer("steps", steps, 2)
+        self.iterations = check_integer("iterations", iterations)
         self.corrections = check_integer("corrections", corrections, 0)
         if check_integer("stride", stride) > check_integer("segment", segment):
             raise InputError(f"stride={stride} would skip times: keep it at most segment={segment}")
         grid = system.geometry if isinstance(system.geometry, Grid) else None
-        variables = grid.variables if grid else _size_of(system, size)
+        variables = grid.variables if grid else _find_size(system, size)
         if denoiser is None:
-            denoiser = _denoiser(grid, variables, segment, network, channels, blocks)
+            denoiser = _build_denoiser(grid, variables, segment, network, channels, blocks)
         elif network is not None:
             raise InputError("network would not reach a denoiser that is already built: give one of the two")
         elif not isinstance(denoiser, nn.Module) or not hasattr(denoiser, "schedule"):
@@ -166,14 +165,15 @@ class ScoreSmoother(WindowMethod[Ensemble]):
         return estimate(z, times[-1])
 
 
-def _size_of(system: System, size: int | None) -> int | None:
+def _find_size(system: System, size: int | None) -> int | None:
+    """The number of variables: the `size` given, or else what the system tells, if anything."""
     if size is not None:
         return check_integer("size", size)
     known = find_geometry_or_size(system)
     return known.size if isinstance(known, Geometry) else known
 
 
-def _denoiser(
+def _build_denoiser(
     grid: Grid | None,
     variables: int | None,
     segment: int,
@@ -181,6 +181,7 @@ def _denoiser(
     channels: int,
     blocks: int,
 ) -> SegmentDenoiser:
+    """A denoiser of segments around the user's `network`, or around the default one."""
     if variables is None:
         raise InputError("ScoreSmoother cannot tell the number of variables: give size, or a geometry")
     if (inputs := segment * variables) > _MOST_CHANNELS:

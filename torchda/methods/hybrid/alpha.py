@@ -45,26 +45,28 @@ class Alpha:
             if dispatch.choose_taper_product(sites) == "matrix":
                 self.root = form_root_rows(taper, anomalies.new_empty(sites))
             if geometry.unlocated:
-                # Their α is the field's mean, at unit variance: a covariance still, and P as the radius grows.
+                # A global parameter's α is the field's mean at unit variance: a covariance still, and P at wide radii.
                 total = taper.sqrt_adjoint(anomalies.new_ones(sites))
                 self.pool = (total / torch.linalg.vector_norm(total, dim=-1, keepdim=True)).unsqueeze(-2)
         self.size = sum(self.sizes)
 
     def __call__(self, v: Tensor) -> Tensor:
-        own, everywhere = v.split(self.sizes, dim=-1)
+        static_control, ensemble_control = v.split(self.sizes, dim=-1)
         parts = []
         if self.taper is not None:
-            local = everywhere.unflatten(-1, (self.members, -1))
+            local = ensemble_control.unflatten(-1, (self.members, -1))
             alpha = map_rows(self.taper.sqrt, local) if self.root is None else local @ self.root
             parts.append((alpha[..., None, :, None, :] * self.fields).sum(-3).flatten(-2))
         if self.X.shape[-1]:
-            everywhere = everywhere if self.taper is None else (local * self.pool).sum(-1)
-            parts.append((everywhere[..., None, None, :] @ self.X).squeeze(-2))
+            ensemble_control = ensemble_control if self.taper is None else (local * self.pool).sum(-1)
+            parts.append((ensemble_control[..., None, None, :] @ self.X).squeeze(-2))
         increments = torch.cat(parts, dim=-1) if parts[1:] else parts[0]
-        return increments if self.static is None else increments.addcmul(self.static_scale, self.static(own))
+        if self.static is None:
+            return increments
+        return increments.addcmul(self.static_scale, self.static(static_control))
 
     def entries(self, like: Tensor) -> Entries:
-        """Variables without a place count as lying at some site, which serves for a preconditioner."""
+        """The hybrid covariance's entries, for a preconditioner. Global parameters count as lying at some site."""
         X, size = self.anomalies.mT.flatten(-3, -2).contiguous(), self.anomalies.shape[-1]
         static = None if self.static is None else self.static.entries(like)
         sites = 1 if self.taper is None else self.fields.shape[-1]

@@ -85,18 +85,21 @@ class Hybrid(Variational[Ensemble]):
             "weight", (0.5 if self.has_static else 1.0) if weight is None else weight, "fraction"
         )
         require_radius(radius, taper)
-        own: dict[str, Any] = {"inflation": inflation, "rotate": rotate or None}
+        filter_options: dict[str, Any] = {"inflation": inflation, "rotate": rotate or None}
         if not isinstance(filter, torch.nn.Module):
             localizes = radius is not None and _takes_radius(filter)
-            own |= {"likelihood": False} | ({"radius": radius, "taper": taper} if localizes else {})
-        self.filter = as_filter(self, filter, **own)
+            filter_options["likelihood"] = False
+            if localizes:
+                filter_options |= {"radius": radius, "taper": taper}
+        self.filter = as_filter(self, filter, **filter_options)
         if radius is not None and system.geometry is None:
             raise InputError("radius needs distances: give the System a geometry, or leave the radius out")
         self.localization = None if radius is None else Taper(system.geometry, radius, taper)  # type: ignore[arg-type]
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = HybridAnalysis(self, window, belief)
-        return blend.concluded(*blend.minimised(blend.prior.anomalies))
+        analysis = HybridAnalysis(self, window, belief)
+        means, diagnostics = analysis.minimise(analysis.prior.anomalies)
+        return analysis.recentre(means, diagnostics)
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         members = forecast_with_noise(system, belief.members, belief.generator, members=True)
@@ -107,12 +110,15 @@ class Hybrid(Variational[Ensemble]):
 
 
 def _takes_radius(filter: Filters) -> bool:
+    """Whether a filter's class, or the default one, accepts a `radius`."""
     parameters = inspect.signature(filter).parameters if callable(filter) else {"radius": None}
     return "radius" in parameters or any(p and p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 class HybridAnalysis:
     """The steps of a hybrid's analysis of one window.
+
+    `minimise` finds the means, `run_filter` updates the perturbations, and `recentre` puts the two together.
 
     Attributes:
         backgrounds: The means at its times.
@@ -122,10 +128,11 @@ class HybridAnalysis:
     def __init__(self, method: Hybrid, window: Window[Ensemble], belief: Ensemble) -> None:
         self.method, self.window, self.belief = method, window, belief
         self.backgrounds = [old.mean for old in window.beliefs]
-        self._ensemble = WindowEnsemble(method.filter, window, belief, self._gaussian(self.backgrounds))
+        observations = self._approximate_observations(self.backgrounds)
+        self._ensemble = WindowEnsemble(method.filter, window, belief, observations)
         self.prior = self._ensemble.untransform_prior()
 
-    def minimised(
+    def minimise(
         self,
         anomalies: Tensor,
         read: Callable[[Cost, Tensor, Covariance | None], Tensor] = lambda cost, v, taper: cost.states(v),
@@ -139,32 +146,33 @@ class HybridAnalysis:
         static = StaticTransform(method.background, anomalies) if method.has_static else None
         anomalies = anomalies if method.carrier == "persistence" else anomalies[:1]
         weight = method.read_setting("weight", anomalies)
-        found: dict[str, Tensor] = {}
+        diagnostics: dict[str, Tensor] = {}
 
         def analyse(local: bool) -> Tensor:
             taper = method.localization if local else None
-            cost, v, own = minimise(
+            cost, v, latest = minimise(
                 method, window, Alpha(static, anomalies, weight, taper, geometry), backgrounds
             )
-            found.update(own, converged=own["converged"] * found.get("converged", 1))
+            diagnostics.update(latest, converged=latest["converged"] * diagnostics.get("converged", 1))
             return read(cost, v, taper)
 
-        return analyse(False) if method.localization is None or geometry is None else merge_global_parameters(
-            geometry, analyse
-        ), found
+        if method.localization is None or geometry is None:
+            return analyse(False), diagnostics
+        return merge_global_parameters(geometry, analyse), diagnostics
 
-    def filtered(self, means: Tensor, local: bool = True) -> list[Ensemble]:
+    def run_filter(self, means: Tensor, local: bool = True) -> list[Ensemble]:
         """The filter's beliefs, with the observation term taken about `means` `(..., T, n)`."""
         prior = copy_prior(self._ensemble.prior, diagnostics=dict(self.prior.diagnostics))
         if not is_gaussian(self.method.observation_term):
-            prior = replace_in_prior(prior, obs=join_observations(self._gaussian(means.unbind(-2))))
+            observations = self._approximate_observations(means.unbind(-2))
+            prior = replace_in_prior(prior, obs=join_observations(observations))
         return self._ensemble.update(prior, local)
 
-    def concluded(
+    def recentre(
         self, means: Tensor, diagnostics: dict[str, Tensor], updated: list[Ensemble] | None = None
     ) -> list[Ensemble]:
         """The filter's beliefs, or those already `updated`, recentred on `means`."""
-        *earlier, last = updated or self.filtered(means)
+        *earlier, last = updated or self.run_filter(means)
         pairs = zip(
             [*earlier, last.replace(diagnostics=last.diagnostics | diagnostics)],
             means.unbind(-2),
@@ -176,7 +184,7 @@ class HybridAnalysis:
             for new, mean in pairs
         ]
 
-    def _gaussian(self, states: Sequence[Tensor]) -> list[Observation]:
+    def _approximate_observations(self, states: Sequence[Tensor]) -> list[Observation]:
         """The window's observations as the filter can take them, with the observation term about these `states`."""
         method, window = self.method, self.window
         normal = approximate_as_gaussian(method, window.observations, window.beliefs[window.used :])

@@ -31,21 +31,20 @@ class EDA(Hybrid):
         super().__init__(system, background, **options)
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = HybridAnalysis(self, window, belief)
-        prior = blend.prior
+        analysis = HybridAnalysis(self, window, belief)
+        prior = analysis.prior
         starts = prior.members[0].movedim(-2, 0)
-        y = [self._perturbed(*pair, belief) for pair in zip(window.y, window.observations, strict=True)]
-        own: Window[Any] = Window(self, [State(starts, cycle=old.cycle) for old in window.beliefs], y)
-        states, found = blend.minimised(prior.anomalies, window=own)
-
-        members, obs = (
-            list(get_space(self.system).unwrap_members(states.movedim(0, -2)).unbind(-3)),
-            prior.obs,
+        y = [self._perturb(*pair, belief) for pair in zip(window.y, window.observations, strict=True)]
+        perturbed_window: Window[Any] = Window(
+            self, [State(starts, cycle=old.cycle) for old in window.beliefs], y
         )
+        states, by_member = analysis.minimise(prior.anomalies, window=perturbed_window)
+
+        members = list(get_space(self.system).unwrap_members(states.movedim(0, -2)).unbind(-3))
+        obs = prior.obs
         members[-1] = relax(self.filter, members[-1], select_time(prior, -1))
-        diagnostics = {name: value.mean(0) for name, value in found.items()} | {
-            "converged": found["converged"].amin(0)
-        }
+        diagnostics = {name: value.mean(0) for name, value in by_member.items()}
+        diagnostics["converged"] = by_member["converged"].amin(0)
         diagnostics["inflation"] = where_observed(
             obs, prior.diagnostics.get("inflation", starts.new_ones(())), 1.0, 0
         )
@@ -53,7 +52,8 @@ class EDA(Hybrid):
         pairs = zip(beliefs, members, strict=True)
         return [old.replace(members=where_observed(obs, new, old.members, 2)) for old, new in pairs]
 
-    def _perturbed(self, y: Tensor, obs: Observation, belief: Ensemble) -> Tensor:
+    def _perturb(self, y: Tensor, obs: Observation, belief: Ensemble) -> Tensor:
+        """The values `y` `(..., p)` with a draw of their errors for each member, `(N, ..., p)`."""
         noise = (
             apply_correlation_root(obs, obs.perturbations(belief.members, belief.generator).movedim(-2, 0))
             * obs.errors.std

@@ -34,8 +34,10 @@ class HybridVar3D(Hybrid):
     carrier = "persistence"
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = HybridAnalysis(self, window, belief)
-        return blend.concluded(*blend.minimised(blend.prior.anomalies[len(window.beliefs) // 2].unsqueeze(0)))
+        analysis = HybridAnalysis(self, window, belief)
+        middle = analysis.prior.anomalies[len(window.beliefs) // 2].unsqueeze(0)
+        means, diagnostics = analysis.minimise(middle)
+        return analysis.recentre(means, diagnostics)
 
 
 class HybridVar4D(Hybrid):
@@ -57,7 +59,7 @@ class EnVar4D(Hybrid):
     Args:
         system: The model and the observations.
         background: B.
-        rerun: Run the model through the window from the analysis at its start, with the ensemble's share of any
+        rerun: Run the model through the window from the analysis at its start, with the ensemble's part of any
             model noise. Otherwise the increments above are added at every time, which leaves the end out of
             balance; at weight 0 that is 3D-Var with FGAT.
         options: As for `Hybrid`, like the other arguments.
@@ -93,10 +95,12 @@ class EnVar4D(Hybrid):
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         if not (self.rerun and window.systems):
             return super().solve_window(window, belief)
-        blend = HybridAnalysis(self, window, belief)
-        prior, backgrounds, noisy = blend.prior, blend.backgrounds, window.systems[0].model_noise is not None
+        analysis = HybridAnalysis(self, window, belief)
+        prior, backgrounds = analysis.prior, analysis.backgrounds
+        noisy = window.systems[0].model_noise is not None
 
-        def causes(cost: Cost, v: Tensor, taper: Covariance | None) -> Tensor:
+        def read_causes(cost: Cost, v: Tensor, taper: Covariance | None) -> Tensor:
+            """The analysed state at the window's start, followed by any model errors, `(..., 1 or T, n)`."""
             start = cost.start(v).unsqueeze(-2)
             if not noisy:
                 return start
@@ -108,13 +112,15 @@ class EnVar4D(Hybrid):
                 taper,
                 self.system.geometry,
             )
-            own = infer_model_errors(window.systems, backgrounds)
-            return torch.cat([start, torch.stack(own, dim=-2) + alpha(v[..., -alpha.size :])], dim=-2)
+            background_errors = infer_model_errors(window.systems, backgrounds)
+            return torch.cat(
+                [start, torch.stack(background_errors, dim=-2) + alpha(v[..., -alpha.size :])], dim=-2
+            )
 
-        found, diagnostics = blend.minimised(prior.anomalies, causes)
-        start, *errors = found.unbind(-2)
+        causes, diagnostics = analysis.minimise(prior.anomalies, read_causes)
+        start, *errors = causes.unbind(-2)
         states = forecast_path(window.systems, start, errors)
-        return blend.concluded(torch.stack(states, dim=-2), diagnostics)
+        return analysis.recentre(torch.stack(states, dim=-2), diagnostics)
 
 
 class HybridGain(Hybrid):
@@ -138,29 +144,35 @@ class HybridGain(Hybrid):
         self.sequential, self._tapers, self.localization = bool(sequential), (self.localization,), None
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
-        blend = HybridAnalysis(self, window, belief)
-        guess = torch.stack(blend.backgrounds, dim=-2)
+        analysis = HybridAnalysis(self, window, belief)
+        guess = torch.stack(analysis.backgrounds, dim=-2)
         diagnostics = {"converged": guess.new_ones(())}
         if not is_gaussian(self.observation_term):
-            # At the minimum with the ensemble's covariance, the term's Gaussian stand-in gives the filter that minimum.
-            alone = {"has_static": False, "weight": guess.new_ones(()), "localization": self._tapers[0]}
-            guess, diagnostics = blend.minimised(blend.prior.anomalies, method=copy_with(self, alone))
+            # With the term's Gaussian approximation at the ensemble-only minimum, the filter finds that minimum.
+            ensemble_only = {
+                "has_static": False,
+                "weight": guess.new_ones(()),
+                "localization": self._tapers[0],
+            }
+            guess, diagnostics = analysis.minimise(
+                analysis.prior.anomalies, method=copy_with(self, ensemble_only)
+            )
         updated: list[Ensemble] = []
 
         def analyse(local: bool) -> Tensor:
-            updated[:] = blend.filtered(guess, local)
+            updated[:] = analysis.run_filter(guess, local)
             filtered = [new.mean for new in updated]
-            backgrounds = filtered if self.sequential else blend.backgrounds
-            cost, v, own = minimise(self, window, StaticTransform(self.background, guess), backgrounds)
-            diagnostics.update(own, converged=own["converged"] * diagnostics["converged"])
+            backgrounds = filtered if self.sequential else analysis.backgrounds
+            cost, v, latest = minimise(self, window, StaticTransform(self.background, guess), backgrounds)
+            diagnostics.update(latest, converged=latest["converged"] * diagnostics["converged"])
             means = torch.stack(filtered, dim=-2)
             static = get_space(self.system).unwrap(cost.states(v), means)
             return static.lerp(means, self.read_setting("weight", guess, 2))
 
-        places = self.filter.localization if self.sequential else None
+        localization = self.filter.localization if self.sequential else None
         means = (
             analyse(True)
-            if places is None
-            else merge_global_parameters(places.geometry, analyse, belief.generator)
+            if localization is None
+            else merge_global_parameters(localization.geometry, analyse, belief.generator)
         )
-        return blend.concluded(means, diagnostics, updated)
+        return analysis.recentre(means, diagnostics, updated)

@@ -123,26 +123,26 @@ class MLEF(Method[ControlEnsemble]):
         return _replace_columns(belief, control, columns)
 
     def analysis_step(self, belief: ControlEnsemble, obs: Observation) -> ControlEnsemble:
-        columns, factor, memory = self._inflated(belief, obs)
+        columns, factor, memory = self._inflate(belief, obs)
         if self.localization is None:
-            control, columns, diagnostics = self._global(
+            control, columns, diagnostics = self._analyse_globally(
                 lambda x: self.observation_term(obs, x), belief.control, columns
             )
         else:
-            control, columns, diagnostics = self._localized(self.localization, obs, belief.control, columns)
+            control, columns, diagnostics = self._analyse_in_stages(
+                self.localization, obs, belief.control, columns
+            )
         after = _replace_columns(
             belief, control, compute_columns(belief) if self.hold_covariance else columns
         )
         return after.replace(memory=memory, diagnostics=diagnostics | {"inflation": factor})
 
-    def _inflated(self, belief: ControlEnsemble, obs: Observation) -> tuple[Tensor, Tensor, dict[str, Any]]:
+    def _inflate(self, belief: ControlEnsemble, obs: Observation) -> tuple[Tensor, Tensor, dict[str, Any]]:
         """The forecast columns as they enter the analysis, their factor, and what is kept for the next cycle."""
         if not self.scalings:
-            factor = (
-                obs.y.new_ones(())
-                if self.inflation is None
-                else where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
-            )
+            factor = obs.y.new_ones(())
+            if self.inflation is not None:
+                factor = where_observed(obs, self.read_setting("inflation", obs.y), 1.0, 0)
             return compute_columns(belief) * read_like(factor, factor, 2), factor, belief.memory
         (normal,) = approximate_as_gaussian(self, [obs], [belief])
         gaussian = approximate_term(self.observation_term, normal, belief.control)
@@ -157,7 +157,7 @@ class MLEF(Method[ControlEnsemble]):
         factor = where_observed(obs, prior.diagnostics.get("inflation", obs.y.new_ones(())), 1.0, 0)
         return compute_columns(belief.replace(members=members)), factor, prior.memory
 
-    def _sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def _compute_sensitivities(self, misfit: Function, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit at `x`, and how much each column lowers it."""
         if not self.derivative_free:
             value, images = apply_tangent(misfit, x, columns)
@@ -165,54 +165,59 @@ class MLEF(Method[ControlEnsemble]):
         value = misfit(x)
         return value, value.unsqueeze(-2) - map_rows(misfit, x.unsqueeze(-2) + columns)
 
-    def _global(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
-        return (self._by_differences if self.derivative_free else self._by_gradient)(
-            misfit, background, columns
-        )
+    def _analyse_globally(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
+        """The analysis without localization."""
+        minimise = self._minimise_by_differences if self.derivative_free else self._minimise_by_gradient
+        return minimise(misfit, background, columns)
 
-    def _localized(
+    def _analyse_in_stages(
         self, localization: Localization, obs: Observation, background: Tensor, columns: Tensor
     ) -> Analysis:
-        found: dict[str, Any] = {}
+        """The localized analysis, with the rule of `shared/non_local.py` for non-local observations and parameters."""
+        diagnostics: dict[str, Any] = {}
 
         def step(start: Tensor | None, obs: Observation, local: bool) -> Tensor:
             x, rows = (background, columns) if start is None else (start[..., 0, :], start[..., 1:, :])
             if local:
-                x, rows, own = self._local(LocalSteps(localization, obs, x, rows, self.derivative_free))
+                x, rows, latest = self._minimise_locally(
+                    LocalSteps(localization, obs, x, rows, self.derivative_free)
+                )
             else:
-                x, rows, own = self._global(obs.departure, x, rows)
-            found["iterations"] = own["iterations"] + found.get("iterations", 0)
-            if "converged" in own:
-                found["converged"] = own["converged"] * found.get("converged", 1)
+                x, rows, latest = self._analyse_globally(obs.departure, x, rows)
+            diagnostics["iterations"] = latest["iterations"] + diagnostics.get("iterations", 0)
+            if "converged" in latest:
+                diagnostics["converged"] = latest["converged"] * diagnostics.get("converged", 1)
             return torch.cat([x.unsqueeze(-2), rows], dim=-2)
 
         both = analyse_in_stages(localization.geometry, step, absorb_misfit(self.observation_term, obs))
-        return both[..., 0, :], both[..., 1:, :], found
+        return both[..., 0, :], both[..., 1:, :], diagnostics
 
-    def _by_gradient(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
+    def _minimise_by_gradient(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
+        """Minimise over the ensemble's weights with the `minimizer`, preconditioned by the background's Hessian."""
         with torch.no_grad():
-            d, Z = self._sensitivities(misfit, background, columns)
-            # A stiff cost is left as a sum of squares, which the minimiser can finish by least squares.
-            stiff = bool((Z.square().sum(-1) > ILL_CONDITIONED).any())
+            d, Z = self._compute_sensitivities(misfit, background, columns)
+            # An ill-conditioned cost is left as a sum of squares, which the minimiser can finish by least squares.
+            ill_conditioned = bool((Z.square().sum(-1) > ILL_CONDITIONED).any())
             preconditioner = compute_ensemble_transform(Z, d)[0]
 
         def preconditioned(xi: Tensor) -> Tensor:
-            return _cost(misfit, background, columns, xi.unsqueeze(-2) @ preconditioner)[..., 0, 0]
+            return _compute_cost(misfit, background, columns, xi.unsqueeze(-2) @ preconditioner)[..., 0, 0]
 
-        cost: Any = _Squares(misfit, background, columns) if stiff else preconditioned
+        cost: Any = _Squares(misfit, background, columns) if ill_conditioned else preconditioned
         minimum = self.minimizer(cost, torch.zeros_like(columns[..., 0]))
         w = attach_implicit_gradient(cost, minimum.control).unsqueeze(-2)
-        x = _state(background, columns, w if stiff else w @ preconditioner)
-        d, Z = self._sensitivities(misfit, x, columns)
+        x = _compute_state(background, columns, w if ill_conditioned else w @ preconditioner)
+        d, Z = self._compute_sensitivities(misfit, x, columns)
         return x, compute_ensemble_transform(Z, d)[0] @ columns, as_diagnostics(minimum)
 
-    def _by_differences(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
+    def _minimise_by_differences(self, misfit: Function, background: Tensor, columns: Tensor) -> Analysis:
+        """Minimise by Gauss–Newton steps with a line search, with the columns' finite differences for derivatives."""
         w = torch.zeros_like(columns[..., :1].mT)
-        cost = _cost(misfit, background, columns, w)
+        cost = _compute_cost(misfit, background, columns, w)
         active, count = cost.isfinite(), torch.zeros_like(cost)
         for iteration in range(self.iterations + 1):
-            x = _state(background, columns, w)
-            d, Z = self._sensitivities(misfit, x, columns)
+            x = _compute_state(background, columns, w)
+            d, Z = self._compute_sensitivities(misfit, x, columns)
             transform, goal = compute_ensemble_transform(Z, d + (w @ Z).squeeze(-2))
             step = goal.unsqueeze(-2) - w
             active = active & (linalg.dot(step, step) + linalg.dot(step @ Z, step @ Z) > self.tolerance**2)
@@ -221,7 +226,7 @@ class MLEF(Method[ControlEnsemble]):
             searching, count = active, count + active
             for halving in range(_HALVINGS):
                 trial = w + step / 2**halving
-                value = _cost(misfit, background, columns, trial)
+                value = _compute_cost(misfit, background, columns, trial)
                 better = searching & (value < cost)
                 w, cost, searching = trial.where(better, w), value.where(better, cost), searching & ~better
                 if not searching.any():
@@ -230,11 +235,14 @@ class MLEF(Method[ControlEnsemble]):
         x = x.where(cost[..., 0].isfinite(), torch.nan)
         return x, transform @ columns, {"cost": cost[..., 0, 0], "iterations": count[..., 0, 0]}
 
-    def _local(self, steps: LocalSteps) -> Analysis:
+    def _minimise_locally(self, steps: LocalSteps) -> Analysis:
+        """Take local Gauss–Newton `steps` until each experiment's are shorter than the tolerance."""
         active = torch.ones_like(steps.x[..., :1], dtype=torch.bool)
         count, short = torch.zeros_like(steps.x[..., :1]), ~active
         for iteration in range(self.iterations + 1):
-            columns, length = steps.linearise(*self._sensitivities(steps.misfit, steps.x, steps.columns))
+            columns, length = steps.linearise(
+                *self._compute_sensitivities(steps.misfit, steps.x, steps.columns)
+            )
             short = length <= self.tolerance
             active = active & ~short & length.isfinite()
             if iteration == self.iterations or not active.any():
@@ -253,27 +261,30 @@ class _Squares(NamedTuple):
     columns: Tensor
 
     def __call__(self, w: Tensor) -> Tensor:
-        return _cost(*self, w.unsqueeze(-2))[..., 0, 0]
+        return _compute_cost(*self, w.unsqueeze(-2))[..., 0, 0]
 
     def residuals(self, w: Tensor) -> Tensor:
-        return self.misfit(_state(self.background, self.columns, w.unsqueeze(-2)))
+        return self.misfit(_compute_state(self.background, self.columns, w.unsqueeze(-2)))
 
 
 def compute_columns(belief: ControlEnsemble) -> Tensor:
+    """The columns of the covariance's square root, as rows `(..., N, n)`: members less control, over √(N - 1)."""
     return (belief.members - belief.control.unsqueeze(-2)) * (belief.members.shape[-2] - 1) ** -0.5
 
 
 def _replace_columns(belief: ControlEnsemble, control: Tensor, columns: Tensor) -> ControlEnsemble:
+    """The `belief` with this `control`, and the members that have these `columns` about it."""
     return belief.replace(
         control=control, members=control.unsqueeze(-2) + columns * (columns.shape[-2] - 1) ** 0.5
     )
 
 
-def _state(background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
+def _compute_state(background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
+    """The state `(..., n)` for the weights `w` `(..., 1, N)` of the `columns`."""
     return background + (w @ columns).squeeze(-2)
 
 
-def _cost(misfit: Function, background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
-    """Of weights `(..., 1, N)`, as `(..., 1, 1)`."""
-    r = misfit(_state(background, columns, w)).unsqueeze(-2)
+def _compute_cost(misfit: Function, background: Tensor, columns: Tensor, w: Tensor) -> Tensor:
+    """The cost (|w|² + |misfit|²) / 2 of weights `w` `(..., 1, N)`, as `(..., 1, 1)`."""
+    r = misfit(_compute_state(background, columns, w)).unsqueeze(-2)
     return (linalg.dot(w, w) + linalg.dot(r, r)) / 2

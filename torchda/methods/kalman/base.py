@@ -25,6 +25,8 @@ MATRIX_LIMIT = {torch.float64: 1e6, torch.float32: 1e3}
 
 
 class GaussianFilter(Method[Gaussian]):
+    """The base of the filters whose belief is a mean and a covariance, with an optional `inflation` factor."""
+
     belief_type = Gaussian
     inflation: Tensor | None
     exact_observations = True
@@ -43,7 +45,7 @@ def read_inflation(method: GaussianFilter, obs: Observation, diagnostics: dict[s
 
 
 def has_factor(covariance: Covariance) -> bool:
-    """Whether its factor may hold variances that its matrix loses."""
+    """Whether a covariance has a square-root factor, which may hold variances that its matrix loses."""
     return (
         get_exact_root(covariance) is not None
         if type(covariance) is Dense
@@ -52,7 +54,7 @@ def has_factor(covariance: Covariance) -> bool:
 
 
 def form_batched_matrix(covariance: Covariance, x: Tensor) -> Tensor:
-    """With the batch shape of `x` `(..., n)`."""
+    """A covariance as a matrix `(..., n, n)` with the batch shape of `x` `(..., n)`."""
     matrix = form_matrix(covariance, x)
     return matrix if matrix.shape[:-1] == x.shape else matrix.expand(*x.shape, -1)
 
@@ -115,9 +117,9 @@ def update_on_matrix(
         )
     cross = P @ Ht
     signal = Ht.mT @ cross
-    return (
-        None if exceeds(signal, limit) else _joseph_update(belief, P, cross, signal, Ht, d, obs, diagnostics)
-    )
+    if exceeds(signal, limit):
+        return None
+    return _joseph_update(belief, P, cross, signal, Ht, d, obs, diagnostics)
 
 
 def exceeds(values: Tensor, limit: float) -> bool:
@@ -144,11 +146,12 @@ def _joseph_update(
     P = linalg.symmetrise(kept @ P @ kept.mT + gain @ gain.mT)
     d = d.unsqueeze(-1)
     diagnostics["log_likelihood"] = Deferred(
-        _log_likelihood, (whitening, d, compute_log_constant(obs).expand(d.shape[:-2]))
+        _compute_log_likelihood, (whitening, d, compute_log_constant(obs).expand(d.shape[:-2]))
     )
     mean = belief.mean + (gain @ d).squeeze(-1)
     return belief.replace(mean=mean, covariance=build_unchecked(Dense, P), diagnostics=diagnostics)
 
 
-def _log_likelihood(whitening: Tensor, d: Tensor, constant: Tensor) -> Tensor:
+def _compute_log_likelihood(whitening: Tensor, d: Tensor, constant: Tensor) -> Tensor:
+    """The log density of the innovation `d` `(..., p, 1)`, given the inverse Cholesky factor of its covariance."""
     return constant + linalg.log_diagonal(whitening) - torch.square(whitening @ d).sum((-2, -1)) / 2

@@ -47,7 +47,7 @@ def condition_on_whitened(prior: Root, S: Tensor, d: Tensor, Ht: Tensor | None =
     if prior.slack is None:
         return update
     precision = linalg.eye(count, S) - top @ top.mT
-    return _with_slack(update, top @ rows, precision, d, Ht, prior.slack, None)
+    return _add_slack(update, top @ rows, precision, d, Ht, prior.slack, None)
 
 
 class Regression:
@@ -64,7 +64,7 @@ class Regression:
     def __init__(self, prior: Root, S: Tensor, noise: Root | None, tolerance: Tensor) -> None:
         self.joint = Root(S).plus(noise).rows
         size, count = S.shape[-2], self.joint.shape[-2]
-        self.kept = _independent(self.joint.detach(), tolerance)
+        self.kept = _find_independent(self.joint.detach(), tolerance)
         kept = self.kept.unsqueeze(-2)
         fillers = torch.diag_embed((~self.kept).to(S.dtype))
         basis, triangle = linalg.sorted_qr(torch.cat([self.joint.where(kept, 0), fillers], dim=-2))
@@ -82,7 +82,7 @@ class Regression:
                 torch.linalg.qr(span)[0].mT @ rows, "a smoother with model noise, or exact observations"
             )
         # What is left of a variable that is now known is rounding, which must not pass for variance later.
-        known = _length(rows) < 16 * torch.finfo(S.dtype).eps * _length(prior.rows)
+        known = _measure_columns(rows) < 16 * torch.finfo(S.dtype).eps * _measure_columns(prior.rows)
         self.residual = Root(rows - rows.detach() * known.unsqueeze(-2))
         self._slacks = prior.slack, None if noise is None else noise.slack
 
@@ -93,7 +93,7 @@ class Regression:
         update = Update((d @ self.gain).squeeze(-2), self.residual, density)
         if all(slack is None for slack in self._slacks):
             return update
-        return _with_slack(update, self.gain, self.whitening.mT @ self.whitening, d, Ht, *self._slacks)
+        return _add_slack(update, self.gain, self.whitening.mT @ self.whitening, d, Ht, *self._slacks)
 
     def sensitivity(self, Ht: Tensor) -> Tensor:
         """The gain, with the derivative that slack gives it."""
@@ -132,9 +132,10 @@ def condition_on_exact(
     noise = Root.of(obs.errors.singular, d)
     with torch.no_grad():
         # The size that images would have without cancellation, which is the scale of their rounding.
-        scrambled = _scrambled(3, mean)
-        spread = _length(images(scrambled * _length(prior.rows).unsqueeze(-2))) + _length(S)
-        size = _length(images(scrambled * mean.unsqueeze(-2) * eps**0.5)) / eps**0.5 + obs.y.abs()
+        scrambled = _make_probes(3, mean)
+        probes = scrambled * _measure_columns(prior.rows).unsqueeze(-2)
+        spread = _measure_columns(images(probes)) + _measure_columns(S)
+        size = _measure_columns(images(scrambled * mean.unsqueeze(-2) * eps**0.5)) / eps**0.5 + obs.y.abs()
         tolerance = eps**0.75 * (spread + obs.errors.std) + 8 * eps * size
         if obs.errors.correlation is None:
             tolerance = tolerance.where(obs.errors.std == 0, 0)
@@ -146,11 +147,9 @@ def condition_on_exact(
             f"observation {int(wrong.nonzero()[0, -1])} has no error of its own and contradicts what is already "
             "certain: give it an error in obs_noise, or add model_noise"
         )
-    Ht = (
-        None
-        if prior.slack is None
-        else map_rows(partial(zero_gaps, obs), images(linalg.eye(mean.shape[-1], mean)))
-    )
+    Ht = None
+    if prior.slack is not None:
+        Ht = map_rows(partial(zero_gaps, obs), images(linalg.eye(mean.shape[-1], mean)))
     update = regression.given(d, Ht)
     count = (mark_present(obs) * regression.kept).sum(-1)
     return update._replace(log_density=update.log_density - count * (math.log(2 * math.pi) / 2))
@@ -158,35 +157,37 @@ def condition_on_exact(
 
 def estimate_rounding(rows: Tensor, matrix: Tensor) -> Tensor:
     """The length `(..., p)` below which a column of `rows @ matrix` may be rounding alone."""
-    return torch.finfo(rows.dtype).eps ** 0.75 * _length(rows.abs() @ matrix.abs())
+    return torch.finfo(rows.dtype).eps ** 0.75 * _measure_columns(rows.abs() @ matrix.abs())
 
 
-def _length(rows: Tensor) -> Tensor:
+def _measure_columns(rows: Tensor) -> Tensor:
+    """The norm `(..., n)` of each column of `rows` `(..., k, n)`, without a gradient."""
     return torch.linalg.vector_norm(rows.detach(), dim=-2)
 
 
-def _scrambled(count: int, x: Tensor) -> Tensor:
+def _make_probes(count: int, x: Tensor) -> Tensor:
+    """Fixed, irregular rows `(count, n)` between -1 and 1, which use no random generator."""
     steps = torch.arange(1, count * x.shape[-1] + 1, dtype=x.dtype, device=x.device)
     return steps.square().sin().reshape(count, -1)
 
 
-def _independent(columns: Tensor, tolerance: Tensor) -> Tensor:
-    """Which columns reach further than their tolerance out of the span of those before them."""
+def _find_independent(columns: Tensor, tolerance: Tensor) -> Tensor:
+    """Which `columns` `(..., k, p)` lie further than their `tolerance` from the span of those before them."""
     if columns.shape[-2] >= columns.shape[-1]:
         kept = ~(torch.linalg.qr(columns, mode="r")[1].diagonal(dim1=-2, dim2=-1).abs() <= tolerance)
         if kept.all():
             return kept
-    found = []
+    independent = []
     for limit in tolerance.unbind(-1):
         first, columns = columns[..., :1], columns[..., 1:]
-        length = _length(first)
-        found.append(~(length <= limit.unsqueeze(-1)))
-        direction = first * length.reciprocal().where(found[-1], 0).unsqueeze(-2)
+        length = _measure_columns(first)
+        independent.append(~(length <= limit.unsqueeze(-1)))
+        direction = first * length.reciprocal().where(independent[-1], 0).unsqueeze(-2)
         columns = columns - direction @ (direction.mT @ columns)
-    return torch.cat(found, dim=-1)
+    return torch.cat(independent, dim=-1)
 
 
-def _with_slack(
+def _add_slack(
     update: Update,
     gain: Tensor,
     precision: Tensor,
@@ -195,18 +196,18 @@ def _with_slack(
     prior: Tensor | None,
     noise: Tensor | None,
 ) -> Update:
-    """Add the first-order effect of the slack of the `prior` and of the `noise`."""
-    pull = d @ precision
+    """Add to an `update` the first-order effect of the slack (see `Root`) of the `prior` and of the `noise`."""
+    weighted = d @ precision
     increment, slack, total = (d.new_zeros(()),) * 3
     if prior is not None:
         assert Ht is not None
         kept = linalg.eye(prior.shape[-1], prior) - Ht @ gain
-        increment, slack, total = pull @ Ht.mT @ prior @ kept, kept.mT @ prior @ kept, Ht.mT @ prior @ Ht
+        increment, slack, total = weighted @ Ht.mT @ prior @ kept, kept.mT @ prior @ kept, Ht.mT @ prior @ Ht
     if noise is not None:
-        increment = increment - pull @ noise @ gain
+        increment = increment - weighted @ noise @ gain
         slack = slack + gain.mT @ noise @ gain
         total = total + noise
-    density = ((pull.mT * pull - precision) * total).sum((-2, -1)) / 2
+    density = ((weighted.mT * weighted - precision) * total).sum((-2, -1)) / 2
     return Update(
         update.increment + increment.squeeze(-2), Root(update.root.rows, slack), update.log_density + density
     )

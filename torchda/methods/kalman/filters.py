@@ -70,13 +70,13 @@ def forecast_covariance(belief: Gaussian, system: System, mean: Tensor, Mt: Tens
 
 
 def get_factor(belief: Gaussian) -> Tensor | None:
-    """The rows that its matrix was computed from, if any."""
+    """The square-root rows `(..., k, n)` that a belief's covariance matrix was computed from, if any."""
     exact = get_exact_root(belief.covariance)
     return None if exact is None else exact[0]
 
 
 def store_factor(belief: Gaussian) -> Gaussian:
-    """A file holds only the matrix of a `Dense`, so its factor goes in the memory too."""
+    """The `belief` with its covariance's factor in the memory, as a file holds only the matrix of a `Dense`."""
     rows = get_factor(belief)
     if rows is None and "rows" not in belief.memory:
         return belief
@@ -110,7 +110,7 @@ class KalmanFilter(EKF):
         if forecasts:
             functions["dynamics"] = resolve_dynamics(self.system, belief.cycle).advance
         for name, function in functions.items():
-            if _bends(function, belief, get_space(self.system)):
+            if _is_nonlinear(function, belief, get_space(self.system)):
                 raise InputError(
                     f"{name} is not linear, as the Kalman filter needs: use EKF or UKF (method=ekf)"
                 )
@@ -118,7 +118,7 @@ class KalmanFilter(EKF):
 
 
 @torch.no_grad()
-def _bends(function: Callable[[Tensor], Tensor], belief: Gaussian, space: StateSpace) -> bool:
+def _is_nonlinear(function: Callable[[Tensor], Tensor], belief: Gaussian, space: StateSpace) -> bool:
     """Whether a function is seen to curve along a line that runs from the belief's mean, within the bounds."""
     x, std = space.project(belief.mean), compute_variances(belief.covariance, belief.mean).sqrt()
     step = (std + x.abs()) * torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).square().sin()

@@ -16,7 +16,8 @@ from torchda.runtime import dispatch
 
 
 @choose_steps.register(EKF)
-def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
+def _choose_fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
+    """The quicker analysis and forecast where a kernel applies, and otherwise the ordinary steps."""
     ordinary, system, x = get_steps(filter), filter.system, prior.mean
     tensors = x.unsqueeze(-2), y, *filter.parameters(), *filter.buffers()
     if dispatch.choose_kernel("cycle", *tensors, applies=can_fuse_cycle(filter, EKF)) is None:
@@ -26,14 +27,15 @@ def _fused_steps(filter: EKF, prior: Gaussian, y: Tensor) -> Steps[Gaussian]:
 
     @cache
     def plan() -> tuple[Observation, Tensor, Tensor | None, dict[str, Any]] | None:
-        """Made at the first time without gaps, by the ordinary functions, which check what they are given."""
+        """The observation, the whitened Hᵀ, the inflation and its diagnostics; None if R is singular.
+
+        They are made at the first time without gaps, by the ordinary functions, which check what they are given.
+        """
         obs = build_observation_for(filter, prior, x.new_zeros(count), False)
         if obs.errors.singular is not None:
             return None
-        Ht, diagnostics = (
-            whiten_rows(obs, apply_tangent(obs.predict, x, None, obs.source)[1]),
-            dict[str, Any](),
-        )
+        Ht = whiten_rows(obs, apply_tangent(obs.predict, x, None, obs.source)[1])
+        diagnostics: dict[str, Any] = {}
         return obs, Ht.mT.contiguous().mT, read_inflation(filter, obs, diagnostics), diagnostics
 
     def analyse(belief: Gaussian, y: Tensor, gaps: int | None) -> Gaussian:

@@ -18,10 +18,9 @@ from torchda.numerics import linalg
 from torchda.observations.observation import Observation
 from torchda.system import System, resolve_dynamics
 
-Step = dict[str, Any]
-Pass = Iterator[
-    tuple[Tensor, Tensor]
-]  # Smoothed means and covariances, from the last time but one to the first.
+Step = dict[str, Any]  # What `RTSSmoother.analysis_step` records of one time.
+# Smoothed means and covariances, from the last time but one to the first.
+Pass = Iterator[tuple[Tensor, Tensor]]
 
 
 class RTSSmoother(EKF):
@@ -61,23 +60,23 @@ class RTSSmoother(EKF):
         memory = belief.memory | {"Mt": Mt}
         if "Mt" in belief.memory:  # The last time had no analysis, so two steps make one.
             memory["Mt"] = belief.memory["Mt"] @ Mt
-            noise = self._noise(belief.memory, belief.cycle - 1, mean)
+            noise = self._factor_noise(belief.memory, belief.cycle - 1, mean)
             if noise is not None:
-                noise = noise.times(Mt).plus(self._noise({}, belief.cycle, mean))
+                noise = noise.times(Mt).plus(self._factor_noise({}, belief.cycle, mean))
                 memory["noise"] = noise.compressed().low_rank()
         return store_factor(forecast_covariance(belief, system, mean, Mt).replace(memory=memory))
 
-    def _noise(self, record: Step, cycle: int, x: Tensor) -> Root | None:
+    def _factor_noise(self, record: Step, cycle: int, x: Tensor) -> Root | None:
         """The model noise on the way from `cycle` to the time of a `record`."""
         if record.get("noise") is not None:
             return Root.of(record["noise"], x)
         system = resolve_dynamics(self.system, cycle)
         return None if system.model_noise is None else Root.of(get_model_noise(system, x), x)
 
-    def _added(self, step: Step, following: Step) -> Root | None:
+    def _factor_added_covariance(self, step: Step, following: Step) -> Root | None:
         """What the model noise and the inflation add to the covariance between two analyses."""
         before, factor = step["analysis"], following.get("factor")
-        noise = self._noise(following, following["analysis"].cycle - 1, before.mean)
+        noise = self._factor_noise(following, following["analysis"].cycle - 1, before.mean)
         if factor is None:
             return noise
         forecast = Root.of(before.covariance, before.mean).times(following["Mt"]).plus(noise)
@@ -90,33 +89,39 @@ class RTSSmoother(EKF):
         steps = [step | {"analysis": restore_factor(step["analysis"], step.get("rows"))} for step in steps]
         smoothed = [
             step["analysis"].replace(mean=mean, covariance=build_unchecked(Dense, linalg.symmetrise(P)))
-            for step, (mean, P) in zip(steps[-2::-1], self._backward(steps), strict=True)
+            for step, (mean, P) in zip(steps[-2::-1], self._choose_backward_pass(steps), strict=True)
         ]
         return belief.replace(smoothed=(*smoothed[::-1], steps[-1]["analysis"]))
 
-    def _backward(self, steps: Sequence[Step]) -> Pass:
+    def _choose_backward_pass(self, steps: Sequence[Step]) -> Pass:
+        """The backward pass that is accurate for these steps: on factors or matrices, by regression or information."""
         factored = any(has_factor(step["analysis"].covariance) for step in steps)
         # An inflation below one takes variance away, which no factor can stand for.
         if factored and not any(
             (step["factor"] < 1).any() for step in steps if step.get("factor") is not None
         ):
             exact = any(step["Ht"] is None for step in steps[1:])
-            return self._by_regression_on_factors(steps) if exact else self._by_information_on_factors(steps)
+            if exact:
+                return self._smooth_factors_by_regression(steps)
+            return self._smooth_factors_by_information(steps)
         if any(step["Ht"] is None for step in steps[1:]):
-            return _by_regression(steps)
-        return self._on_matrices(steps)
+            return _smooth_by_regression(steps)
+        return self._smooth_on_matrices(steps)
 
-    def _on_matrices(self, steps: Sequence[Step]) -> Pass:
+    def _smooth_on_matrices(self, steps: Sequence[Step]) -> Pass:
+        """The pass on matrices: by regression if every forecast covariance is safe to invert, else by information."""
         floor = MATRIX_LIMIT[steps[0]["P"].dtype] ** -0.5
         if all(linalg.is_definite(step["P"], floor).all() for step in steps[1:]):
-            return _by_regression(steps)
-        return _by_information(steps)
+            return _smooth_by_regression(steps)
+        return _smooth_by_information(steps)
 
-    def _by_regression_on_factors(self, steps: Sequence[Step]) -> Pass:
+    def _smooth_factors_by_regression(self, steps: Sequence[Step]) -> Pass:
+        """The Rauch–Tung–Striebel pass on square-root factors, which also takes exact observations."""
         mean = steps[-1]["analysis"].mean
         root = Root.of(steps[-1]["analysis"].covariance, mean)
         for step, following in zip(steps[-2::-1], steps[:0:-1], strict=True):
-            analysis, Mt, noise = step["analysis"], following["Mt"], self._added(step, following)
+            analysis, Mt = step["analysis"], following["Mt"]
+            noise = self._factor_added_covariance(step, following)
             prior = Root.of(analysis.covariance, analysis.mean)
             tolerance = estimate_rounding(prior.rows, Mt)
             if noise is not None:
@@ -127,17 +132,18 @@ class RTSSmoother(EKF):
             root = update.root.plus(root.times(regression.sensitivity(Mt))).compressed()
             yield mean, root.matrix()
 
-    def _by_information_on_factors(self, steps: Sequence[Step]) -> Pass:
+    def _smooth_factors_by_information(self, steps: Sequence[Step]) -> Pass:
+        """The two-filter pass on square-root factors: each analysis is conditioned on all later observations."""
         # The later observations, as `z = (x - analysis) @ Ht` with unit errors. The last row holds `z`.
         later = steps[-1]["P"].new_zeros((*steps[-1]["P"].shape[:-2], steps[-1]["P"].shape[-1] + 1, 0))
         for step, following in zip(steps[-2::-1], steps[:0:-1], strict=True):
             increment = (following["analysis"].mean - following["forecast"]).unsqueeze(-2)
             Ht, z = later[..., :-1, :], later[..., -1:, :]
-            own = following["Ht"].expand(*Ht.shape[:-1], -1)
+            next_Ht = following["Ht"].expand(*Ht.shape[:-1], -1)
             d = following["d"].expand(*Ht.shape[:-2], -1).unsqueeze(-2)
-            later = torch.cat([torch.cat([Ht, own], -1), torch.cat([z + increment @ Ht, d], -1)], dim=-2)
+            later = torch.cat([torch.cat([Ht, next_Ht], -1), torch.cat([z + increment @ Ht, d], -1)], dim=-2)
             later = linalg.compress_rows(later.mT).mT
-            if (noise := self._added(step, following)) is not None:
+            if (noise := self._factor_added_covariance(step, following)) is not None:
                 errors = noise.times(later[..., :-1, :]).plus(Root(linalg.eye(later.shape[-1], later)))
                 whitening = linalg.sorted_qr(errors.rows)[1].mT
                 later = linalg.solve_lower(whitening, later.mT).mT
@@ -151,34 +157,37 @@ class RTSSmoother(EKF):
             yield analysis.mean + update.increment, update.root.matrix()
 
 
-def _by_regression(steps: Sequence[Step]) -> Pass:
-    mean, P = _analysis(steps[-1])
+def _smooth_by_regression(steps: Sequence[Step]) -> Pass:
+    """The Rauch–Tung–Striebel pass, with the gain Pᵃ Mᵀ (Pᶠ)⁻¹."""
+    mean, P = _get_analysis(steps[-1])
     for step, following in zip(steps[-2::-1], steps[:0:-1], strict=True):
-        analysis, Pa = _analysis(step)
+        analysis, Pa = _get_analysis(step)
         gain = _divide(Pa @ following["Mt"], following["P"])
         mean = analysis + linalg.apply(gain, mean - following["forecast"])
         P = Pa + gain @ (P - following["P"]) @ gain.mT
         yield mean, P
 
 
-def _by_information(steps: Sequence[Step]) -> Pass:
+def _smooth_by_information(steps: Sequence[Step]) -> Pass:
+    """The two-filter pass: a backward information filter, combined with each analysis. It inverts no covariance."""
     information = torch.zeros_like(steps[-1]["P"])
-    pull = torch.zeros_like(steps[-1]["forecast"]).unsqueeze(-1)
+    information_vector = torch.zeros_like(steps[-1]["forecast"]).unsqueeze(-1)
     for step, following in zip(steps[-2::-1], steps[:0:-1], strict=True):
-        (analysis, Pa), Ht, Mt = _analysis(step), following["Ht"], following["Mt"]
+        (analysis, Pa), Ht, Mt = _get_analysis(step), following["Ht"], following["Mt"]
         increment = (following["analysis"].mean - following["forecast"]).unsqueeze(-1)
-        pull = pull + information @ increment + Ht @ following["d"].unsqueeze(-1)
+        information_vector = information_vector + information @ increment + Ht @ following["d"].unsqueeze(-1)
         information = information + Ht @ Ht.mT
         noise = following["P"] - Mt.mT @ Pa @ Mt  # Q, and what inflation added.
         both = Mt @ linalg.solve(
-            linalg.plus_identity(information @ noise), torch.cat([information, pull], -1)
+            linalg.plus_identity(information @ noise), torch.cat([information, information_vector], -1)
         )
-        information, pull = linalg.symmetrise(both[..., :-1] @ Mt.mT), both[..., -1:]
+        information, information_vector = linalg.symmetrise(both[..., :-1] @ Mt.mT), both[..., -1:]
         P = linalg.solve(linalg.plus_identity(Pa @ information), Pa)
-        yield analysis + (P @ pull).squeeze(-1), P
+        yield analysis + (P @ information_vector).squeeze(-1), P
 
 
-def _analysis(step: Step) -> tuple[Tensor, Tensor]:
+def _get_analysis(step: Step) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance matrix of a step's analysis."""
     return step["analysis"].mean, step["analysis"].covariance.matrix
 
 
@@ -205,5 +214,5 @@ class TwoFilterSmoother(RTSSmoother):
     `RTSSmoother`. The arguments are those of `EKF`.
     """
 
-    def _on_matrices(self, steps: Sequence[Step]) -> Pass:
-        return _by_information(steps)
+    def _smooth_on_matrices(self, steps: Sequence[Step]) -> Pass:
+        return _smooth_by_information(steps)

@@ -36,12 +36,13 @@ class SquareRootKalmanFilter(GaussianFilter):
 
     def analysis_step(self, belief: Gaussian, obs: Observation) -> Gaussian:
         diagnostics: dict[str, Any] = {}
-        mean, prior = belief.mean, self._root(belief).scaled(read_inflation(self, obs, diagnostics))
-        predicted, F, images = self._observed(obs, mean, prior.rows)
+        mean = belief.mean
+        prior = self._factor_covariance(belief).scaled(read_inflation(self, obs, diagnostics))
+        predicted, F, images = self._observe(obs, mean, prior.rows)
         prior = Root(F, prior.slack)
 
         def images_of(rows: Tensor) -> Tensor:
-            return self._images(obs.predict, obs.source, mean, rows)
+            return self._differentiate(obs.predict, obs.source, mean, rows)
 
         if obs.errors.singular is not None:
             update = condition_on_exact(prior, images, predicted, obs, mean, images_of)
@@ -65,10 +66,10 @@ class SquareRootKalmanFilter(GaussianFilter):
         )
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        F, slack = self._root(belief)
-        mean, F = self._moved(system, belief.mean, F)
+        F, slack = self._factor_covariance(belief)
+        mean, F = self._propagate(system, belief.mean, F)
         if slack is not None:
-            Mt = self._images(
+            Mt = self._differentiate(
                 lambda x: get_space(system).unwrap(run_forecast(system, x), mean),
                 None,
                 belief.mean,
@@ -77,27 +78,30 @@ class SquareRootKalmanFilter(GaussianFilter):
             slack = Mt.mT @ slack @ Mt
         root = Root(F, slack)
         if system.model_noise is not None:
-            root = self._with_noise(root, system, mean)
+            root = self._add_noise(root, system, mean)
         return belief.replace(mean=mean, covariance=root.low_rank())
 
-    def _root(self, belief: Gaussian) -> Root:
+    def _factor_covariance(self, belief: Gaussian) -> Root:
+        """The factor of a belief's covariance that the filter works on."""
         return Root.of(belief.covariance, belief.mean).compressed()
 
-    def _observed(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _observe(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The forecast of the observations, and matching factors of the state and of its image."""
         predicted, images = apply_tangent(obs.predict, mean, F, obs.source)
         return predicted, F, images
 
-    def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+    def _propagate(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+        """The forecast mean, and the factor `F` `(..., k, n)` propagated by the model."""
         return linearize_forecast(system, mean, F)
 
-    def _images(
+    def _differentiate(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
     ) -> Tensor:
         """The function's derivatives along `rows`."""
         return apply_tangent(function, mean, rows, source)[1]
 
-    def _with_noise(self, root: Root, system: System, mean: Tensor) -> Root:
+    def _add_noise(self, root: Root, system: System, mean: Tensor) -> Root:
+        """The factor `root` with the model noise added to its covariance."""
         return root.plus(Root.of(get_model_noise(system, mean), mean))
 
 
@@ -118,25 +122,26 @@ class SEEK(SquareRootKalmanFilter):
         super().__init__(system, inflation=inflation)
         self.rank = None if rank is None else check_integer("rank", rank)
 
-    def _root(self, belief: Gaussian) -> Root:
-        root = super()._root(belief)
+    def _factor_covariance(self, belief: Gaussian) -> Root:
+        root = super()._factor_covariance(belief)
         F = root.rows
         if self.rank is None or F.shape[-2] <= self.rank:
             return root
-        leading = linalg.compute_leading_modes(F / _scale(F), self.rank)
+        leading = linalg.compute_leading_modes(F / _compute_std(F), self.rank)
         return Root(refuse_second_derivative(leading.mT @ F, "SEEK's truncation"))
 
-    def _with_noise(self, root: Root, system: System, mean: Tensor) -> Root:
+    def _add_noise(self, root: Root, system: System, mean: Tensor) -> Root:
         F = root.rows
         if F.shape[-2] < min(self.rank or F.shape[-1], F.shape[-1]) or F.shape[-2] == F.shape[-1]:
-            return super()._with_noise(root, system, mean)
-        scale = _scale(F)
+            return super()._add_noise(root, system, mean)
+        scale = _compute_std(F)
         basis, triangle = torch.linalg.qr((F / scale).mT)
         noise = map_rows(get_model_noise(system, F).sqrt_adjoint, basis.mT / scale)
         return Root(linalg.compress_rows(torch.cat([triangle, noise], dim=-1).mT) @ basis.mT * scale)
 
 
-def _scale(F: Tensor) -> Tensor:
+def _compute_std(F: Tensor) -> Tensor:
+    """The std `(..., 1, n)` of each variable under the factor `F`, with one in place of zero."""
     return linalg.replace_zeros(torch.linalg.vector_norm(F, dim=-2, keepdim=True))
 
 
@@ -170,7 +175,7 @@ class UKF(SquareRootKalmanFilter):
                 f"beta={beta} is below alpha squared, which allows a negative variance: raise it"
             )
 
-    def _unscented(
+    def _apply_unscented_transform(
         self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor, space: StateSpace | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of the image, and matching factors of the joint covariance of input and image.
@@ -178,46 +183,43 @@ class UKF(SquareRootKalmanFilter):
         `function` takes the sigma points `(..., 2 k + 1, n)`, the first of which is the `mean`. If its images
         are states, `space` is theirs.
         """
-        reach = self.alpha * (F.shape[-1] + self.kappa) ** 0.5
+        distance = self.alpha * (F.shape[-1] + self.kappa) ** 0.5
         offsets = torch.cat([torch.zeros_like(F[..., :1, :]), F, -F], dim=-2)
-        points = mean.unsqueeze(-2) + reach * offsets
+        points = mean.unsqueeze(-2) + distance * offsets
         images = function(points)
         # Taken about the central point, the covariance has no negative weight.
-        spokes = (images[..., 1:, :] - images[..., :1, :]) / reach
-        shift = spokes.sum(-2, keepdim=True) / (2 * reach)
+        differences = (images[..., 1:, :] - images[..., :1, :]) / distance
+        shift = differences.sum(-2, keepdim=True) / (2 * distance)
         if space is not None and space.bounds is not None:
             # Close sigma points take the kink at a bound for a huge curvature. With `alpha` of 1 this never binds.
-            std = linalg.safe_sqrt(spokes.square().sum(-2, keepdim=True) / 2)
+            std = linalg.safe_sqrt(differences.square().sum(-2, keepdim=True) / 2)
             (lower, upper), both = space.ends(mean), linalg.concatenate([points, images], -2)
             meets_bound = ((both <= lower) | (both >= upper)).any((-2, -1), keepdim=True)
             shift = shift.clamp(-std, std).where(meets_bound, shift)
-        factor = torch.cat([(self.beta - self.alpha**2) ** 0.5 * shift, spokes * 0.5**0.5], dim=-2)
+        factor = torch.cat([(self.beta - self.alpha**2) ** 0.5 * shift, differences * 0.5**0.5], dim=-2)
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
-    def _observed(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._unscented(partial(map_rows, obs.predict), mean, F)
+    def _observe(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self._apply_unscented_transform(partial(map_rows, obs.predict), mean, F)
 
-    def _images(
+    def _differentiate(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
     ) -> Tensor:
         # By central differences, over a small part of the state's own size.
-        reach = (mean.abs().unsqueeze(-2) * rows.abs()).sum(-1, keepdim=True) / linalg.replace_zeros(
-            linalg.dot(rows, rows)
-        )
-        step = torch.finfo(mean.dtype).eps ** (1 / 3) * reach.detach().clamp(min=1)
+        size = (mean.abs().unsqueeze(-2) * rows.abs()).sum(-1, keepdim=True)
+        size = size / linalg.replace_zeros(linalg.dot(rows, rows))
+        step = torch.finfo(mean.dtype).eps ** (1 / 3) * size.detach().clamp(min=1)
         ahead, behind = (map_rows(function, mean.unsqueeze(-2) + way * step * rows) for way in (1, -1))
         return (ahead - behind) / (2 * step)
 
-    def _moved(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+    def _propagate(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         space = get_space(system)
 
         def advance(points: Tensor) -> Tensor:
             images = run_forecast(system, points, members=True)
             # Sigma points may lie over half a period apart, so each is expected at its own offset from the centre.
-            return (
-                space.unwrap(images, images[..., :1, :] + points - points[..., :1, :])
-                if space.has_angles
-                else images
-            )
+            if not space.has_angles:
+                return images
+            return space.unwrap(images, images[..., :1, :] + points - points[..., :1, :])
 
-        return self._unscented(advance, mean, F, space)[::2]
+        return self._apply_unscented_transform(advance, mean, F, space)[::2]

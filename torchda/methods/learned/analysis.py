@@ -26,8 +26,8 @@ from torchda.system import System
 def map_observations_to_fields(obs: Observation, x: Tensor, departure: Tensor) -> tuple[Tensor, Tensor]:
     """Hᵀ R⁻¹ d and Hᵀ R⁻¹ 1 at `x`: what the observations say, and how much, on the state's grid."""
     weighted = torch.stack(torch.broadcast_tensors(departure, torch.ones_like(departure)))
-    pull, weight = apply_adjoint(obs.predict, x, apply_precision(obs, weighted), obs.source)
-    return pull, weight
+    innovation, weight = apply_adjoint(obs.predict, x, apply_precision(obs, weighted), obs.source)
+    return innovation, weight
 
 
 class LearnedAnalysis(Normalised, Method[State]):
@@ -59,7 +59,7 @@ class LearnedAnalysis(Normalised, Method[State]):
         climate: States `(S, n)` from which each variable's `center` and `scale` are fitted.
         center: A typical value, of all variables or of each. A weights file restores it.
         scale: The typical deviation from that, likewise.
-        error: The typical error of a forecast, as a share of `scale`.
+        error: The typical error of a forecast, as a fraction of `scale`.
         static: Fields `(F, *grid)` that the network also sees, such as the terrain. They are standardised.
         period: The cycles in a day or a year, of which the network sees the sine and cosine.
         phase: How many cycles of that period have passed at cycle 0.
@@ -94,7 +94,8 @@ class LearnedAnalysis(Normalised, Method[State]):
         self._layout = layout = Layout(
             find_geometry_or_size(system), center, scale, climate, static, period, phase
         )
-        self.first_guess, self.error = _checked(first_guess), check_constant("error", error, "positive")
+        self.first_guess = _check_first_guess(first_guess)
+        self.error = check_constant("error", error, "positive")
         self.memory, corrects = check_integer("memory", memory, 0), first_guess is not None
         dims, variables = layout.periodic, layout.variables
         inputs = (3 + corrects) * variables + layout.extras
@@ -114,20 +115,21 @@ class LearnedAnalysis(Normalised, Method[State]):
                     dims, channels, variables, 1, bias=False, gain=0 if corrects else 0.1
                 )
                 self.remember = PeriodicConv(dims, channels, memory, 1) if memory else None
-        self._own = network is not None
-        if not (self._own and weights == "shipped"):
+        self._has_user_network = network is not None
+        if not (self._has_user_network and weights == "shipped"):
             load_initial_weights(self, weights, "analysis.pt", layout.is_ring and not corrects)
 
     def analysis_step(self, belief: State, obs: Observation) -> State:
         x, layout = belief.mean, self._layout
         center, scale = layout.spread_over(x)
-        pull, weight = map_observations_to_fields(obs, x, obs.y - obs.predict(x))
+        innovation, weight = map_observations_to_fields(obs, x, obs.y - obs.predict(x))
         # Scaled as the analysis of a typical error would be, and bounded for precise data.
         unit = self.error * scale
         damping = unit.square() / (1 + unit.square() * weight.abs())
-        states = [(x - center) / (scale / 2), pull * damping / unit, 10 * weight * damping - 1]
+        states = [(x - center) / (scale / 2), innovation * damping / unit, 10 * weight * damping - 1]
         if self.first_guess is None:
-            start, diagnostics = x + (1 if self._own else 2) * pull * damping, belief.diagnostics
+            start = x + (1 if self._has_user_network else 2) * innovation * damping
+            diagnostics = belief.diagnostics
         else:
             guess = self.first_guess.analyse(
                 State(x, cycle=belief.cycle, generator=belief.generator), restore_gaps(obs)
@@ -136,20 +138,21 @@ class LearnedAnalysis(Normalised, Method[State]):
             states.append((start - x) / unit)
 
         fields = layout.with_extras(
-            layout.channels(states, self.network if self._own else self.trunk), belief.cycle
+            layout.channels(states, self.network if self._has_user_network else self.trunk), belief.cycle
         )
-        kept = belief.memory.get("network", fields.new_zeros(*x.shape[:-1], self.memory, *layout.shape))
-        correction, new = self._outputs(
-            torch.cat([fields, kept.reshape(len(fields), self.memory, *layout.shape)], dim=1)
+        hidden = belief.memory.get("network", fields.new_zeros(*x.shape[:-1], self.memory, *layout.shape))
+        correction, new = self._run_network(
+            torch.cat([fields, hidden.reshape(len(fields), self.memory, *layout.shape)], dim=1)
         )
         if self.memory and new is not None:  # Changed slowly, which keeps the recurrence stable.
-            kept = kept.lerp(new.tanh().reshape(kept.shape), 0.25)
+            hidden = hidden.lerp(new.tanh().reshape(hidden.shape), 0.25)
         mean = where_observed(obs, start + correction.reshape(x.shape).to(x) * unit, x, 1)
-        return belief.replace(mean=mean, memory=belief.memory | {"network": kept}, diagnostics=diagnostics)
+        return belief.replace(mean=mean, memory=belief.memory | {"network": hidden}, diagnostics=diagnostics)
 
-    def _outputs(self, fields: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _run_network(self, fields: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The network's correction `(B, variables, *shape)` of the `fields`, and its new memory, if it has any."""
         count = self._layout.variables
-        if self._own:
+        if self._has_user_network:
             outputs = self._layout.run(self.network, fields, count + self.memory)
             return outputs[:, :count], outputs[:, count:]
         features, innovation = self.trunk(fields), fields[:, count : 2 * count]
@@ -159,7 +162,7 @@ class LearnedAnalysis(Normalised, Method[State]):
         return correction, None if self.remember is None else self.remember(features)
 
 
-def _checked(first_guess: Method | None) -> Method | None:
+def _check_first_guess(first_guess: Method | None) -> Method | None:
     if first_guess is not None and (
         not isinstance(first_guess, Method) or first_guess.belief_type is not State or first_guess.lag != 0
     ):

@@ -28,7 +28,7 @@ class Layout(nn.Module):
         shape: Of the image; empty if there is none.
         periodic: Which of its axes wrap.
         variables: The channels that one state takes.
-        extras: Those that follow the states: the static fields, the mask, and the sine and cosine of the time.
+        extras: The channels that follow the states: the static fields, the mask, and the sine and cosine of the time.
     """
 
     center: Tensor
@@ -51,7 +51,7 @@ class Layout(nn.Module):
         super().__init__()
         climate = None if climate is None else check_constant_tensor("climate", climate, "finite or NaN")
         given = check_constant_tensor("center", center), check_constant_tensor("scale", scale, "positive")
-        self.size = _size(geometry, climate, *given)
+        self.size = _find_size(geometry, climate, *given)
         grid = geometry if isinstance(geometry, Grid) and len(geometry.shape) <= 3 else None
         self.shape, self.periodic = ((), ()) if grid is None else (grid.shape, grid.periodic)
         self.variables = self.size // math.prod(self.shape)
@@ -59,13 +59,19 @@ class Layout(nn.Module):
         self.register_buffer("wet", wet, persistent=False)
 
         self.given = [
-            self._per_variable(name, value) for name, value in zip(_STATISTICS, given, strict=False)
+            self._expand_per_variable(name, value) for name, value in zip(_STATISTICS, given, strict=False)
         ]
         if climate is not None and (climate.shape[-1:] != (self.size,) or climate.numel() < 2 * self.size):
             raise InputError(f"climate has shape {tuple(climate.shape)}: give states, (S, {self.size})")
-        fitted = self.given if climate is None else self._statistics("climate", climate, self.variables, wet)
-        fields = torch.zeros(0, *self.shape, dtype=torch.float64) if static is None else self._fields(static)
-        statistics = (*fitted, *self._statistics("static", fields, len(fields), None))
+        fitted = (
+            self.given
+            if climate is None
+            else self._compute_statistics("climate", climate, self.variables, wet)
+        )
+        fields = (
+            torch.zeros(0, *self.shape, dtype=torch.float64) if static is None else self._check_static(static)
+        )
+        statistics = (*fitted, *self._compute_statistics("static", fields, len(fields), None))
         for name, value in zip(_STATISTICS, statistics, strict=True):
             self.register_buffer(name, value.clone())
         self.register_buffer("static", fields, persistent=False)
@@ -78,7 +84,7 @@ class Layout(nn.Module):
         """Whether the network sees one variable on a ring and nothing else, as the shipped ones do."""
         return self.periodic == (True,) and self.variables == 1 and not self.extras
 
-    def _per_variable(self, name: str, value: Tensor) -> Tensor:
+    def _expand_per_variable(self, name: str, value: Tensor) -> Tensor:
         if value.shape not in ((), (1,), (self.variables,)):
             raise InputError(
                 f"{name} has shape {tuple(value.shape)}: give one number, or one for each of "
@@ -86,7 +92,8 @@ class Layout(nn.Module):
             )
         return value.expand(self.variables)
 
-    def _fields(self, static: Any) -> Tensor:
+    def _check_static(self, static: Any) -> Tensor:
+        """The `static` fields, checked, as `(F, *shape)`."""
         fields = check_constant_tensor("static", static, "finite or NaN")
         if fields.shape != self.shape and fields.shape[1:] != self.shape:
             raise InputError(f"static has shape {tuple(fields.shape)}: give fields, {('F', *self.shape)}")
@@ -96,7 +103,7 @@ class Layout(nn.Module):
             raise InputError("static is NaN in a cell that is not masked: fill it")
         return fields
 
-    def _statistics(self, name: str, values: Tensor, count: int, wet: Tensor | None) -> list[Tensor]:
+    def _compute_statistics(self, name: str, values: Tensor, count: int, wet: Tensor | None) -> list[Tensor]:
         """The mean and std of each of `count` fields. One that never varies is left unscaled."""
         if not count:
             return [values.new_zeros(0)] * 2
@@ -128,6 +135,7 @@ class Layout(nn.Module):
         )
 
     def with_extras(self, fields: Tensor, cycle: int | None) -> Tensor:
+        """The `fields` `(B, channels, *shape)`, followed by the `extras` channels at this `cycle`."""
         if not self.extras:
             return fields
         each = (-1, *(1,) * len(self.shape))
@@ -176,11 +184,12 @@ class Normalised:
 
     @property
     def scale(self) -> Tensor:
-        """Its typical deviation from that."""
+        """The typical deviation of each variable from its `center`."""
         return self._layout.scale
 
 
-def _size(geometry: Geometry | int | None, *hints: Tensor | None) -> int:
+def _find_size(geometry: Geometry | int | None, *hints: Tensor | None) -> int:
+    """The number of variables, from the `geometry` or else from the last axis of one of the `hints`."""
     if isinstance(geometry, Geometry):
         if geometry.unlocated:
             raise InputError("a learned method cannot estimate parameters on a grid: use an ensemble filter")

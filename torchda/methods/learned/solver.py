@@ -54,7 +54,7 @@ class LearnedSolver(Normalised, Minimizer):
         super().__init__(iterations=iterations, tolerance=None)
         size = grid if grid is None or isinstance(grid, Geometry) else check_integer("grid", grid)
         self._layout = layout = Layout(size, center, scale, climate, static, period, phase)
-        dims, variables, self._own = layout.periodic, layout.variables, network is not None
+        dims, variables, self._has_user_network = layout.periodic, layout.variables, network is not None
         inputs, self._memory = 3 * variables + layout.extras, check_integer("channels", channels)
         with seed_locally(seed):
             if network is not None:
@@ -92,8 +92,9 @@ class LearnedSolver(Normalised, Minimizer):
         return Minimum(v, last, first, norm, torch.full_like(first, self.iterations), sound.to(first.dtype))
 
     def _step(self, fields: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The network's step of the control for these `fields`, and its new `memory`."""
         layout, count = self._layout, self._layout.variables
-        if not self._own:
+        if not self._has_user_network:
             state = self.cell(self.read(fields) if memory is None else self.read(fields) + memory / 2)
             return self.head(state * self.spread(fields[:, :count])), state
         kept = fields.new_zeros(len(fields), self._memory, *layout.shape) if memory is None else memory

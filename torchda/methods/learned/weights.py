@@ -18,7 +18,7 @@ from torchda.system import System, predict, resolve_dynamics, resolve_observing
 
 SHIPPED = Path(__file__).with_name("shipped")
 _KIND, _VERSION = "weights", 2
-_FAR = 1.25
+_FAR = 1.25  # The ratio between a trained and a used setting past which loading warns.
 File = str | os.PathLike[str]
 
 
@@ -62,24 +62,24 @@ def load_weights(method: nn.Module, path: File) -> dict[str, Any]:
     No code is run from the file. A `SetupWarning` tells if the system is far from the one trained on.
     """
     method, stored = get_innermost(method), read_weights(path)
-    own: dict[str, Tensor] = dict(method.named_parameters())
+    tensors: dict[str, Tensor] = dict(method.named_parameters())
     saved = stored["parameters"]
     if "buffers" in stored:
-        own, saved = own | _fitted(method), saved | stored["buffers"]
+        tensors, saved = tensors | _fitted(method), saved | stored["buffers"]
     for name, value in saved.items():
-        if name not in own or own[name].shape != value.shape:
+        if name not in tensors or tensors[name].shape != value.shape:
             raise InputError(
                 f"{path} holds {name} of shape {tuple(value.shape)}, which this {type(method).__name__} lacks: "
                 "build it with the settings that it was trained with"
             )
     # The system may have parameters of its own that were not trained with the method.
-    if missing := [name for name in own.keys() - saved.keys() if not name.startswith("system.")]:
+    if missing := [name for name in tensors.keys() - saved.keys() if not name.startswith("system.")]:
         raise InputError(
             f"{path} has no {min(missing)}: build the method with the settings that it was trained with"
         )
     with torch.no_grad():
         for name, value in saved.items():
-            own[name].copy_(value)
+            tensors[name].copy_(value)
     for part in () if "buffers" in stored else method.modules():
         if isinstance(part, Layout):
             part.load_state_dict({})
@@ -102,6 +102,7 @@ def load_initial_weights(method: nn.Module, weights: File | None, shipped: str, 
 
 
 def read_weights(path: File) -> dict[str, Any]:
+    """The contents of a file that `save_weights` wrote."""
     return storage.read(path, _KIND, _VERSION)
 
 
@@ -116,11 +117,7 @@ def describe_setup(system: System) -> dict[str, Any]:
     if hasattr(system.dynamics, "dt"):
         setup["cycle length"] = system.dynamics.dt * getattr(system.dynamics, "steps", 1)
     if system.geometry is not None:
-        weight = (
-            next((p for p in system.observe.parameters()), None)
-            if isinstance(system.observe, nn.Module)
-            else None
-        )
+        weight = next(system.observe.parameters(), None) if isinstance(system.observe, nn.Module) else None
         x = torch.ones(system.geometry.size, dtype=torch.float64, device="cpu")
         y = predict(system, x if weight is None else x.to(weight))
         setup["observations per variable"] = y.shape[-1] / len(x)
@@ -132,6 +129,8 @@ def describe_setup(system: System) -> dict[str, Any]:
 
 
 def _compare(trained: dict[str, Any], used: dict[str, Any], name: str) -> None:
+    """Warn if the set-up that is `used` is far from the one that the file `name` was `trained` on."""
+
     def far(a: Any, b: Any) -> bool:
         return a != b if isinstance(a, str) else abs(a - b) > (_FAR - 1) * min(abs(a), abs(b))
 

@@ -22,11 +22,10 @@ def draw_ancestors(weights: Tensor, scheme: str, generator: Generators) -> Tenso
     *batch, size = weights.shape
     slots = torch.arange(size, dtype=weights.dtype, device=weights.device)
 
-    def pick(shares: Tensor, points: Tensor) -> Tensor:
-        total = shares.cumsum(-1)
-        return torch.searchsorted(total, (points * total[..., -1:]).contiguous(), right=True).clamp(
-            max=size - 1
-        )
+    def pick(masses: Tensor, points: Tensor) -> Tensor:
+        total = masses.cumsum(-1)
+        indices = torch.searchsorted(total, (points * total[..., -1:]).contiguous(), right=True)
+        return indices.clamp(max=size - 1)
 
     if scheme == "systematic":
         return pick(weights, (slots + draw(generator, weights, batch, 1, sampler=torch.rand)) / size)
@@ -49,7 +48,7 @@ class ParticleFilter(Method[Particles]):
     Args:
         system: The model and the observations.
         resampling: `systematic`, `residual` or `multinomial`.
-        threshold: Resample once the effective size is at most this share of N.
+        threshold: Resample once the effective size is at most this fraction of N.
         bandwidth: Jitter the duplicates, with the particles' covariance times the square of this times Scott's
             factor `N^(-1 / (n + 4))`. A model without noise needs it.
     """
@@ -82,7 +81,7 @@ class ParticleFilter(Method[Particles]):
         logs = where_observed(obs, logs.log_softmax(-1), belief.log_weights, 1)
         diagnostics = {
             "log_likelihood": where_observed(obs, evidence, 0.0, 0),
-            "effective_size": _effective_size(logs),
+            "effective_size": _compute_effective_size(logs),
         }
         return report_failures(belief.replace(log_weights=logs, diagnostics=diagnostics))
 
@@ -91,26 +90,26 @@ class ParticleFilter(Method[Particles]):
         members, logs = belief.members, belief.log_weights
         size, weights = logs.shape[-1], logs.exp()
         uneven = logs.amax(-1) > logs.amin(-1)
-        needed = (uneven & (_effective_size(logs) <= self.read_setting("threshold", logs) * size)).unsqueeze(
-            -1
-        )
+        degenerate = _compute_effective_size(logs) <= self.read_setting("threshold", logs) * size
+        needed = (uneven & degenerate).unsqueeze(-1)
         parents = draw_ancestors(weights.detach().nan_to_num(1 / size), self.resampling, belief.generator)
         fresh = members.gather(-2, parents.unsqueeze(-1).expand_as(members))
         if self.bandwidth is not None:
             duplicate = torch.nn.functional.pad(parents.diff(dim=-1) == 0, (1, 0)).unsqueeze(-1)
-            fresh = fresh + duplicate * self._jitter(members, weights, belief.generator)
+            fresh = fresh + duplicate * self._draw_jitter(members, weights, belief.generator)
         return belief.replace(
             members=fresh.where(needed.unsqueeze(-1), members),
             log_weights=logs.masked_fill(needed, -math.log(size)),
         )
 
-    def _jitter(self, members: Tensor, weights: Tensor, generator: Generators) -> Tensor:
+    def _draw_jitter(self, members: Tensor, weights: Tensor, generator: Generators) -> Tensor:
+        """Noise `(..., N, n)` with the particles' weighted covariance, scaled by the kernel's bandwidth."""
         *batch, size, variables = members.shape
         # One particle with all the weight has no covariance, so a collapse spreads a little weight evenly.
         collapse = (2 - 1 / weights.square().sum(-1, keepdim=True)).clamp(min=0) / size
         weights = (weights + collapse * (1 / size - weights)).unsqueeze(-1)
-        shares = weights / (1 - weights.square().sum(-2, keepdim=True))
-        rows = (members - weights.mT @ members) * linalg.safe_sqrt(shares)
+        unbiased = weights / (1 - weights.square().sum(-2, keepdim=True))
+        rows = (members - weights.mT @ members) * linalg.safe_sqrt(unbiased)
         if variables < size:
             rows = linalg.compute_root(rows.mT @ rows).mT
         noise = draw(generator, members, batch, size, rows.shape[-2]) @ rows
@@ -121,5 +120,6 @@ class ParticleFilter(Method[Particles]):
         return discard_particles(moved, find_finite(moved.members))
 
 
-def _effective_size(log_weights: Tensor) -> Tensor:
+def _compute_effective_size(log_weights: Tensor) -> Tensor:
+    """The effective sample size 1 / Σ w² `(...)` of normalised `log_weights` `(..., N)`."""
     return 1 / (2 * log_weights).exp().sum(-1)

@@ -41,10 +41,11 @@ class LocalParticleFilter(EnsembleFilter):
 
         mean = linalg.dot(weights, X)
         moved = _transport(X, weights) - mean
-        wanted, found = linalg.dot(weights, (X - mean).square()), moved.square().mean(-1, keepdim=True)
+        target_variance = linalg.dot(weights, (X - mean).square())
+        variance = moved.square().mean(-1, keepdim=True)
         # Where one particle has all the weight, what is left of the others is rounding error.
-        alive = found > torch.finfo(X.dtype).eps * X.square().mean(-1, keepdim=True)
-        stretch = (wanted.where(alive, 1) / found.where(alive, 1)).sqrt()
+        has_spread = variance > torch.finfo(X.dtype).eps * X.square().mean(-1, keepdim=True)
+        stretch = (target_variance.where(has_spread, 1) / variance.where(has_spread, 1)).sqrt()
         return prior.mean + (mean + stretch * moved).mT
 
 
@@ -52,8 +53,8 @@ def _transport(X: Tensor, weights: Tensor) -> Tensor:
     """Give the k-th smallest of `(..., N)` the mean of the weighted quantile function over the k-th N-th."""
     size = X.shape[-1]
     values, order = X.sort(-1)
-    shares = weights.gather(-1, order)
-    mass, area = shares.cumsum(-1), (shares * values).cumsum(-1)
+    sorted_weights = weights.gather(-1, order)
+    mass, area = sorted_weights.cumsum(-1), (sorted_weights * values).cumsum(-1)
     edges = (torch.arange(size + 1, dtype=X.dtype, device=X.device) / size).expand(*X.shape[:-1], -1)
     inside = torch.searchsorted(mass.detach().contiguous(), edges.contiguous()).clamp(max=size - 1)
     integral = area.gather(-1, inside) - (mass.gather(-1, inside) - edges) * values.gather(-1, inside)

@@ -34,7 +34,7 @@ def constrain_belief(system: System, new: B, old: Belief, recentre: bool) -> B:
         count = ((x < lower) | (x > upper)).flatten(len(new.batch_shape)).sum(-1)
         changes["diagnostics"] = new.diagnostics | {"projected": count + new.diagnostics.get("projected", 0)}
     return new.replace(
-        smoothed=tuple(constrain_belief(system, own, old, False) for own in new.smoothed), **changes
+        smoothed=tuple(constrain_belief(system, earlier, old, False) for earlier in new.smoothed), **changes
     )
 
 

@@ -17,25 +17,26 @@ B = TypeVar("B", bound=Belief)
 
 
 def find_finite(members: Tensor) -> Tensor:
+    """Which of the `members` `(..., N, n)` are finite in every variable, `(..., N)`."""
     return members.isfinite().all(-1)
 
 
 def average_finite(members: Tensor) -> Tensor:
-    """Of the finite members, `(..., 1, n)`."""
+    """The mean `(..., 1, n)` of the finite members."""
     return members.where(find_finite(members).unsqueeze(-1), math.nan).nanmean(-2, keepdim=True)
 
 
 def pick_first_valid(members: Tensor, alive: Tensor) -> Tensor:
-    """`(..., 1, n)`."""
+    """The first of each experiment's members that has not failed, `(..., 1, n)`."""
     return members.take_along_dim(alive.byte().argmax(-1)[..., None, None], -2)
 
 
 def refill(members: Tensor, alive: Tensor, centre: Tensor | None = None) -> Tensor:
-    """N members with the survivors' mean and covariance, or with their covariance about a `centre` `(..., 1, n)`.
+    """N members with the valid ones' mean and covariance, or with their covariance about a `centre` `(..., 1, n)`.
 
     The failed go to the centre, and the anomalies grow to make up for that. Each then shares the anomalies a and b
-    of two survivors, which become (2a − b, 2b − a, 2a + 2b) / 3. That is a reflection, so it keeps both moments, and
-    it leaves no two members alike, which a deterministic filter could never part again.
+    of two valid members, which become (2a − b, 2b − a, 2a + 2b) / 3. That is a reflection, so it keeps both
+    moments, and it leaves no two members alike, which a deterministic filter could never part again.
     """
     size, kept, count = alive.shape[-1], alive.unsqueeze(-1), alive.sum(-1, keepdim=True)
     divisor = count.unsqueeze(-1).to(members).clamp(min=2)
@@ -44,9 +45,9 @@ def refill(members: Tensor, alive: Tensor, centre: Tensor | None = None) -> Tens
 
     pair = torch.where(alive, (alive.cumsum(-1) - 1) // 2, (~alive).cumsum(-1) - 1)
     paired = pair < torch.minimum(count // 2, size - count)
-    survivors = (~alive).byte().argsort(dim=-1, stable=True)
+    valid_first = (~alive).byte().argsort(dim=-1, stable=True)
     a, b = (
-        anomalies.take_along_dim(survivors.gather(-1, (2 * pair + k).clamp(max=size - 1)).unsqueeze(-1), -2)
+        anomalies.take_along_dim(valid_first.gather(-1, (2 * pair + k).clamp(max=size - 1)).unsqueeze(-1), -2)
         for k in (0, 1)
     )
     anomalies = anomalies + (a + b) / 3 * (torch.where(alive, -1, 2) * paired).unsqueeze(-1)
@@ -54,7 +55,7 @@ def refill(members: Tensor, alive: Tensor, centre: Tensor | None = None) -> Tens
 
 
 def discard_particles(belief: Particles, alive: Tensor) -> Particles:
-    """The failed get weight zero. They also get a survivor's values, as zero times NaN would be NaN."""
+    """Give the failed particles weight zero, and a valid particle's values, as zero times NaN would be NaN."""
     members, logs = belief.members, belief.log_weights
     return count_failures(belief, ~alive & (logs != -math.inf)).replace(
         members=members.where(alive.unsqueeze(-1), pick_first_valid(members, alive)),
@@ -63,13 +64,13 @@ def discard_particles(belief: Particles, alive: Tensor) -> Particles:
 
 
 def count_failures(belief: B, failed: Tensor) -> B:
-    """With these added to the count of its cycle, unless they are all: the experiment has then diverged."""
+    """Add the `failed` members `(..., N)` to the count in the memory, unless all failed, which is divergence."""
     count = belief.memory.get("failed", 0) + failed.sum(-1) * ~failed.all(-1)
     return belief.replace(memory=belief.memory | {"failed": count})
 
 
 def report_failures(belief: B) -> B:
-    """With the count in its diagnostics, and starting again."""
+    """Move the count of failed members from the belief's memory to its diagnostics."""
     count = belief.memory["failed"]
     diagnostics = belief.diagnostics | {"failed": belief.diagnostics.get("failed", 0) + count}
     return belief.replace(diagnostics=diagnostics, memory=belief.memory | {"failed": torch.zeros_like(count)})
@@ -78,7 +79,7 @@ def report_failures(belief: B) -> B:
 class GuardedModel:
     """A `model` that gives NaN for a member beyond the `limit`, and no gradient from any that fails.
 
-    Even a zero would come back from such a member as NaN, so the model runs again with a survivor in its place.
+    Even a zero would come back from such a member as NaN, so the model runs again with a valid one in its place.
     It takes the place of the `advance` of a `system`, which is its model by default.
     """
 
@@ -89,8 +90,8 @@ class GuardedModel:
         moved = self.model(x)
         alive = get_space(self.system).keep_masked(moved.detach(), 0).abs().amax(-1) < self.limit
         if is_tracked(moved) and x.ndim > 1 and moved.shape == x.shape:
-            survivor = pick_first_valid(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
-            moved = self.model(x.where(alive.unsqueeze(-1), survivor))
+            valid = pick_first_valid(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
+            moved = self.model(x.where(alive.unsqueeze(-1), valid))
         return moved.where(alive.unsqueeze(-1), math.nan)
 
     def in_steps(self) -> list[Callable[[Tensor], Tensor]]:

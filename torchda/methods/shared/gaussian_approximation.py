@@ -33,7 +33,7 @@ _NODES, _HALF_WIDTH = 49, 6.0  # Of each set of a quadrature's nodes; the width 
 _MIN_GAIN = 1e-6
 _TOLERANCE = 1e-2  # The change of a cavity, in its own standard deviations, at which the turns end.
 _MAX_TURNS = 50
-# Of an error's variance. Over a narrower cavity the likelihood curves by less than the quadrature resolves.
+# The least variance of a cavity, over the error's. Any narrower, the quadrature cannot resolve the curvature.
 _NARROWEST = 1e-3
 
 
@@ -77,9 +77,9 @@ def _factor_forecast(filter: Any, obs: Observation, belief: Belief) -> tuple[Ten
     if isinstance(belief, Ensemble):
         mean, rows = factor_observed_ensemble(obs.predict, belief)
         if not getattr(filter, "needs_locations", True) and filter.localization is not None:
-            centre, share = belief.mean.unsqueeze(-2), getattr(filter, "share", 0.99)
+            centre, fraction = belief.mean.unsqueeze(-2), getattr(filter, "share", 0.99)
             observe = partial(map_rows, obs.predict)
-            rows = modulate(filter.localization, share, centre, belief.members - centre, observe)[1]
+            rows = modulate(filter.localization, fraction, centre, belief.members - centre, observe)[1]
         return mean, rows
     if (covariance := find_covariance(belief, getattr(filter, "background", None))) is not None:
         return factor_observed_covariance(obs.predict, belief.mean, covariance, obs.source)
@@ -118,7 +118,7 @@ def match_moments(
     def replace(cavity: _Normal) -> tuple[_Normal, Tensor]:
         parts = zip(quadratures, *(part.to(dtype).split(sizes, -1) for part in cavity), strict=True)
         value, error, evidence = map(
-            join, zip(*(own.match(*moments) for own, *moments in parts), strict=True)
+            join, zip(*(quadrature.match(*moments) for quadrature, *moments in parts), strict=True)
         )
         return _Normal(value, error), evidence
 
@@ -183,10 +183,8 @@ def _leave_one_out(forecast: _Normal, fit: _Fit, narrowest: Tensor, normal: _Nor
     # An observation that alone decides its quantity leaves the cavity to rounding, and hardly depends on it.
     resolved = (leverage > 0) & (leverage < 1 - torch.finfo(std.dtype).eps ** 0.4)
     leverage = leverage.where(resolved, 0.5)
-    mean, variance = (
-        normal.mean - std * residual / (1 - leverage),
-        normal.variance * leverage / (1 - leverage),
-    )
+    mean = normal.mean - std * residual / (1 - leverage)
+    variance = normal.variance * leverage / (1 - leverage)
     return _Normal(mean, variance.maximum(narrowest)).where(resolved, forecast)
 
 
@@ -204,7 +202,7 @@ def _fit_globally(rows: Tensor, std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _localize_fit(localization: Localization, rows: Tensor, observations: Sequence[Observation]) -> _Fit:
-    """The same by a local analysis at each observation. Non-local observations are fitted among themselves."""
+    """A `_Fit` by a local analysis at each observation. Non-local observations are fitted among themselves."""
     where = torch.cat([obs.locations for obs in observations])
     non_local = is_non_local(where)
     if non_local.all():
@@ -214,18 +212,17 @@ def _localize_fit(localization: Localization, rows: Tensor, observations: Sequen
 
     def fit(std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
         S = (rows / std.unsqueeze(-2))[..., near]
-        centred = S - S.mean(
-            -2, keepdim=True
-        )  # The MLEF's columns lie about its control, not about their mean.
+        # The MLEF's columns lie about its control, not about their mean.
+        centred = S - S.mean(-2, keepdim=True)
         after = local_transform(centred * (S.shape[-2] - 1) ** 0.5, centred, d[..., near], weights)
-        found = after.var(-2), d[..., near] - after.mean(-2)
+        local_fit = after.var(-2), d[..., near] - after.mean(-2)
         if not len(far):
-            return found
-        others, order = (
-            _fit_globally(rows[..., far], std[..., far], d[..., far]),
-            torch.cat([near, far]).argsort(),
+            return local_fit
+        global_fit = _fit_globally(rows[..., far], std[..., far], d[..., far])
+        order = torch.cat([near, far]).argsort()
+        leverage, residual = (
+            torch.cat(pair, -1)[..., order] for pair in zip(local_fit, global_fit, strict=True)
         )
-        leverage, residual = (torch.cat(pair, -1)[..., order] for pair in zip(found, others, strict=True))
         return leverage, residual
 
     return fit

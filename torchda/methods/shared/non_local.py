@@ -1,9 +1,9 @@
-"""The one rule for what has no place in a localized analysis.
+"""The one rule for global parameters and non-local observations in a localized analysis.
 
-- A variable without a place, such as a parameter, takes the analysis of the same method without localization.
+- A global parameter, which is a variable with no location, takes the same method's analysis without localization.
   No taper between it and the sites would do: a weight of one is not positive definite beside the sites' own
   taper, and overshoots, and a smaller one undershoots.
-- Observations without a place are taken in after the others, and without localization.
+- Non-local observations, whose location is NaN, are taken in after the others, and without localization.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from torchda.runtime.devices import read_values
 def merge_global_parameters(
     geometry: Geometry, analyse: Callable[[bool], Tensor], generator: Generators = None
 ) -> Tensor:
-    """`analyse(True)` `(..., n)`, which is localized, with `analyse(False)` for the variables without a place.
+    """`analyse(True)` `(..., n)`, which is localized, with `analyse(False)` for the global parameters.
 
     Both calls draw the same random numbers, so that their members belong together.
     """
@@ -34,8 +34,8 @@ def merge_global_parameters(
     if not count:
         return analyse(True)
     with replay_draws(generator):
-        wide = analyse(False)
-    return torch.cat([analyse(True)[..., :-count], wide[..., -count:]], dim=-1)
+        unlocalized = analyse(False)
+    return torch.cat([analyse(True)[..., :-count], unlocalized[..., -count:]], dim=-1)
 
 
 def analyse_in_stages(
@@ -50,50 +50,54 @@ def analyse_in_stages(
     `step(start, obs, local)` takes in `obs`, localized or not. It starts from the forecast if `start` is None.
     """
 
-    def ruled(analyse: Callable[[bool], Tensor], local: bool) -> Tensor:
+    def merge(analyse: Callable[[bool], Tensor], local: bool) -> Tensor:
         return merge_global_parameters(geometry, analyse, generator) if local else analyse(False)
 
-    nowhere = find_non_local(obs)
-    if nowhere is None:
-        return ruled(lambda local: step(None, obs, local), local)
-    if read_values(nowhere).all():
+    non_local = find_non_local(obs)
+    if non_local is None:
+        return merge(lambda local: step(None, obs, local), local)
+    if read_values(non_local).all():
         return step(None, obs, False)
-    first, second = _stages(obs, nowhere)
-    return ruled(lambda local: step(ruled(lambda own: step(None, first, own), local), second, False), local)
+    first, second = _split_into_stages(obs, non_local)
+
+    def take_both_stages(local: bool) -> Tensor:
+        after_first = merge(lambda localized: step(None, first, localized), local)
+        return step(after_first, second, False)
+
+    return merge(take_both_stages, local)
 
 
 def sum_tapered(localization: Localization, obs: Observation, values: Tensor) -> Tensor:
     """For each variable, the tapered sum of the observations' `values`: `(..., p, K) -> (..., n, K)`."""
-    where, near, anywhere = _apart(obs, values)
+    where, local_values, non_local_values = _split_by_locality(obs, values)
     total = values.sum(-2, keepdim=True)
     if not len(where):
         return total.expand(*total.shape[:-2], localization.geometry.size, -1)
     local = (
-        compute_local_weights(localization, where, _placed_mask(obs), values).sum(near)
-        + anywhere.sum(-2, keepdim=True)
+        compute_local_weights(localization, where, _select_local_mask(obs), values).sum(local_values)
+        + non_local_values.sum(-2, keepdim=True)
     ).mT
     return merge_global_parameters(
-        localization.geometry, lambda own: local if own else total.mT.expand_as(local)
+        localization.geometry, lambda localized: local if localized else total.mT.expand_as(local)
     ).mT
 
 
 def compute_coverage(localization: Localization, obs: Observation) -> Tensor:
     """For each variable, the largest weight that any present observation has there, `(..., n)`."""
-    where, near, anywhere = _apart(obs, mark_present(obs).unsqueeze(-1))
-    local = anywhere.sum(-2).clamp(max=1)
+    where, local_present, non_local_present = _split_by_locality(obs, mark_present(obs).unsqueeze(-1))
+    local = non_local_present.sum(-2).clamp(max=1)
     if not len(where):
         return local
-    local = torch.maximum(
-        compute_local_weights(localization, where, _placed_mask(obs), near).max(near[..., 0]), local
-    )
+    weights = compute_local_weights(localization, where, _select_local_mask(obs), local_present)
+    local = torch.maximum(weights.max(local_present[..., 0]), local)
     return merge_global_parameters(
-        localization.geometry, lambda own: local if own else torch.ones_like(local)
+        localization.geometry, lambda localized: local if localized else torch.ones_like(local)
     )
 
 
 @hide_from_compiler
 def find_non_local(obs: Observation) -> Tensor | None:
-    """Which observations have no place, `(p,)` on the CPU; None if there are none."""
+    """Which observations are non-local, `(p,)` on the CPU; None if there are none."""
     try:
         locations = obs.locations
     except InputError:  # A filter that needs the locations will say so itself.
@@ -102,35 +106,39 @@ def find_non_local(obs: Observation) -> Tensor | None:
 
 
 def is_non_local(locations: Tensor) -> Tensor:
+    """Which of the `locations` `(p,)` or `(p, d)` are NaN, `(p,)`."""
     return locations.reshape(len(locations), -1)[:, 0].isnan()
 
 
-def _apart(obs: Observation, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The locations that there are, the rows of `values` `(..., p, K)` that have one, and the other rows."""
+def _split_by_locality(obs: Observation, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The local observations' locations, their rows of `values` `(..., p, K)`, and the non-local ones' rows."""
     try:
         where = obs.locations
     except InputError:  # A filter that needs them will say so itself.
         return values.new_empty(0), values[..., :0, :], values
-    nowhere = find_non_local(obs)
-    if nowhere is None:
+    non_local = find_non_local(obs)
+    if non_local is None:
         return where, values, values[..., :0, :]
-    return where[~nowhere], values[..., ~nowhere, :], values[..., nowhere, :]
+    return where[~non_local], values[..., ~non_local, :], values[..., non_local, :]
 
 
-def _placed_mask(obs: Observation) -> Tensor | None:
-    return None if obs.mask is None else _apart(obs, obs.mask.unsqueeze(-1))[1][..., 0]
+def _select_local_mask(obs: Observation) -> Tensor | None:
+    """Which of the local observations are present; None if there are no gaps."""
+    return None if obs.mask is None else _split_by_locality(obs, obs.mask.unsqueeze(-1))[1][..., 0]
 
 
-def _stages(obs: Observation, nowhere: Tensor) -> tuple[Observation, Observation]:
-    """The observations with a place, and the others less what the errors of the first tell of theirs."""
-    a, b = (chosen.nonzero()[:, 0].to(obs.y.device) for chosen in (~nowhere, nowhere))
+def _split_into_stages(obs: Observation, non_local: Tensor) -> tuple[Observation, Observation]:
+    """The local observations, and the non-local ones less what the errors of the first tell of theirs."""
+    a, b = (chosen.nonzero()[:, 0].to(obs.y.device) for chosen in (~non_local, non_local))
     std, correlation = obs.errors.std, obs.errors.correlation
-    own, rest, regression = ErrorModel(std[..., a], None), ErrorModel(std[..., b], None), None
+    local_errors, non_local_errors = ErrorModel(std[..., a], None), ErrorModel(std[..., b], None)
+    regression = None
     if correlation is not None:
         within, across = correlation[..., a[:, None], a], correlation[..., a[:, None], b]
         regression = linalg.solve(within, across).mT
         left, unit = linalg.split_covariance(correlation[..., b[:, None], b] - regression @ across)
-        own, rest = ErrorModel(own.std, within), ErrorModel(rest.std * left, unit)
+        local_errors = ErrorModel(local_errors.std, within)
+        non_local_errors = ErrorModel(non_local_errors.std * left, unit)
 
     def unexplained(values: Tensor) -> Tensor:
         if regression is None:
@@ -143,4 +151,4 @@ def _stages(obs: Observation, nowhere: Tensor) -> tuple[Observation, Observation
             select(obs.y), mask, errors, lambda x: select(obs.predict(x)), lambda: obs.locations[rows.cpu()]
         )
 
-    return stage(lambda values: values[..., a], a, own), stage(unexplained, b, rest)
+    return stage(lambda values: values[..., a], a, local_errors), stage(unexplained, b, non_local_errors)

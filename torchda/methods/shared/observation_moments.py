@@ -16,11 +16,10 @@ from torchda.runtime.user_code import is_builtin
 from torchda.shards import EnsembleShard, gather_ensemble
 
 Operator = Callable[[Tensor], Tensor]
-_CHUNK_VALUES = 2**22  # Of the states that go through B and H at a time.
+_CHUNK_VALUES = 2**22  # The most values in the states that go through B and H at a time.
 _FIRST_DRAWS = 64
-_CONFIDENCE = (
-    6.0  # Standard deviations. A variance lies outside the interval that draws give it once in 10⁹ times.
-)
+# In standard deviations. A variance lies outside the interval that draws give it once in 10⁹ times.
+_CONFIDENCE = 6.0
 
 
 def find_covariance(belief: Belief, background: Covariance | None) -> Covariance | None:

@@ -23,6 +23,7 @@ class Deferred(NamedTuple):
 
 
 def evaluate_deferred(diagnostics: dict[str, Any]) -> dict[str, Tensor]:
+    """The `diagnostics` with each `Deferred` one computed."""
     return {
         name: value.function(*value.arguments) if isinstance(value, Deferred) else value
         for name, value in diagnostics.items()
@@ -30,6 +31,8 @@ def evaluate_deferred(diagnostics: dict[str, Any]) -> dict[str, Tensor]:
 
 
 class _Series:
+    """The beliefs of one stage, such as the forecasts, summarised as `Estimates` a `block` of them at a time."""
+
     def __init__(self, keep_members: bool, block: int) -> None:
         self._keep_members, self._block = keep_members, block
         self._waiting: list[Belief] = []
@@ -55,13 +58,11 @@ class _Series:
 
 
 class Recorder:
+    """Takes a run's cycles one by one, and gives its `Result`. A smoother may revise the last `lag` of them."""
+
     def __init__(self, prior: Belief, lag: int | None, keep_members: bool) -> None:
-        self._first, self._lag, self._batch, self._like = (
-            prior.cycle,
-            lag,
-            prior.batch_shape,
-            get_example_state(prior),
-        )
+        self._first, self._lag = prior.cycle, lag
+        self._batch, self._like = prior.batch_shape, get_example_state(prior)
         self._block = max(1, _BLOCK_VALUES // count_values(prior))
         self._forecast, self._analysis, self._smoothed = (
             _Series(keep_members, self._block) for _ in range(3)
@@ -91,6 +92,7 @@ class Recorder:
                 self._settle(analysis.cycle - self._lag)
 
     def _settle(self, last: int) -> None:
+        """Record as final the smoothed beliefs up to cycle `last`, which no later analysis can revise."""
         for cycle in sorted(cycle for cycle in self._revisable if cycle <= last):
             self._smoothed.append(self._revisable.pop(cycle))
 
@@ -99,11 +101,13 @@ class Recorder:
         for name in dict.fromkeys(name for row in self._waiting for name in row):
             times, values = self._diagnostics.setdefault(name, ([], []))
             times += [first + offset for offset, row in enumerate(self._waiting) if name in row]
-            for form, run in itertools.groupby((row[name] for row in self._waiting if name in row), _form):
-                values.append(self._evaluate(list(run), form[0]))
+            entries = (row[name] for row in self._waiting if name in row)
+            for signature, run in itertools.groupby(entries, _get_signature):
+                values.append(self._evaluate(list(run), signature[0]))
         self._waiting = []
 
     def _evaluate(self, entries: list[Any], function: Callable[..., Tensor] | None) -> Tensor:
+        """One diagnostic at several times, `(..., times)`, from tensors or from `Deferred` calls of one `function`."""
         if function is None:
             values = torch.stack(entries, dim=-1).to(self._like)
         else:
@@ -112,6 +116,7 @@ class Recorder:
         return values.expand(*self._batch, -1)
 
     def result(self, final: Belief, width: int, geometry: Geometry | None) -> Result:
+        """The run's `Result`, given its `final` belief and the number `width` of columns in `y`."""
         self._flush_diagnostics()
         count, analysis = len(self._analysed), self._analysis.estimates()
         diagnostics = {}
@@ -153,7 +158,8 @@ class Recorder:
         )
 
 
-def _form(entry: Any) -> tuple[Any, ...]:
+def _get_signature(entry: Any) -> tuple[Any, ...]:
+    """A diagnostic's deferred function, if any, and its shapes. Entries that agree in these can be stacked."""
     if isinstance(entry, Deferred):
         return entry.function, *(argument.shape for argument in entry.arguments)
     return None, entry.shape

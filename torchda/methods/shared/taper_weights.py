@@ -26,7 +26,10 @@ from torchda.system import System, locate_observations, resolve_observing
 def build_localization(
     system: System, radius: Setting | None, taper: Tapers, owner: str, takes: Collection[str] = ()
 ) -> Localization | None:
-    """For a method that honours the options that it `takes`. With `"serial"` it updates observations too."""
+    """The localization of the method `owner`, which honours the options that it `takes`; None without a radius.
+
+    `"serial"` among those options says that it updates the later observations too.
+    """
     check_taper(taper, owner, takes)
     require_radius(radius, taper)
     if radius is None:
@@ -45,7 +48,7 @@ def compute_local_weights(
     shared: bool = False,
     forecast: tuple[Tensor, Tensor] | None = None,
 ) -> Weights:
-    """From the observations at `where` to the variables, or if they are `shared` and agree, to their sites.
+    """The taper from observations at `where` to the variables, or if these are `shared` and agree, to their sites.
 
     `mask` marks those present. The `forecast` holds the members `(..., N, n)` and their predictions `(..., N, p)`,
     and without it no adaptive factor is applied.
@@ -64,7 +67,7 @@ def compute_local_weights(
         pairs=lambda: localization.pairs(targets, len(where)),
         ranked=bool(taper.nearest),
     )
-    weights = _capped(weights, mask, taper.nearest) if taper.nearest else weights
+    weights = _keep_nearest(weights, mask, taper.nearest) if taper.nearest else weights
     return apply_adaptive_taper(weights, taper, *forecast) if taper.adaptive and forecast else weights
 
 
@@ -75,18 +78,22 @@ def is_adaptive(localization: Localization) -> bool:
 def apply_adaptive_taper(
     weights: Weights, taper: Tapering, rows: Tensor, predicted: Tensor, flipped: bool = False
 ) -> Weights:
-    """Times the adaptive factor between `rows`, the targets unless `flipped`, and `predicted` `(..., N, p)`."""
+    """The `weights` times the adaptive factor between `rows` `(..., N, m)` and `predicted` `(..., N, p)`.
+
+    The `rows` belong to the weights' targets, or to their sources if `flipped`.
+    """
     groups = []
     for tiles in weights.groups:
-        own, seen = (tiles.sources, tiles.targets) if flipped else (tiles.targets, tiles.sources)
-        factor = call_in_own_dtype(taper.adaptive, rows.mT[..., own, :], predicted.mT[..., seen, :])
-        if factor.shape[-3:] != (*own.shape, seen.shape[-1]):
+        updated, observed = (tiles.sources, tiles.targets) if flipped else (tiles.targets, tiles.sources)
+        factor = call_in_own_dtype(taper.adaptive, rows.mT[..., updated, :], predicted.mT[..., observed, :])
+        if factor.shape[-3:] != (*updated.shape, observed.shape[-1]):
             raise InputError("adaptive gave the wrong shape: map (..., T, N) and (..., U, N) to (..., T, U)")
         groups.append(tiles._replace(weights=tiles.weights * (factor.mT if flipped else factor).clamp(min=0)))
     return Weights(groups, weights.slots)
 
 
-def _capped(weights: Weights, mask: Tensor | None, count: int) -> Weights:
+def _keep_nearest(weights: Weights, mask: Tensor | None, count: int) -> Weights:
+    """The `weights` with only the `count` nearest present observations of each target left above zero."""
     groups = []
     for tiles, order in zip(weights.groups, weights.orders, strict=True):
         usable = tiles.weights > 0
@@ -108,8 +115,8 @@ class LocalizationWithOptions(Localization):
         names = getattr(self.geometry, "names", None) or tuple(map(str, range(self.geometry.variables)))
         self._variables = tuple(names)
         self._kinds: tuple[str, ...] = ("",)
-        self._kind: Tensor | None = None  # Of each observation with a place, among `_kinds`.
-        self._observed: Tensor | None = None  # And the variable that it observes.
+        self._kind: Tensor | None = None  # Each local observation's index in `_kinds`.
+        self._observed: Tensor | None = None  # The variable that each local observation observes.
         self._require(
             "variable", [*taper.by_variable, *(variable for _, variable in taper.off)], self._variables
         )
@@ -123,30 +130,37 @@ class LocalizationWithOptions(Localization):
             raise InputError(
                 "the taper cannot tell the kinds of these observations: give it kinds, a name for each"
             )
-        kinds = [self._named(kind) for kind in taper.kinds or observed or ()]
+        kinds = [self._resolve_name(kind) for kind in taper.kinds or observed or ()]
         self._kinds = tuple(dict.fromkeys(kinds if taper.kinds else self._variables))
         self._require("kind", [*taper.by_kind, *(kind for kind, _ in taper.off)], self._kinds)
         locations = locate_observations(resolve_observing(system, 0))
         if len(kinds) != len(locations):
             raise InputError(f"there are {len(kinds)} kinds for {len(locations)} observations: give one each")
-        placed = ~locations.reshape(len(kinds), -1)[:, 0].isnan()
-        self._kind = _numbered(kinds, self._kinds)[placed]
+        local = ~locations.reshape(len(kinds), -1)[:, 0].isnan()
+        self._kind = _index_labels(kinds, self._kinds)[local]
         if by_row:
-            variables = [self._named(label) for label in observed or kinds]
+            variables = [self._resolve_name(label) for label in observed or kinds]
             if not set(variables) <= set(self._variables):
                 raise InputError(
                     f"{serial} with a taper's by_variable or off must know what each observation observes: "
                     "give the variables' names as kinds, or use LETKF"
                 )
-            self._observed = _numbered(variables, self._variables)[placed]
+            self._observed = _index_labels(variables, self._variables)[local]
 
     def pairs(self, targets: Geometry, count: int, serial: bool = False) -> PairOptions:
-        """Between the `targets` and `count` observations. If `serial`, from those to the targets and themselves."""
+        """The options between the `targets` and `count` observations.
+
+        If `serial`, they run from the observations to the targets and to the observations themselves.
+        """
         taper, like = self.taper, torch.zeros((), dtype=torch.float64, device="cpu")
 
         def factors(option: str, labels: Sequence[str]) -> Tensor:
-            given = {self._named(label): name_factor(option, label) for label in getattr(taper, option)}
-            declared = ([given[name] for name in self._lineage(label) if name in given] for label in labels)
+            given = {
+                self._resolve_name(label): name_factor(option, label) for label in getattr(taper, option)
+            }
+            declared = (
+                [given[name] for name in self._list_lineage(label) if name in given] for label in labels
+            )
             values = [taper.read_setting(names[0], like) if names else like + 1 for names in declared]
             return torch.stack(torch.broadcast_tensors(*values), dim=-1)
 
@@ -155,18 +169,20 @@ class LocalizationWithOptions(Localization):
         )
         on = like.new_ones(scale.shape[-2:])
         for seen, changed in taper.off:
-            rows, columns = self._heirs(changed, self._variables), self._heirs(seen, self._kinds)
+            rows, columns = self._find_heirs(changed, self._variables), self._find_heirs(seen, self._kinds)
             for row in rows:
                 on[row, columns] = 0
         variable = (torch.arange(targets.size, device="cpu") // len(targets.sites)).clamp(
             max=targets.variables - 1
         )
-        kind = _repeated(self._kind, count)
+        kind = _repeat_labels(self._kind, count)
         if serial:
-            return PairOptions(kind, torch.cat([variable, _repeated(self._observed, count)]), scale.mT, on.mT)
+            return PairOptions(
+                kind, torch.cat([variable, _repeat_labels(self._observed, count)]), scale.mT, on.mT
+            )
         return PairOptions(variable, kind, scale, on)
 
-    def _lineage(self, label: str) -> list[str]:
+    def _list_lineage(self, label: str) -> list[str]:
         """A label, followed by the names of any variables whose options it inherits."""
         if label not in self._variables:
             return [label]
@@ -174,27 +190,32 @@ class LocalizationWithOptions(Localization):
             self._variables[number] for number in trace_lineage(self.geometry, self._variables.index(label))
         ]
 
-    def _heirs(self, label: str, labels: Sequence[str]) -> list[int]:
+    def _find_heirs(self, label: str, labels: Sequence[str]) -> list[int]:
         """The positions among `labels` of this one, and of those that inherit its options."""
-        return [number for number, other in enumerate(labels) if self._named(label) in self._lineage(other)]
+        return [
+            number
+            for number, other in enumerate(labels)
+            if self._resolve_name(label) in self._list_lineage(other)
+        ]
 
-    def _named(self, label: str | int) -> str:
+    def _resolve_name(self, label: str | int) -> str:
         """A variable's name for its number, and any other label as it is."""
         label = str(label)
         return self._variables[int(label)] if label.isdigit() and int(label) < len(self._variables) else label
 
     def _require(self, what: str, labels: Sequence[str], known: Sequence[str]) -> None:
-        if unknown := [label for label in labels if self._named(label) not in known]:
+        if unknown := [label for label in labels if self._resolve_name(label) not in known]:
             raise InputError(f"the taper names the {what} {unknown[0]!r}: choose from {', '.join(known)}")
 
 
-def _numbered(labels: Sequence[str], known: Sequence[str]) -> Tensor:
+def _index_labels(labels: Sequence[str], known: Sequence[str]) -> Tensor:
+    """The position of each of the `labels` among the `known` ones."""
     numbers = {label: number for number, label in enumerate(known)}
     return torch.tensor([numbers[label] for label in labels], device="cpu")
 
 
-def _repeated(labels: Tensor | None, count: int) -> Tensor:
-    """For the observations of one time, or of a window's times laid end to end."""
+def _repeat_labels(labels: Tensor | None, count: int) -> Tensor:
+    """The `labels` for `count` observations: those of one time, or of a window's times laid end to end."""
     if labels is None:
         return torch.zeros(count, dtype=torch.long, device="cpu")
     if count % len(labels):

@@ -52,16 +52,15 @@ class Variational(WindowMethod[B]):
         minimizer: `LBFGS()` by default, `GaussNewton()`, or a `torch.optim` optimiser.
         observation_term: `GaussianTerm()` by default, `HuberTerm()` or `LognormalTerm()`.
         terms: More terms: each a `Term`, or a function from a `Trajectory` to a cost `(...)`.
-        lengthen: Take in the first `lengthen` times, then twice as many, and so on, each stage
-            starting from the last stage's minimum (Pires et
-            al. 1996). It helps where a long window has many minima.
+        lengthen: Take in the first `lengthen` times, then that many more, and so on, each stage starting from the
+            last stage's minimum (Pires et al. 1996). It helps where a long window has many minima.
         checkpoint: Store only the states at observation times, and recompute the steps between them.
         samples: Estimate `std` from the Hessian with this many draws; exactly, if there are as many as control
             variables. It has no gradient.
 
     Attributes:
-        carrier: What takes the increment through the window: `persistence`, the `model`, or the model with its
-            errors in the control (`weak`).
+        carrier: The propagator of the increment through the window: `persistence`, the `model`, or the model with
+            its errors in the control (`weak`).
     """
 
     belief_type: type[Belief] = State
@@ -95,9 +94,8 @@ class Variational(WindowMethod[B]):
 
     def solve_window(self, window: Window[B], belief: B) -> list[B]:
         backgrounds = [earlier.mean for earlier in window.beliefs]
-        cost, v, diagnostics = minimise(
-            self, window, StaticTransform(self.background, belief.mean), backgrounds
-        )
+        transform = StaticTransform(self.background, belief.mean)
+        cost, v, diagnostics = minimise(self, window, transform, backgrounds)
         means, stds = cost.states(v).unbind(-2), [None] * len(backgrounds)
         if self.samples:
             stds = list(estimate_posterior_std(cost, v, self.samples, belief.generator).unbind(-2))  # type: ignore[arg-type]
@@ -108,23 +106,29 @@ class Variational(WindowMethod[B]):
 def minimise(
     method: Variational[B], window: Window[Any], transform: Transform, backgrounds: Sequence[Tensor]
 ) -> tuple[Cost, Tensor, dict[str, Tensor]]:
-    carrier, count = _carrier(method, window, backgrounds), len(window.y)
+    """Minimise a window's cost about the `backgrounds`, a state `(..., n)` for each of its times.
+
+    Returns the cost, the control `v` `(..., k)` at its minimum, and the diagnostics. `v` carries the gradient of
+    the minimum with respect to all that the cost depends on.
+    """
+    propagator, count = _build_propagator(method, window, backgrounds), len(window.y)
     v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
+    # Each stage takes in so many times. Without `lengthen` there is one stage, with all of them.
     for stage in [*range(method.lengthen or count, count, method.lengthen or count), count]:
         cost = Cost(
-            truncate_window(window, stage), transform, carrier, method.observation_term, list(method.terms)
+            truncate_window(window, stage), transform, propagator, method.observation_term, list(method.terms)
         )
         minimum = method.minimizer(cost, cost.zero() if v is None else v)
         v, iterations = minimum.control, iterations + minimum.iterations
     diagnostics = as_diagnostics(minimum) | {"iterations": iterations}
     v = minimum.control
     if holds_user_code(method):
-        diagnostics["converged"] = diagnostics["converged"] * _repeatable(cost, v)
+        diagnostics["converged"] = diagnostics["converged"] * _check_repeatable(cost, v)
     return cost, v if method.minimizer.unrolled else attach_implicit_gradient(cost, v), diagnostics
 
 
 @torch.no_grad()
-def _repeatable(cost: Cost, v: Tensor) -> Tensor:
+def _check_repeatable(cost: Cost, v: Tensor) -> Tensor:
     """Whether the cost is the same twice. If not, a line search ends at once, as though at the minimum."""
     first, second = cost(v), cost(v)
     varies = (first - second).abs() > torch.finfo(v.dtype).eps ** 0.5 * first.abs()
@@ -138,7 +142,8 @@ def _repeatable(cost: Cost, v: Tensor) -> Tensor:
     return ~varies
 
 
-def _carrier(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Propagator:
+def _build_propagator(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Propagator:
+    """The propagator that the method's `carrier` names."""
     if method.carrier == "persistence":
         return PersistencePropagator(torch.stack(list(backgrounds), dim=-2), get_space(method.system))
     inner = getattr(method, "inner_dynamics", None)

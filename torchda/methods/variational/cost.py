@@ -1,4 +1,8 @@
-"""The one cost: a control-variable transform, a way to carry the increment through the window, and terms."""
+"""The cost of every variational and hybrid method, as a function of the control vector `v`.
+
+A `Transform` turns `v` into an increment, a `Propagator` adds that to the background and gives the states at the
+window's times, and `Cost` sums the terms of those states. Autograd through all three is the adjoint.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -24,7 +28,8 @@ from torchda.settings import copy_with
 from torchda.state_space import StateSpace, get_space
 from torchda.system import System
 
-_CORNER_WIDTH, _WIDTH_DRAWS = 1e-2, 8
+_CORNER_WIDTH = 1e-2  # How far from a bound its kink is rounded, as a fraction of the background error.
+_WIDTH_DRAWS = 8  # The draws from B that estimate that error.
 
 
 class Transform(Protocol):
@@ -35,11 +40,11 @@ class Transform(Protocol):
     def __call__(self, v: Tensor) -> Tensor: ...
 
     def entries(self, like: Tensor) -> Entries:
-        """Of the covariance of the increments, with their times laid end to end."""
+        """Access to the entries of the increments' covariance, with their times laid end to end."""
 
 
 class StaticTransform:
-    """δx = U v."""
+    """The control-variable transform δx = U v of a static background covariance B = U Uᵀ."""
 
     def __init__(self, background: Covariance, x: Tensor) -> None:
         require_size(background, "background", x.shape[-1])
@@ -54,9 +59,14 @@ class StaticTransform:
 
 
 class Propagator(Protocol):
-    """From increments, and `size` control variables of its own, to the first `times` states `(..., times, n)`.
+    """Turns increments into the states `(..., times, n)` at the window's first `times` times.
 
-    With `inner`, it takes any inner model's derivative. It applies `project` to what enters and leaves the model.
+    A call also takes `v`, the propagator's own control variables. With `inner`, the derivative is that of the
+    method's `inner_dynamics`, if it has any. `project` imposes the bounds on what enters and leaves the model.
+
+    Attributes:
+        size: The number of its own control variables: the model errors of weak-constraint 4D-Var, or else 0.
+        first: The background `(..., n)` at the window's first time.
     """
 
     size: int
@@ -113,20 +123,16 @@ class ModelPropagator:
 
         states, x = [x], project(x)
         for time, system in enumerate(systems):
-            model = functools.partial(self._run_both if inner else self._run, system)
+            model = functools.partial(self._run_with_inner_derivative if inner else self._run, system)
             x = run_forecast(system, x, functools.partial(add_error, time), model=model)
             states.append(x)
         return torch.stack(states, dim=-2)
 
-    def _run_both(self, system: System, x: Tensor) -> Tensor:
+    def _run_with_inner_derivative(self, system: System, x: Tensor) -> Tensor:
         """The full model's value, with the inner model's derivative."""
         assert self.inner is not None
-        cheap = self._run(
-            copy_with(
-                system, {"advance": functools.partial(call_user_function, "inner_dynamics", self.inner)}
-            ),
-            x,
-        )
+        advance = functools.partial(call_user_function, "inner_dynamics", self.inner)
+        cheap = self._run(copy_with(system, {"advance": advance}), x)
         return system.advance(x.detach()).detach() + (cheap - cheap.detach())
 
     def _run(self, system: System, x: Tensor) -> Tensor:
@@ -141,50 +147,66 @@ class ModelPropagator:
 
 
 class Cost:
-    """J(v) = |v|² / 2 + the observation term + the other terms."""
+    """J(v) = |v|² / 2 + the observation term + the other terms, `(..., k) -> (...)`.
+
+    The control `v` holds the transform's variables, followed by any of the propagator's. L-BFGS calls the cost
+    itself, and Gauss–Newton its `residuals`.
+    """
 
     def __init__(
         self,
         window: Window[Any],
         transform: Transform,
-        carrier: Propagator,
+        propagator: Propagator,
         observation_term: GaussianTerm,
         terms: Sequence[Term],
     ) -> None:
         self.transform = transform
-        self.carrier = carrier
+        self.propagator = propagator
         self.observation_term = observation_term
         self.terms = terms
-        self.window, self.batch = window, carrier.first.shape[:-1]
+        self.window, self.batch = window, propagator.first.shape[:-1]
         self.observations = list(stack_observations(window, self.batch))
         self.space = get_space(window.method.system)
         self.memory: dict[Any, Any] = {}
 
     @property
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
-        """Offered where no model is run, so that an observation may depend on only a few increments."""
-        still = isinstance(self.carrier, PersistencePropagator) or len(self.window.beliefs) == 1
-        choice = dispatch.choose_preconditioner(self.carrier.first.shape[-1], still and not self.terms)
-        parts = self.transform, self.transform.entries, self._residuals_of, self.window.method.system.geometry
+        """A builder of the observation-space preconditioner, or None.
+
+        It is offered only where no model is run, so that an observation may depend on only a few increments.
+        """
+        runs_no_model = isinstance(self.propagator, PersistencePropagator) or len(self.window.beliefs) == 1
+        choice = dispatch.choose_preconditioner(
+            self.propagator.first.shape[-1], runs_no_model and not self.terms
+        )
+        parts = (
+            self.transform,
+            self.transform.entries,
+            self._compute_residuals,
+            self.window.method.system.geometry,
+        )
         return functools.partial(ObservationSpace, *parts) if choice == "observation_space" else None
 
     def zero(self) -> Tensor:
-        return self.carrier.first.new_zeros(*self.batch, self.transform.size + self.carrier.size)
+        """The control `(..., k)` of the background, from which a minimisation starts."""
+        return self.propagator.first.new_zeros(*self.batch, self.transform.size + self.propagator.size)
 
     def start(self, v: Tensor) -> Tensor:
+        """The state `(..., n)` at the window's first time for a control `v`."""
         increments = self.space.keep_masked(self.transform(v[..., : self.transform.size]), 0)[..., 0, :]
-        return self.space.add(self.carrier.first, increments)
+        return self.space.add(self.propagator.first, increments)
 
     def states(self, v: Tensor) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`."""
         return self._propagate(v, False, self.space.project)
 
     def _propagate(self, v: Tensor, inner: bool, project: Function) -> Tensor:
-        own, rest = (
-            (v[..., : self.transform.size], v[..., self.transform.size :]) if self.carrier.size else (v, v)
-        )
-        increments = self.space.keep_masked(self.transform(own), 0)
-        return self.carrier(increments, rest, len(self.window.beliefs), inner, project)
+        """The trajectory `(..., T, n)` for a control `v`. `inner` and `project` are as for a `Propagator`."""
+        size = self.transform.size
+        initial, model_errors = (v[..., :size], v[..., size:]) if self.propagator.size else (v, v)
+        increments = self.space.keep_masked(self.transform(initial), 0)
+        return self.propagator(increments, model_errors, len(self.window.beliefs), inner, project)
 
     def _project_smoothly(self, x: Tensor) -> Tensor:
         """The bounds as the cost imposes them. A minimum often lies on one, and no minimiser converges to a kink."""
@@ -196,57 +218,57 @@ class Cost:
     @torch.no_grad()
     def _corner_width(self) -> Tensor:
         """A small fraction of each variable's background error, which a few fixed draws estimate, `(..., n)`."""
-        generator, like = torch.Generator().manual_seed(0), self.carrier.first
+        generator, like = torch.Generator().manual_seed(0), self.propagator.first
         controls = (draw(generator, like, (), self.transform.size) for _ in range(_WIDTH_DRAWS))
         increments = torch.stack([self.transform(v.expand(*self.batch, -1))[..., 0, :] for v in controls])
         return _CORNER_WIDTH * increments.square().mean(0).sqrt()
 
     def __call__(self, v: Tensor) -> Tensor:
         states = self._propagate(v, False, self._project_smoothly)
-        total = torch.cat([v, *self._departures(states)], dim=-1).square().sum(-1) / 2
+        total = torch.cat([v, *self._compute_departures(states)], dim=-1).square().sum(-1) / 2
         for term in self.terms:
-            total = total + term(self._trajectory(states))
+            total = total + term(self._build_trajectory(states))
         return total
 
     def residuals(self, v: Tensor, inner: bool = True) -> Tensor:
+        """The vector r `(..., m)` with J(v) = (|v|² + |r|²) / 2. With `inner`, it has any inner model's derivative."""
         states = self._propagate(v, inner, self._project_smoothly)
-        others = [term.residuals(self._trajectory(states)) for term in self.terms]
-        return torch.cat([*self._departures(states), *others], dim=-1)
+        others = [term.residuals(self._build_trajectory(states)) for term in self.terms]
+        return torch.cat([*self._compute_departures(states), *others], dim=-1)
 
     def exact_residuals(self, v: Tensor) -> Tensor:
-        """With the derivative of the full model, not of an inner one."""
+        """The `residuals` with the derivative of the full model, not of an inner one."""
         return self.residuals(v, inner=False)
 
-    def _residuals_of(self, increments: Tensor) -> Tensor:
-        """Those of the observations, for a carrier without control variables."""
-        states = self.carrier(
+    def _compute_residuals(self, increments: Tensor) -> Tensor:
+        """The observations' residuals as a function of the `increments`, for a propagator without control variables."""
+        states = self.propagator(
             self.space.keep_masked(increments, 0),
             increments,
             len(self.window.beliefs),
             False,
             self._project_smoothly,
         )
-        return torch.cat(self._departures(states), dim=-1)
+        return torch.cat(self._compute_departures(states), dim=-1)
 
-    def _departures(self, states: Tensor) -> list[Tensor]:
+    def _compute_departures(self, states: Tensor) -> list[Tensor]:
+        """The observation term's residuals `(..., times * p)` for each span of times, from `states` `(..., T, n)`."""
         axis, parts = -2 - len(self.batch), []  # Time goes just before the experiments.
         for times, obs in self.observations:
             x = states[..., times, :].movedim(-2, axis)
             evaluate = lambda x, obs=obs: self.observation_term(obs, x)  # noqa: E731
-            r = (
-                call_with_gradient(evaluate, x)
-                if x.requires_grad and torch.is_grad_enabled()
-                else evaluate(x)
-            )
+            needs_gradient = x.requires_grad and torch.is_grad_enabled()
+            r = call_with_gradient(evaluate, x) if needs_gradient else evaluate(x)
             parts.append(r.movedim(axis, -2).flatten(-2))
         return parts
 
-    def _trajectory(self, states: Tensor) -> Trajectory:
+    def _build_trajectory(self, states: Tensor) -> Trajectory:
+        """The `states` within the bounds, as the `Trajectory` that the other terms take."""
         window = self.window
-        if self.space.bounds is not None:  # Those that a model has given are within the bounds already.
-            count = len(window.beliefs) if isinstance(self.carrier, PersistencePropagator) else 1
+        if self.space.bounds is not None:  # States that a model has given are within the bounds already.
+            count = len(window.beliefs) if isinstance(self.propagator, PersistencePropagator) else 1
             first = self._project_smoothly(states[..., :count, :].movedim(-2, 0)).movedim(0, -2)
             states = torch.cat([first, states[..., count:, :]], dim=-2)
         return Trajectory(
-            states, self.carrier.first, window.method.system, window.beliefs[0].cycle, self.memory
+            states, self.propagator.first, window.method.system, window.beliefs[0].cycle, self.memory
         )

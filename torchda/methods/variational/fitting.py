@@ -20,7 +20,7 @@ from torchda.system import System
 _FACTORS = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0)
 _FINE_FACTORS = (0.25, 0.4, 0.63, 1.0, 1.6, 2.5)
 _FINEST_FACTORS = (0.7, 0.8, 0.9, 1.0, 1.12, 1.25, 1.4)
-_DIAGONAL_SHARES = (0.5, 0.8, 1.0)
+_DIAGONAL_WEIGHTS = (0.5, 0.8, 1.0)
 _RADII = (1.0, 2.0)  # In distances between neighbouring sites.
 _BATCH_VALUES = 2**24
 
@@ -70,10 +70,13 @@ def fit_background(
     first = y.shape[-2] // 5
 
     def search(B: Covariance, factors: tuple[float, ...], reshape: bool) -> _Trial:
-        parts, shapes = _shapes(system, B, x0, form == "dense") if reshape else ([B], x0.new_ones(1, 1))
+        parts, shapes = _list_shapes(system, B, x0, form == "dense") if reshape else ([B], x0.new_ones(1, 1))
         weights = shapes.unsqueeze(1) * x0.new_tensor(factors).unsqueeze(-1)
         together = max(1, _BATCH_VALUES // (len(factors) * x0.numel() * y.shape[-2]))
-        trials = (_best(system, x0, y, first, parts, some.flatten(0, 1)) for some in weights.split(together))
+        trials = (
+            _find_best_trial(system, x0, y, first, parts, some.flatten(0, 1))
+            for some in weights.split(together)
+        )
         return min(trials, key=lambda trial: trial.misfit)
 
     best = latest = search(first_guess, _FACTORS, check_integer("rounds", rounds, 0) > 0)
@@ -94,23 +97,23 @@ def fit_background(
     return best.B
 
 
-def _shapes(system: System, B: Covariance, x: Tensor, dense: bool) -> tuple[list[Covariance], Tensor]:
-    """Covariances with the variances of B, and the share of each in every shape, `(shapes, covariances)`."""
+def _list_shapes(system: System, B: Covariance, x: Tensor, dense: bool) -> tuple[list[Covariance], Tensor]:
+    """Covariances with the variances of B, and their weights `(shapes, covariances)` in each shape to be tried."""
     if is_independent(B):
         return [B], x.new_ones(1, 1)
     parts, geometry = [B, Diagonal(variance=compute_variances(B, x))], system.geometry
     if dense and geometry is not None and geometry.size == x.shape[-1]:
-        apart = measure_distance(geometry, geometry.sites.unsqueeze(1), geometry.sites)
-        spacing = float(apart.masked_fill(apart == 0, torch.inf).amin(-1).median())
-        for radius in (radius * spacing for radius in _RADII if 2 * radius * spacing <= apart.max()):
+        distances = measure_distance(geometry, geometry.sites.unsqueeze(1), geometry.sites)
+        spacing = float(distances.masked_fill(distances == 0, torch.inf).amin(-1).median())
+        for radius in (radius * spacing for radius in _RADII if 2 * radius * spacing <= distances.max()):
             taper = Taper(geometry, radius).dense(like=x).tile(*(geometry.variables,) * 2)
             parts.append(build_unchecked(Dense, form_matrix(B, x) * taper))
     pure = torch.eye(len(parts)).to(x)
-    blends = [torch.lerp(pure[0], pure[1], share) for share in _DIAGONAL_SHARES]
+    blends = [torch.lerp(pure[0], pure[1], weight) for weight in _DIAGONAL_WEIGHTS]
     return parts, torch.stack([pure[0], *blends, *pure[2:]])
 
 
-def _best(
+def _find_best_trial(
     system: System, x0: Tensor, y: Tensor, first: int, parts: list[Covariance], weights: Tensor
 ) -> _Trial:
     """The best of the sums of `parts` with `weights` `(trials, parts)`, judged from time `first` on."""

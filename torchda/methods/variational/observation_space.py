@@ -31,8 +31,8 @@ class ObservationSpace:
 
     Args:
         transform: From the control to increments `(..., T, n)`.
-        entries: Gives those of the increments' covariance.
-        residuals: Of the observations, as a function of the increments.
+        entries: Gives access to the entries of the increments' covariance.
+        residuals: The observations' residuals, as a function of the increments.
         geometry: Of the state, if it has one.
         v: The control so far.
     """
@@ -50,14 +50,14 @@ class ObservationSpace:
         increments = transform(v)
         x, size = increments.flatten(-2), increments.shape[-1]
         self._residuals = lambda x: residuals(x.unflatten(-1, (-1, size)))
-        if (linear := try_to_linearize(self._residuals, x)) is None or (
-            found := recover_sparse_jacobian(linear, x)
-        ) is None:
+        if (linear := try_to_linearize(self._residuals, x)) is None:
+            return
+        if (jacobian := recover_sparse_jacobian(linear, x)) is None:
             return
         if try_to_linearize(lambda v: transform(v).flatten(-2), v) is None:
             return  # The covariance has no tangent.
-        self.entries, self.jacobian, test = entries(v), found, make_test_vector(x)
-        count, width = len(self._present()), found.columns.shape[-1]
+        self.entries, self.jacobian, test = entries(v), jacobian, make_test_vector(x)
+        count, width = len(self._find_present_rows()), jacobian.columns.shape[-1]
         unit, experiments = _OVERHEAD + v.shape[-1], v[..., 0].numel()
         whole = local = math.inf
         columns = 0 if self.entries.tabulated else _COLUMN * count * width * size
@@ -68,25 +68,28 @@ class ObservationSpace:
             repeats = min(SPAN / GROUP, math.ceil(read / _ENTRIES[False]))
             local = (_ENTRY * read + columns * repeats) / unit + _LOCAL_ITERATIONS
         self.local, first = local < whole, try_to_linearize(self._residuals, torch.zeros_like(x))
-        self.bends = first is None or bool(found.misses(test, first.tangent(test)).any())
-        self.price = (min(whole, local) + LEAST_PRICE) * (_NONLINEAR_LOOPS if self.bends else 1)
+        self.nonlinear = first is None or bool(jacobian.misses(test, first.tangent(test)).any())
+        self.price = (min(whole, local) + LEAST_PRICE) * (_NONLINEAR_LOOPS if self.nonlinear else 1)
 
     def at(self, v: Tensor) -> Function | None:
-        if self.bends:
+        """The function that applies the matrix's inverse at the control `v`, formed again if H has changed much."""
+        if self.nonlinear:
             x = self.transform(v).flatten(-2)
             linear, test = try_to_linearize(self._residuals, x), make_test_vector(x)
             if linear is not None and self.jacobian.misses(test, linear.tangent(test), _STALE).any():
                 self.jacobian, self.inverse = recover_sparse_jacobian(linear, x) or self.jacobian, None
         if self.inverse is None:
-            self.inverse = self._inverted()
+            self.inverse = self._invert()
         return self.inverse
 
-    def _present(self) -> Tensor:
+    def _find_present_rows(self) -> Tensor:
+        """The indices of the observations whose row of H is not zero in every experiment."""
         columns, values = self.jacobian
         return values.any(-1).reshape(-1, len(columns)).any(0).nonzero()[:, 0]
 
-    def _inverted(self) -> Function | None:
-        rows, columns = self._present(), self.jacobian.columns
+    def _invert(self) -> Function | None:
+        """Factorise the matrix, whole or by local groups, and give the function that solves with it."""
+        rows, columns = self._find_present_rows(), self.jacobian.columns
         entries = _ENTRIES[self.entries.tabulated or not self.local] // columns.shape[-1] ** 2
         if not len(rows):
             return None
@@ -94,28 +97,27 @@ class ObservationSpace:
             assert self.geometry is not None
             places = get_coordinates(self.geometry)
             where = (columns[rows, 0].cpu() % self.geometry.size).clamp(max=len(places) - 1)
-            groups = _groups(self.geometry, places[where]).to(rows.device)
-            solve = invert_locally(self._blocks, groups, rows, entries)
+            groups = _group_observations(self.geometry, places[where]).to(rows.device)
+            solve = invert_locally(self._form_blocks, groups, rows, entries)
         else:
-            solve = invert_whole(self._blocks, rows, entries)
+            solve = invert_whole(self._form_blocks, rows, entries)
         return solve and (lambda b: b.index_copy(-1, rows, solve(b[..., rows])))
 
-    def _blocks(self, a: Tensor, b: Tensor) -> Tensor:
+    def _form_blocks(self, a: Tensor, b: Tensor) -> Tensor:
+        """The blocks of the whitened H B Hᵀ between the groups of observations `a` and `b`."""
         columns, values = self.jacobian
         B = self.entries.blocks(columns[a].mT.flatten(1), columns[b].mT.flatten(1))
         HB = (B.unflatten(-2, (-1, a.shape[-1])) * values[..., a, :].mT.unsqueeze(-1)).sum(-3)
         return (HB.unflatten(-1, (-1, b.shape[-1])) * values[..., b, :].mT.unsqueeze(-3)).sum(-2)
 
 
-def _groups(geometry: Geometry, places: Tensor) -> Tensor:
+def _group_observations(geometry: Geometry, places: Tensor) -> Tensor:
     """Compact groups of the places, from a thin sample to all, each after the nearest places of earlier groups."""
     from scipy.spatial import KDTree
 
     (points, periods), most = embed_for_search(geometry, places), SPAN - GROUP
-    order, groups = (
-        np.random.default_rng(0).permutation(len(points)),
-        np.full((-(-len(points) // GROUP), SPAN), -1),
-    )
+    order = np.random.default_rng(0).permutation(len(points))
+    groups = np.full((-(-len(points) // GROUP), SPAN), -1)
     ends = [len(points)]
     while ends[0] > SPAN:
         ends.insert(0, ends[0] // (2 * GROUP) * GROUP)
@@ -124,10 +126,10 @@ def _groups(geometry: Geometry, places: Tensor) -> Tensor:
         level[:] = level[order_compactly(points[level], GROUP)]
         tree = KDTree(points[order[:end]], boxsize=periods if periods.any() else None)
         for first in range(start, end, GROUP):
-            own = order[first : min(first + GROUP, end)]
-            distance, found = (part.ravel() for part in tree.query(points[own[::4]], min(end, most)))
-            found = found[np.argsort(distance, kind="stable")]
-            found = found[found < first]
-            near = order[found[np.sort(np.unique(found, return_index=True)[1])[:most]]]
-            groups[first // GROUP, most - len(near) : most + len(own)] = np.concatenate([near, own])
+            group = order[first : min(first + GROUP, end)]
+            distance, neighbours = (part.ravel() for part in tree.query(points[group[::4]], min(end, most)))
+            neighbours = neighbours[np.argsort(distance, kind="stable")]
+            neighbours = neighbours[neighbours < first]
+            near = order[neighbours[np.sort(np.unique(neighbours, return_index=True)[1])[:most]]]
+            groups[first // GROUP, most - len(near) : most + len(group)] = np.concatenate([near, group])
     return torch.from_numpy(groups)

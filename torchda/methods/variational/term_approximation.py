@@ -11,12 +11,12 @@ from torchda.runtime.user_code import is_builtin
 
 
 def _has_own_misfit(term: GaussianTerm) -> bool:
-    """Whether it has a misfit of its own, as the lognormal term has."""
+    """Whether a term overrides `misfit`, as the lognormal term does."""
     return getattr(term.misfit, "__func__", None) is not GaussianTerm.misfit
 
 
 def reweights(term: GaussianTerm) -> bool:
-    """Whether it is not quadratic in its misfit, as Huber's is not."""
+    """Whether a term is other than quadratic in its misfit, as Huber's is."""
     return type(term).forward is not GaussianTerm.forward or not is_builtin(term, method="forward")
 
 
@@ -28,6 +28,7 @@ def absorb_misfit(term: GaussianTerm, obs: Observation) -> Observation:
 
 
 def is_gaussian(term: GaussianTerm) -> bool:
+    """Whether a term is the plain quadratic one in y - H(x)."""
     return not (_has_own_misfit(term) or reweights(term))
 
 
@@ -48,19 +49,19 @@ def approximate_term(term: GaussianTerm, obs: Observation, x: Tensor) -> Observa
     if reweights(term):  # One round of reweighted least squares: the ratio of the two terms' slopes.
         direct = replace_in_observation(obs, operator=lambda predicted: predicted)
         centre = obs.predict(x)
-        own, plain = (
+        term_slope, gaussian_slope = (
             value * slope[..., 0, :]
             for function in (lambda z: term(direct, z), lambda z: obs.whiten(term.misfit(direct, z)))
             for value, slope in [apply_tangent(function, centre, torch.ones_like(centre).unsqueeze(-2))]
         )
-        weights = (own / linalg.replace_zeros(plain)).masked_fill(plain == 0, 1)
-        errors = _widened(errors, weights.clamp(min=torch.finfo(x.dtype).eps).rsqrt())
+        weights = (term_slope / linalg.replace_zeros(gaussian_slope)).masked_fill(gaussian_slope == 0, 1)
+        errors = _scale_errors(errors, weights.clamp(min=torch.finfo(x.dtype).eps).rsqrt())
     operator = along_tangent if _has_own_misfit(term) else obs.operator
     return replace_in_observation(obs, errors=errors, operator=operator)
 
 
-def _widened(errors: ErrorModel, factors: Tensor) -> ErrorModel:
-    """With each whitened component of the error multiplied by a factor."""
+def _scale_errors(errors: ErrorModel, factors: Tensor) -> ErrorModel:
+    """The `errors` with each whitened component multiplied by its entry of `factors` `(..., p)`."""
     if errors.correlation is None:
         return ErrorModel(errors.std * factors, None)
     root = linalg.cholesky(errors.correlation) * factors.unsqueeze(-2)

@@ -51,13 +51,15 @@ class Term(Part):
 
 
 class FunctionTerm(Term):
+    """A user's function as a term. It gets copies of the states, which it may change in place."""
+
     def __init__(self, function: Callable[[Trajectory], Tensor]) -> None:
         super().__init__()
         self.function = function
 
     def forward(self, trajectory: Trajectory) -> Tensor:
-        own = replace(trajectory, states=trajectory.states.clone(), background=trajectory.background.clone())
-        return self.function(own)
+        copy = replace(trajectory, states=trajectory.states.clone(), background=trajectory.background.clone())
+        return self.function(copy)
 
 
 class DigitalFilter(Term):

@@ -33,12 +33,12 @@ def estimate_posterior_std(cost: Cost, v: Tensor, samples: int, generator: Gener
     linear = Linearization(cost.exact_residuals, copies)
     states = Linearization(cost.states, copies)
     if samples >= size:
-        return states.tangent(_inverse_root(linear, copies)).square().sum(0).sqrt()
+        return states.tangent(_compute_inverse_root(linear, copies)).square().sum(0).sqrt()
     xi, eta = (draw(generator, v, batch, samples, k).movedim(-2, 0) for k in (size, linear.value.shape[-1]))
-    return states.tangent(_draws(linear, xi, eta)).square().mean(0).sqrt()
+    return states.tangent(_draw_posterior(linear, xi, eta)).square().mean(0).sqrt()
 
 
-def _inverse_root(linear: Linearization, copies: Tensor) -> Tensor:
+def _compute_inverse_root(linear: Linearization, copies: Tensor) -> Tensor:
     """The columns `(k, ..., k)` of R⁻¹, where [J; I] = QR. The largest rows go first, which spares the others."""
     size = len(copies)
     axes = eye(size, copies).reshape(size, *(1,) * (copies.ndim - 2), size).expand_as(copies)
@@ -48,7 +48,8 @@ def _inverse_root(linear: Linearization, copies: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, eye(size, copies), upper=True).movedim(-1, 0)
 
 
-def _draws(linear: Linearization, xi: Tensor, eta: Tensor) -> Tensor:
+def _draw_posterior(linear: Linearization, xi: Tensor, eta: Tensor) -> Tensor:
+    """Draws A⁻¹(ξ + Jᵀη) of the control: by conjugate gradients, or by least squares if A is ill-conditioned."""
     tolerance = torch.finfo(xi.dtype).eps ** 0.5
     if not (estimate_curvature(linear.normal, xi) > ILL_CONDITIONED).any():
         return conjugate_gradient(linear.normal, xi + linear.adjoint(eta), tolerance, _ITERATIONS)[0]

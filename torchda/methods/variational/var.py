@@ -38,6 +38,7 @@ class Var4D(Variational[State]):
     """
 
     def solve_window(self, window: Window[State], belief: State) -> list[State]:
+        # The general `Cost` is the default. The textbook form runs when the reference algorithms are asked for.
         if not self._is_textbook() or dispatch.prefer("variational_cost"):
             return super().solve_window(window, belief)
         require_size(self.background, "background", belief.mean.shape[-1])

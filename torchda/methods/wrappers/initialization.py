@@ -57,7 +57,7 @@ class _Initialization(Wrapper[B]):
         memory = dict(after.memory)
         noise = memory.pop(ROTATION, None)
         before = before if noise is None else self._rotate(before, noise)
-        memory["increments"] = self._increments(after, before) if after.analysed else None
+        memory["increments"] = self._compute_increments(after, before) if after.analysed else None
         return after.replace(memory=memory)
 
     def _rotate(self, before: Any, noise: Tensor) -> Any:
@@ -71,7 +71,7 @@ class _Initialization(Wrapper[B]):
         observed = noise.any((-2, -1), keepdim=True)
         return before.replace(members=rotated.where(observed, before.members))
 
-    def _increments(self, after: Any, before: Any) -> tuple[Tensor, ...]:
+    def _compute_increments(self, after: Any, before: Any) -> tuple[Tensor, ...]:
         """The increment of the mean, followed by that of any members, `(N, ..., n)`."""
         subtract = get_space(self.system).subtract
         mean = subtract(after.mean, before.mean)
@@ -155,6 +155,7 @@ class DigitalFilterInitialization(_Initialization[B]):
 
 
 def _find_obstacle(method: Method[Any]) -> str | None:
+    """Why a method cannot be initialized, as the end of an error message; None if it can."""
     if issubclass(method.belief_type, Particles):
         return "whose analysis moves no particle: use an ensemble filter"
     if isinstance(method, ScoreSmoother) or (
@@ -202,8 +203,8 @@ def _require_steps(count: int, owner: Any) -> None:
         )
 
 
-def _increment_for(x: Tensor, mean: Tensor, members: Tensor | None = None) -> Tensor:
-    """A method may forecast its members, or its mean or a control in their place."""
+def _select_increment(x: Tensor, mean: Tensor, members: Tensor | None = None) -> Tensor:
+    """The increment that belongs to the states `x`: a method may forecast its members, or its mean or control."""
     if members is None or x.numel() == mean.numel():
         return mean
     if x.shape != members.shape:
@@ -218,7 +219,7 @@ def _run_initialized(
     system: System, x: Tensor, increments: tuple[Tensor, ...], update: Any, digital: Any
 ) -> Tensor:
     """One cycle from the analysis `x`, with an incremental `update`, a `digital` filter, or both."""
-    space, increment = get_space(system), _increment_for(x, *increments)
+    space, increment = get_space(system), _select_increment(x, *increments)
     background, plain = space.project(x - increment), split_forecast(system, x)
     steps = plain
 

@@ -29,10 +29,10 @@ from torchda.system import System
 
 
 class ReplaceFailed(Wrapper[Ensemble]):
-    """Any ensemble `method`, with the members that fail replaced from the survivors.
+    """Any ensemble `method`, with the members that fail replaced from the valid ones.
 
     A member fails if it is not finite, in the prior or after a forecast, or if what it predicts for an observation
-    is not. The new ensemble has the survivors' mean and covariance, at the earlier times of a window too. A particle
+    is not. The new ensemble has the valid ones' mean and covariance, at the earlier times of a window too. A particle
     gets weight zero instead. The diagnostic `failed` counts them. While gradients are recorded, the model runs
     twice, so that the failed members do not spoil the gradient.
 
@@ -57,16 +57,17 @@ class ReplaceFailed(Wrapper[Ensemble]):
         self.limit = math.inf if limit is None else check_constant("limit", limit, "positive")
 
     def prepare_prior(self, belief: Ensemble, analyses: int, forecasts: int) -> Ensemble:
-        return super().prepare_prior(self._mended(belief, find_finite(belief.members)), analyses, forecasts)
+        belief = self._replace_failed(belief, find_finite(belief.members))
+        return super().prepare_prior(belief, analyses, forecasts)
 
     def usable(self, belief: Ensemble, obs: Observation) -> Ensemble:
-        belief = self._mended(belief, _observable(belief, obs))
+        belief = self._replace_failed(belief, _find_observable(belief, obs))
         if isinstance(belief, Particles):
             return belief
         # A new member may itself lie where the operator fails. The mean is the safest place for it.
-        alive = _observable(belief, obs)
+        alive = _find_observable(belief, obs)
         members = belief.members.where(alive.unsqueeze(-1), belief.mean.unsqueeze(-2))
-        return self._limited(
+        return self._enforce_limit(
             count_failures(belief.replace(members=members), ~alive & find_finite(belief.members))
         )
 
@@ -78,31 +79,34 @@ class ReplaceFailed(Wrapper[Ensemble]):
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         guarded = copy_with(system, {"advance": GuardedModel(system, self.limit)})
         moved = super().forecast_step(belief, guarded)
-        return self._mended(moved, find_finite(moved.members))
+        return self._replace_failed(moved, find_finite(moved.members))
 
-    def _mended(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+    def _replace_failed(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+        """The `belief` with the members that are not `alive` replaced and counted, also in an open window."""
         if isinstance(belief, Particles):
-            return self._limited(discard_particles(belief, alive))
+            return self._enforce_limit(discard_particles(belief, alive))
         if "window" in belief.memory:  # The times must stay one ensemble of trajectories.
             earlier, waiting = belief.memory["window"]
-            window = tuple(self._refilled(old, alive) for old in earlier), waiting
+            window = tuple(self._refill(old, alive) for old in earlier), waiting
             belief = belief.replace(memory=belief.memory | {"window": window})
         enough = alive.sum(-1, keepdim=True) >= 2
-        new = count_failures(self._refilled(belief, alive), ~alive)
-        return self._limited(new.replace(members=new.members.where(enough.unsqueeze(-1), math.nan)))
+        new = count_failures(self._refill(belief, alive), ~alive)
+        return self._enforce_limit(new.replace(members=new.members.where(enough.unsqueeze(-1), math.nan)))
 
-    def _refilled(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+    def _refill(self, belief: Ensemble, alive: Tensor) -> Ensemble:
+        """The `belief` with new members, within the bounds, in place of those that are not `alive`."""
         members, centre = belief.members, None
-        survivor, whole = pick_first_valid(members, alive), alive.all(-1)[..., None, None]
+        valid, none_failed = pick_first_valid(members, alive), alive.all(-1)[..., None, None]
         if isinstance(belief, ControlEnsemble):
             centre = belief.control.unsqueeze(-2)
             centre = centre.where(find_finite(centre).unsqueeze(-1), average_finite(members))
             belief = belief.replace(control=centre.squeeze(-2))
         new = refill(members, alive, centre)
-        new = get_space(self.system).constrain(new, members.where(alive.unsqueeze(-1), survivor))
-        return belief.replace(members=belief.members.where(whole, new))
+        new = get_space(self.system).constrain(new, members.where(alive.unsqueeze(-1), valid))
+        return belief.replace(members=belief.members.where(none_failed, new))
 
-    def _limited(self, belief: Ensemble) -> Ensemble:
+    def _enforce_limit(self, belief: Ensemble) -> Ensemble:
+        """The `belief`, with NaN for the experiments in which more than the allowed fraction of members failed."""
         members = belief.members
         allowed = self.read_setting("share", members) * members.shape[-2] * (1 + 1e-6)
         fine = (belief.memory["failed"] <= allowed).unsqueeze(-1)
@@ -113,5 +117,6 @@ class ReplaceFailed(Wrapper[Ensemble]):
 
 
 @torch.no_grad()
-def _observable(belief: Ensemble, obs: Observation) -> Tensor:
+def _find_observable(belief: Ensemble, obs: Observation) -> Tensor:
+    """Which members `(..., N)` give finite predictions of all the present observations."""
     return find_finite(map_rows(lambda x: zero_gaps(obs, obs.predict(x)), belief.members))
