@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
-from torchda.numerics.linalg import map_rows
+from torchda.numerics.linalg import map_rows, replace_zeros
 from torchda.numerics.random import Generators
 from torchda.runtime.user_code import is_builtin
 from torchda.state_space import StateSpace, get_space
@@ -42,6 +43,7 @@ def run_forecast(
     *,
     members: bool = False,
     model: Map | None = None,
+    soft_bounds: Map | None = None,
 ) -> Tensor:
     """The states one cycle after `x` `(..., n)`.
 
@@ -55,13 +57,15 @@ def run_forecast(
         members: Whether `x` is an ensemble `(..., N, n)`. Its angles then come back on one side of their cut, so
             that means and anomalies can be taken of them.
         model: What to call in the place of `advance`: the same, with another way of taking its derivative.
+        soft_bounds: For a cost function, what imposes the bounds on the result in the place of their projection. It
+            may leave values beyond them, and the model is then continued from its values within them.
     """
-    space = get_space(system)
-    moved = _run_model(space, model or system.advance, x, members)
+    space, model = get_space(system), model or system.advance
+    moved = _run_model(space, model, x, members) if soft_bounds is None else space.extend(model, x)
     moved = moved if add_error is None else add_error(moved)
     if space.is_euclidean:
         return moved
-    moved = space.constrain(moved, x)
+    moved = space.keep_masked((soft_bounds or space.project)(moved), x)
     return space.unwrap_members(moved) if members else moved
 
 
@@ -116,10 +120,22 @@ def infer_model_errors(
 
 
 def linearize_forecast(
-    system: Dynamical, x: Tensor, directions: Tensor | None = None
+    system: Dynamical, x: Tensor, directions: Tensor | None = None, compute_variances: Map | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian."""
-    return apply_tangent(partial(run_forecast, system), x, directions, _get_bare_model(system))
+    """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian.
+
+    A forecast that ends on a bound has no derivative, and a Kalman filter would become certain of it. So if
+    `compute_variances` gives the forecast's variances `(..., n)` from the images, such a variable keeps the model's
+    derivative, times the probability that it lies within the bound.
+    """
+    space = get_space(system)
+    if space.bounds is None or compute_variances is None:
+        return apply_tangent(partial(run_forecast, system), x, directions, _get_bare_model(system))
+    moved, images = apply_tangent(partial(run_forecast, system, soft_bounds=torch.clone), x, directions)
+    forecast = space.project(moved)
+    std = replace_zeros(compute_variances(images).clamp(min=0)).sqrt()
+    inside = torch.special.ndtr(-(moved - forecast).abs() / std).where(moved != forecast, 1)
+    return forecast, images * inside.unsqueeze(-2)
 
 
 def split_model(system: Dynamical) -> list[Map]:

@@ -15,7 +15,7 @@ from torchda.numerics.ensemble.rank_histogram import RankHistogram
 from torchda.runtime.devices import is_on_host, read_values
 from torchda.torch_internals import is_eager
 
-_ON_BOUND = 1e-6  # A member is on a bound if within this fraction of the furthest member's distance from it.
+_ON_BOUND = 1e-6  # A member is on a bound if its distance is below this fraction of the next member's.
 _MAX_LOG_GROWTH = 50.0
 _RECENTRING_STEPS = 8
 Map = Callable[[Tensor], Tensor]
@@ -61,18 +61,14 @@ class StateSpace:
         return x if self.bounds is None else x.clamp(*self.ends(x))
 
     def project_smoothly(self, x: Tensor, width: Tensor) -> Tensor:
-        """`project`, with its corner rounded by a parabola within `width` `(..., n)` on each side of a bound."""
-        lower, upper = self.ends(x)
-        width = width.minimum((upper - lower) / 4)
-        near_lower, near_upper = (
-            (width - (x - _zero_open_ends(end)).abs()).clamp(min=0).where(end.isfinite(), 0)
-            for end in (lower, upper)
-        )
-        # On the bound itself, the slope must be the mean of those on its two sides.
-        corner = (
-            x.clamp(lower, upper) + x.where((x > lower) & (x < upper), x.detach().clamp(lower, upper))
-        ) / 2
-        return corner + (near_lower.square() - near_upper.square()) / (4 * linalg.replace_zeros(width))
+        """`project` without its kink. The two differ only for values less than `width` `(..., n)` beyond a bound.
+
+        No smooth function leaves every valid value as it is and gives only valid ones. This one does the first, or
+        else it would add mass in every step of a model. Its results pass a bound by at most 15% of the width.
+        """
+        nearest = self.project(x)
+        excess = x - nearest
+        return nearest + excess * ((width - excess.abs()).clamp(min=0) / linalg.replace_zeros(width)).square()
 
     def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
         """The states `new` with the masked cells of `old`."""
@@ -84,11 +80,12 @@ class StateSpace:
         """The states `new` within the bounds, and with the masked cells of `old`."""
         return self.keep_masked(self.project(new), old)
 
-    def extend(self, function: Map, x: Tensor) -> Tensor:
+    def extend(self, function: Map, x: Tensor, axes: int = 1) -> Tensor:
         """`function(x)`, continued beyond the bounds from its values within them, where alone it is called.
 
         With p the projection of x, the value is `f(p) + (f(p) - f(2 p - x))`. That is exact for a linear function,
-        and leaves a cost smooth at the bound, where `f(p)` would give it a kink.
+        and leaves a cost smooth at the bound, where `f(p)` would give it a kink. The function turns the last `axes`
+        axes of `x` into one: two for a function of a trajectory.
         """
         if self.bounds is None:
             return function(x)
@@ -98,9 +95,9 @@ class StateSpace:
         if is_on_host(x) and is_eager(x) and not read_values(excess).any():
             return function(x)
         # A mirror image that would pass the opposite bound is brought nearer, and its difference scaled up.
-        stretch = (excess.abs() / (upper - lower)).amax(-1, keepdim=True).clamp(min=1)
+        stretch = (excess.abs() / (upper - lower)).amax(list(range(-axes, 0)), keepdim=True).clamp(min=1)
         at_bound, mirrored = function(nearest), function((nearest - excess / stretch).clamp(lower, upper))
-        return at_bound + (at_bound - mirrored) * stretch
+        return at_bound + (at_bound - mirrored) * stretch.flatten(-axes)
 
     # Angles.
 
@@ -126,7 +123,7 @@ class StateSpace:
         Their ordinary mean and covariance are then those of the angles. Members that are not finite do not count.
 
         Args:
-            members: See above.
+            members: The ensemble.
             weights: Of the members in that mean, `(..., N, 1)` or `(..., N, n)`. They are equal by default.
             near: A state `(..., n)` within half a period of which that mean is to lie; by default the first member.
         """
@@ -220,7 +217,8 @@ def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
     A member on the bound has no logarithm, and any substitute for it would be an outlier that rules the regression.
     So the pole of such a variable moves out by the members' mean gap. For the others it stays on the bound.
     """
-    touches = gaps.amin(-2, keepdim=True) <= _ON_BOUND * gaps.amax(-2, keepdim=True)
+    ordered = gaps.detach().sort(-2).values
+    touches = (ordered[..., :-1, :] <= _ON_BOUND * ordered[..., 1:, :]).any(-2, keepdim=True)
     return linalg.replace_zeros(gaps.mean(-2, keepdim=True)).where(touches & end.isfinite(), 0)
 
 

@@ -339,7 +339,7 @@ def locate_observations(system: System, members: Tensor | None = None) -> Tensor
         given = as_float("locations", locate(system.observe, geometry))
 
     def check() -> Tensor:
-        return as_point_list(geometry, given, nowhere=True).squeeze(-1).clone()
+        return as_point_list(geometry, given, non_local=True).squeeze(-1).clone()
 
     return compute_cached(system, "locations", check, depends_on=[geometry, given])
 

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import numpy as np
 import pytest
 import torch
 
@@ -98,3 +99,26 @@ def test_an_entry_keeps_no_part_alive():
         assert reference() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("std", [torch.ones(3, dtype=torch.float64), np.ones(3)])
+def test_a_users_covariance_may_hold_anything(std):
+    class Scaled(da.Covariance):
+        size = 3
+
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("unused", torch.eye(3).to_sparse())
+
+        def sqrt(self, v):
+            return v * torch.as_tensor(std)
+
+        sqrt_adjoint = sqrt
+
+    def build(errors):
+        return da.ETKF(da.System(da.Identity(), da.Identity(), errors))
+
+    reused, prior, y = build(Scaled()), da.Ensemble(normal(8, 3)), normal(3)
+    reused.analyse(prior, y)
+    std *= 5
+    close(reused.analyse(prior, y).members, build(da.Diagonal(std=std)).analyse(prior, y).members)

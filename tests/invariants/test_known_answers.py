@@ -67,6 +67,38 @@ def test_a_rerun_keeps_the_bounds(name):
     close(result.analysis.mean[-1], [0, 0.5], 2e-3)
 
 
+@pytest.mark.parametrize("kind", [da.Var4D, da.IncrementalVar4D])
+def test_4dvar_adds_no_mass_on_a_bound_or_near_it(kind):
+    # The third variable is held on its bound, so that the cost's corners come into play.
+    def rain(x):
+        return torch.stack([0 * x[..., 0], x[..., 1] + 100 * x[..., 0], x[..., 2] - 1, x[..., 3]], -1)
+
+    system = still([0.01, 0.001], da.Subsample([1, 3]), rain, bounds=da.Bounds([0.0, None, 0.0, 0.0]))
+    result = kind(system, da.Diagonal(std=1.0), window=6)(tensor([0, 5, 0.5, 1]), tensor([[5, 0.004]] * 6))
+    close(result.analysis.mean[-1], [0, 5, 0, 0.004], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [da.EKF, da.RTSSmoother, da.SquareRootKalmanFilter, da.SEEK, da.Var4D, da.IncrementalVar4D, da.WeakVar4D],
+)
+def test_observations_draw_a_forecast_off_its_bound(kind):
+    system = still(0.1, dynamics=lambda x: x - 0.1, model_noise=da.Diagonal(std=0.01), bounds=da.Bounds(0.0))
+    B, y = da.Diagonal(std=1.0), tensor([[NAN], [2], [1.9], [1.8]])
+    if issubclass(kind, da.Var4D):
+        result = kind(system, B, window=4)(tensor([0.05]), y)
+    else:
+        result = kind(system)(da.Gaussian(tensor([0.05]), B), y)
+    close(result.analysis.mean[-1], [1.8], 0.05)
+
+
+def test_a_wide_positive_ensemble_keeps_its_logarithms():
+    logs, y = 4 * normal(40, 1), tensor([-2.0])
+    method = da.ETKF(still(0.5, torch.log, bounds=da.Bounds(0.0, transform="log")))
+    by_hand = da.ETKF(still(0.5)).analyse(da.Ensemble(logs), y)
+    close(method.analyse(da.Ensemble(logs.exp()), y).members.log(), by_hand.members)
+
+
 def test_inflation_does_not_take_a_square_root_below_zero():
     prior, y = da.Ensemble(tensor([[0.01], [0.5], [1], [2]])), tensor([1.0])
     bounded, mirrored = (
@@ -400,3 +432,61 @@ def test_a_predictor_may_be_nan_where_nothing_is_observed(name, likelihood):
             ).analysis.mean
 
     close(run(NAN), run(7.0), 1e-7)
+
+
+# A user's code
+
+
+def ring_of_twelve(dynamics=None, kind=da.System):
+    dynamics = dynamics or da.RK4(da.Lorenz96(12), 0.025, 4)
+    return kind(dynamics, da.Identity(), da.Diagonal(std=1.0), None, da.Ring(12))
+
+
+@pytest.mark.parametrize("wrapper", [da.IncrementalUpdate, da.DigitalFilterInitialization])
+def test_an_initialization_keeps_an_integrators_own_forward_or_says_that_it_cannot(wrapper):
+    class Shifted(da.RK4):
+        def forward(self, x):
+            return super().forward(x) + 0.3
+
+    class Twice(da.System):
+        def advance(self, x):
+            return self.dynamics(self.dynamics(x))
+
+    def forecast(system):
+        return wrapper(da.ETKF(system), 4)(da.Ensemble(3 + normal(8, 12)), normal(2, 12)).forecast.mean[1]
+
+    close(forecast(ring_of_twelve(Shifted(da.Lorenz96(12), 0.025, 4))), forecast(ring_of_twelve()) + 0.3)
+    with pytest.raises(da.InputError, match="steps 2 times"):
+        forecast(ring_of_twelve(kind=Twice))
+
+
+def test_an_augmented_subclass_keeps_its_own_parts():
+    class Forced(da.System):
+        def __init__(self, *parts):
+            super().__init__(*parts)
+            self.damping, self.push = torch.nn.Parameter(tensor(0.9)), da.PerCycle(tensor([1.0, 2.0]))
+
+        def advance(self, x):
+            return self.damping * super().advance(x) + self.push
+
+    plain, x = ring_of_twelve(kind=Forced), normal(12)
+    augmented = da.AugmentedSystem(plain, std={"forcing": 1.0})
+    assert any(parameter is plain.damping for parameter in augmented.parameters())
+    close(augmented.step(augmented.join(x), 1)[:12], 0.9 * ring_of_twelve().step(x) + 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: (x / x.shape[-1]).sum(-1, True),
+        lambda x: x.tanh().mean(-1, True),
+        lambda x: x.mean(-1, True) - 288,
+        lambda x: x.square().mean(-1, True) - x.mean(-1, True).square(),
+    ],
+)
+def test_rounding_does_not_hide_that_an_operator_treats_all_sites_alike(observe, dtype):
+    for size in (17, 33, 63, 100):
+        members, system = (288 + normal(8, size)).to(dtype), still(observe=observe, geometry=da.Ring(size))
+        with pytest.warns(da.SetupWarning, match="treats all sites alike"):
+            da.LETKF(system, radius=2.0).analyse(da.Ensemble(members), observe(members[0]))

@@ -186,9 +186,13 @@ class Balanced(Spatial):
             return torch.autograd.grad(image, origin, y, create_graph=tracked)[0]
 
     def _check_balance(self, x: Tensor) -> None:
-        compute_cached(
-            self, "checked", lambda: self._test_balance(x), depends_on=[id(self.balance), id(self.adjoint)]
-        )
+        """Test the user's functions once. The entry holds them, so that no others can take their identities."""
+
+        def test() -> tuple[Any, Any]:
+            self._test_balance(x)
+            return self.balance, self.adjoint
+
+        compute_cached(self, "checked", test, depends_on=[id(self.balance), id(self.adjoint)])
 
     @torch.no_grad()
     def _test_balance(self, x: Tensor) -> None:

@@ -219,9 +219,9 @@ def compute_stencil(geometry: Geometry, points: Tensor) -> tuple[Tensor, Tensor]
     return geometry._stencil(points)  # noqa: SLF001 (a hook)
 
 
-def as_point_list(geometry: Geometry, locations: Any, *, nowhere: bool = False) -> Tensor:
-    """A list of locations as `(p, d)`. `nowhere` allows non-local observations, whose coordinates are all NaN."""
-    if nowhere and (missing := (locations := as_float("locations", locations)).isnan()).any():
+def as_point_list(geometry: Geometry, locations: Any, *, non_local: bool = False) -> Tensor:
+    """A list of locations as `(p, d)`. `non_local` allows non-local observations, whose coordinates are all NaN."""
+    if non_local and (missing := (locations := as_float("locations", locations)).isnan()).any():
         points = as_point_list(geometry, locations.masked_fill(missing, 0))
         missing = missing.reshape(points.shape).cpu()
         if (missing.any(-1) != missing.all(-1)).any():

@@ -156,7 +156,7 @@ class Localization(Part):
             return torch.nn.functional.pad(
                 get_coordinates(places), (0, 0, 0, places.unlocated), value=torch.nan
             )
-        return as_point_list(self.geometry, places, nowhere=True)
+        return as_point_list(self.geometry, places, non_local=True)
 
 
 @hide_from_compiler

@@ -24,6 +24,10 @@ class Stepper(Part):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
+        return self._take_steps(x)
+
+    def _take_steps(self, x: Tensor) -> Tensor:
+        """All the steps. An initialization replaces this method, so that hooks and a subclass's `forward` still act."""
         for _ in range(self.steps):
             x = self.step(x)
         return x
@@ -80,9 +84,9 @@ class RK4(_Integrator):
         k4 = f(x + k3 * dt)
         return x + (k1 + k4).add(k2 + k3, alpha=2) * (dt / 6)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _take_steps(self, x: Tensor) -> Tensor:
         path = run_path_kernel(self, x, 1)
-        return super().forward(x) if path is None else path[0]
+        return super()._take_steps(x) if path is None else path[0]
 
     def _tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
         tendency = _get_kernel_tendency(self)

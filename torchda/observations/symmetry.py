@@ -59,22 +59,28 @@ class SymmetryTest:
         The trial states are whole multiples of powers of two, so that their sums do not round, and span fourteen
         orders of magnitude with both signs.
         """
-        generator, values = torch.Generator().manual_seed(0), []
+        generator = torch.Generator().manual_seed(0)
+        values: list[Tensor] = []
+        tolerances: list[Tensor] = []
         weights = self.operator.parameters() if isinstance(self.operator, nn.Module) else ()
         like = next(iter(weights), self.geometry.sites)
         for scale in _SCALES:
             integers = torch.randint(1, 64, (self.size,), generator=generator, device="cpu")
             pattern = integers.to(like) * (scale / 32)
+            trials = []
             for x in (pattern, -pattern, pattern - scale):
                 # An operator may refuse some of these states. If it refuses them all, nothing is known of it.
                 with contextlib.suppress(RuntimeError, ValueError, IndexError):
-                    values.append(self._observe_both(x))
+                    trials.append(self._observe_both(x))
+            if trials:
+                values += trials
+                tolerances += [_allow_for_rounding(torch.stack(trials)[:, 0])] * len(trials)
         if not values or values[0].ndim < 2:
             raise InputError(f"localization needs to know where the observations are: {_CURE}")
         plain, shuffled = torch.stack(values, dim=1)
         known = plain.isfinite()
         varies = plain.where(known, -math.inf).amax(0) > plain.where(known, math.inf).amin(0)
-        if not (varies.all() and _agree(plain, shuffled, plain.abs())):
+        if not (varies.all() and _agree(plain, shuffled, torch.stack(tolerances))):
             raise InputError(f"localization needs to know where the observations are: {_CURE}")
         warnings.warn(
             f"the observation operator has no locations and treats all sites alike, so it is not localized: {_CURE}",
@@ -89,9 +95,14 @@ class SymmetryTest:
         """Refuse the operator unless it also treats all sites alike in the `members` `(..., N, n)` of an analysis."""
         states = members.detach()[..., : self.size].movedim(-2, 0)
         plain, shuffled = self._observe_both(states)
-        # A mean of values that cancel is all rounding, so its size is also taken from states that do not cancel.
-        sizes = plain.abs().maximum(self._observe(states.abs()).abs().nan_to_num(0, 0, 0))
-        if not _agree(plain, shuffled, sizes.nan_to_num(0, 0, 0).amax(0)):
+        if _agree(plain, shuffled, _allow_for_rounding(plain)):
+            return
+        # Where terms cancel, the result is small beside their rounding errors. Those show in states that do not
+        # cancel, and in the response to a change in the last digits.
+        eps = torch.finfo(states.dtype).eps
+        responses = torch.cat([self._observe(states * (1 + ulps * eps)) - plain for ulps in (-8, -4, 4, 8)])
+        tolerance = _allow_for_rounding(torch.cat([plain, self._observe(states.abs())]))
+        if not _agree(plain, shuffled, tolerance + 4 * _find_largest(responses)):
             raise InputError(
                 f"the observations depend on where in the domain the members' values lie: {_CURE}"
             )
@@ -107,7 +118,16 @@ class SymmetryTest:
         )
 
 
-def _agree(a: Tensor, b: Tensor, size: Tensor) -> bool:
-    """Whether two arrays differ by no more than the rounding of values of this `size`. NaN agrees with NaN."""
-    close = (a - b).abs() <= torch.finfo(a.dtype).eps ** 0.75 * size
-    return bool((close | (a == b) | (a.isnan() & b.isnan())).all())
+def _find_largest(values: Tensor) -> Tensor:
+    """The largest finite magnitude along the first axis."""
+    return values.abs().nan_to_num(0, 0, 0).amax(0)
+
+
+def _allow_for_rounding(values: Tensor) -> Tensor:
+    """The difference that rounding may cause in sums as large as the largest `values` along the first axis."""
+    return torch.finfo(values.dtype).eps ** 0.75 * _find_largest(values)
+
+
+def _agree(a: Tensor, b: Tensor, tolerance: Tensor) -> bool:
+    """Whether two arrays differ by no more than the `tolerance`. NaN agrees with NaN."""
+    return bool((((a - b).abs() <= tolerance) | (a == b) | (a.isnan() & b.isnan())).all())

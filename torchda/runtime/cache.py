@@ -149,9 +149,9 @@ class _Dependencies:
         return found
 
     def has_user_code(self, attributes: list[Any]) -> bool:
-        """Whether they hold a user's function. The first module's own class is not counted as one."""
+        """Whether they hold a user's function or module, which may read anything."""
         functions = [item for item in attributes if callable(item) and not isinstance(item, type)]
-        return any(map(is_user_code, (*self.modules[1:], *self.others, *functions)))
+        return any(map(is_user_code, (*self.modules, *self.others, *functions)))
 
 
 class _Entry:
@@ -197,20 +197,22 @@ def _make_stamp(owner: Any, items: Sequence[Any]) -> list[int]:
 
 
 class _Snapshot:
-    """A copy of a tensor's values."""
+    """A copy of a tensor's values. A sparse tensor is not copied, and never matches."""
 
     def __init__(self, x: Tensor) -> None:
         self.identity, self.source = weakref.ref(x), None if x.is_inference() else x.detach()
-        self.form = x.shape, x.dtype, x.device
+        self.form = x.shape, x.dtype, x.device, x.layout
         self.as_bytes = x.is_cpu and x.dtype != torch.bfloat16 and x.numel() <= _FEW_VALUES
-        self.values: Any = _read_bytes(x) if self.as_bytes else x.detach().clone()
+        self.values: Any = None
+        if x.layout == torch.strided:
+            self.values = _read_bytes(x) if self.as_bytes else x.detach().clone()
 
     def matches(self, x: Tensor) -> bool:
         # The cached value may be a view of the tensor that it came from, so that must be unchanged too.
         return self._equals(x) and (self.identity() is x or self.source is None or self._equals(self.source))
 
     def _equals(self, x: Tensor) -> bool:
-        if (x.shape, x.dtype, x.device) != self.form:
+        if self.values is None or (x.shape, x.dtype, x.device, x.layout) != self.form:
             return False
         if self.as_bytes:
             return _read_bytes(x) == self.values

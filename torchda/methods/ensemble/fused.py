@@ -158,7 +158,7 @@ class _Fused:
         filter, compiled, batch = self._filter, self._compiled, self._batch
         if isinstance(filter, EnSRF):
             return analysis.bind_serial(
-                compiled, calls.reach_arrays(find_serial_support(filter, prior), batch, self._like)
+                compiled, calls.support_arrays(find_serial_support(filter, prior), batch, self._like)
             )
         if isinstance(filter, EnKF):
             shape = self._shape[-2], self._count

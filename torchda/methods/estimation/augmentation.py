@@ -1,6 +1,7 @@
 """Estimate a system's parameters and its biases by making them part of the state."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -347,6 +348,22 @@ class _Layout:
         return mapped.reshape(*x.shape[:-1], -1)
 
 
+class _Additions(nn.Module):
+    """The modules, parameters and buffers that a subclass adds to a `System`, so that they are trained and moved."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        inherited = inspect.signature(System).parameters
+        children = [item for item in system.named_children() if item[0] not in inherited]
+        parameters = list(system.named_parameters(recurse=False))
+        buffers = list(system.named_buffers(recurse=False))
+        for name, value in (*children, *parameters):
+            setattr(self, name, value)
+        for name, value in buffers:
+            self.register_buffer(name, value)
+        self.added_names = [name for name, _ in (*children, *parameters, *buffers)]
+
+
 class _Dynamics(nn.Module):
     """The model of an augmented state: that of the plain `system`, with the parameters that the state holds."""
 
@@ -355,6 +372,7 @@ class _Dynamics(nn.Module):
         self.dynamics, self._layout = system.dynamics, layout
         # In a tuple, so that the system's parts do not enter the `state_dict` a second time.
         self._subclass: tuple[System, ...] = () if is_builtin(system, method="advance") else (system,)
+        self.additions = _Additions(system) if self._subclass else None
 
     def forward(self, z: Tensor) -> Tensor:
         return self._step(self.dynamics, True, z)
@@ -368,7 +386,9 @@ class _Dynamics(nn.Module):
 
     def _advance(self, dynamics: Any, x: Tensor) -> Tensor:
         """The user's own `advance`, around these `dynamics`."""
-        return copy_with(self._subclass[0], {"dynamics": dynamics}).advance(x)
+        assert self.additions is not None
+        additions = {name: getattr(self.additions, name) for name in self.additions.added_names}
+        return copy_with(self._subclass[0], additions | {"dynamics": dynamics}).advance(x)
 
     def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
         if self._subclass or not can_split(self.dynamics):

@@ -50,7 +50,16 @@ class EKF(GaussianFilter):
         return store_factor(update_gaussian(belief, belief.covariance, factor, obs, diagnostics).belief)
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        return store_factor(forecast_covariance(belief, system, *linearize_forecast(system, belief.mean)))
+        return store_factor(forecast_covariance(belief, system, *linearize_about(belief, system)))
+
+
+def linearize_about(belief: Gaussian, system: System) -> tuple[Tensor, Tensor]:
+    """The forecast of a belief's mean, and the model's transposed Jacobian `(..., n, n)`."""
+
+    def compute_variances(Mt: Tensor) -> Tensor:
+        return (linalg.multiply(form_batched_matrix(belief.covariance, belief.mean), Mt) * Mt).sum(-2)
+
+    return linearize_forecast(system, belief.mean, None, compute_variances)
 
 
 def forecast_covariance(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:

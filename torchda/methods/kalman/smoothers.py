@@ -10,10 +10,17 @@ from torchda.beliefs import Gaussian, strip_memory
 from torchda.covariance.base import form_matrix
 from torchda.covariance.explicit import Dense, build_unchecked
 from torchda.covariance.root import Root
-from torchda.forecast import get_model_noise, linearize_forecast
+from torchda.forecast import get_model_noise
 from torchda.methods.kalman.base import MATRIX_LIMIT, has_factor, read_inflation, update_gaussian
 from torchda.methods.kalman.conditioning import Regression, condition_on_whitened, estimate_rounding
-from torchda.methods.kalman.filters import EKF, forecast_covariance, get_factor, restore_factor, store_factor
+from torchda.methods.kalman.filters import (
+    EKF,
+    forecast_covariance,
+    get_factor,
+    linearize_about,
+    restore_factor,
+    store_factor,
+)
 from torchda.numerics import linalg
 from torchda.observations.observation import Observation
 from torchda.system import System, resolve_dynamics
@@ -56,7 +63,7 @@ class RTSSmoother(EKF):
         return store_factor(after.replace(memory={"steps": (*memory.get("steps", ()), step)}))
 
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
-        mean, Mt = linearize_forecast(system, belief.mean)
+        mean, Mt = linearize_about(belief, system)
         memory = belief.memory | {"Mt": Mt}
         if "Mt" in belief.memory:  # The last time had no analysis, so two steps make one.
             memory["Mt"] = belief.memory["Mt"] @ Mt

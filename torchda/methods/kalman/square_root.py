@@ -92,7 +92,7 @@ class SquareRootKalmanFilter(GaussianFilter):
 
     def _propagate(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         """The forecast mean, and the factor `F` `(..., k, n)` propagated by the model."""
-        return linearize_forecast(system, mean, F)
+        return linearize_forecast(system, mean, F, lambda images: images.square().sum(-2))
 
     def _differentiate(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor

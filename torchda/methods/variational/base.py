@@ -29,7 +29,13 @@ from torchda.methods.variational.terms import (
 from torchda.methods.variational.uncertainty import estimate_posterior_std
 from torchda.methods.window import Window, WindowMethod, truncate_window
 from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
-from torchda.numerics.optimization.minimizers import Minimizers, as_diagnostics, as_minimizer
+from torchda.numerics.optimization.minimizers import (
+    Minimizer,
+    Minimizers,
+    Minimum,
+    as_diagnostics,
+    as_minimizer,
+)
 from torchda.runtime.user_code import holds_user_code
 from torchda.settings import check_integer
 from torchda.state_space import get_space
@@ -115,16 +121,48 @@ def minimise(
     v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
     # Each stage takes in so many times. Without `lengthen` there is one stage, with all of them.
     for stage in [*range(method.lengthen or count, count, method.lengthen or count), count]:
-        cost = Cost(
-            truncate_window(window, stage), transform, propagator, method.observation_term, list(method.terms)
+        parts = (
+            truncate_window(window, stage),
+            transform,
+            propagator,
+            method.observation_term,
+            list(method.terms),
         )
-        minimum = method.minimizer(cost, cost.zero() if v is None else v)
+        cost = Cost(*parts)
+        start = cost.zero() if v is None else v
+        if cost.space.bounds is None or not cost.runs_model or method.minimizer.unrolled:
+            minimum = method.minimizer(cost, start)
+        else:
+            minimum = _minimise_within_bounds(method.minimizer, cost, Cost(*parts, relaxed=True), start)
         v, iterations = minimum.control, iterations + minimum.iterations
     diagnostics = as_diagnostics(minimum) | {"iterations": iterations}
     v = minimum.control
     if holds_user_code(method):
         diagnostics["converged"] = diagnostics["converged"] * _check_repeatable(cost, v)
     return cost, v if method.minimizer.unrolled else attach_implicit_gradient(cost, v), diagnostics
+
+
+def _minimise_within_bounds(minimizer: Minimizer, cost: Cost, relaxed: Cost, start: Tensor) -> Minimum:
+    """Minimise the cost of a model with bounds, by way of the `relaxed` cost.
+
+    Where the model is held on a bound the cost is flat, and observations could not draw the trajectory off it. The
+    relaxed cost has no such plateau. If its minimum respects the bounds, that is the answer.
+    """
+    first = minimizer(relaxed, start)
+    with torch.no_grad():
+        feasible, initial_cost = cost.is_feasible(first.control), cost(start)
+        if feasible.all():
+            return first._replace(initial_cost=initial_cost)
+        start = first.control.where((cost(first.control) < initial_cost).unsqueeze(-1), start)
+    second = minimizer(cost, start)
+    return Minimum(
+        control=first.control.where(feasible.unsqueeze(-1), second.control),
+        cost=first.cost.where(feasible, second.cost),
+        initial_cost=initial_cost,
+        gradient_norm=first.gradient_norm.where(feasible, second.gradient_norm),
+        iterations=first.iterations + second.iterations.where(~feasible, 0),
+        converged=first.converged.where(feasible, second.converged),
+    )
 
 
 @torch.no_grad()

@@ -62,7 +62,7 @@ class Propagator(Protocol):
     """Turns increments into the states `(..., times, n)` at the window's first `times` times.
 
     A call also takes `v`, the propagator's own control variables. With `inner`, the derivative is that of the
-    method's `inner_dynamics`, if it has any. `project` imposes the bounds on what enters and leaves the model.
+    method's `inner_dynamics`, if it has any. `soft_bounds` is as for `run_forecast`.
 
     Attributes:
         size: The number of its own control variables: the model errors of weak-constraint 4D-Var, or else 0.
@@ -73,7 +73,7 @@ class Propagator(Protocol):
     first: Tensor
 
     def __call__(
-        self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function
+        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
     ) -> Tensor: ...
 
 
@@ -85,7 +85,9 @@ class PersistencePropagator:
     def __init__(self, backgrounds: Tensor, space: StateSpace) -> None:
         self.backgrounds, self.first, self.space = backgrounds, backgrounds[..., 0, :], space
 
-    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function) -> Tensor:
+    def __call__(
+        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
+    ) -> Tensor:
         return self.space.add(self.backgrounds, increments)[..., :times, :]
 
 
@@ -109,7 +111,9 @@ class ModelPropagator:
         self.size = sum(self.sizes)
         self.space = get_space(window.method.system)
 
-    def __call__(self, increments: Tensor, v: Tensor, times: int, inner: bool, project: Function) -> Tensor:
+    def __call__(
+        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
+    ) -> Tensor:
         x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
         inner = inner and self.inner is not None
         if not (inner or self.errors) and (path := fuse_path(systems, x)) is not None:
@@ -117,14 +121,15 @@ class ModelPropagator:
         controls = v.split(self.sizes, dim=-1) if self.errors else ()
 
         def add_error(time: int, moved: Tensor) -> Tensor:
-            return project(
-                self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
-            )
+            return self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
 
-        states, x = [x], project(x)
+        states = [x]
+        x = x if soft_bounds is None else soft_bounds(x)
         for time, system in enumerate(systems):
             model = functools.partial(self._run_with_inner_derivative if inner else self._run, system)
-            x = run_forecast(system, x, functools.partial(add_error, time), model=model)
+            x = run_forecast(
+                system, x, functools.partial(add_error, time), model=model, soft_bounds=soft_bounds
+            )
             states.append(x)
         return torch.stack(states, dim=-2)
 
@@ -151,6 +156,8 @@ class Cost:
 
     The control `v` holds the transform's variables, followed by any of the propagator's. L-BFGS calls the cost
     itself, and Gauss–Newton its `residuals`.
+
+    A `relaxed` cost lets the model's states pass their bounds.
     """
 
     def __init__(
@@ -160,15 +167,21 @@ class Cost:
         propagator: Propagator,
         observation_term: GaussianTerm,
         terms: Sequence[Term],
+        relaxed: bool = False,
     ) -> None:
         self.transform = transform
         self.propagator = propagator
         self.observation_term = observation_term
         self.terms = terms
+        self.relaxed = relaxed
         self.window, self.batch = window, propagator.first.shape[:-1]
         self.observations = list(stack_observations(window, self.batch))
         self.space = get_space(window.method.system)
         self.memory: dict[Any, Any] = {}
+
+    @property
+    def runs_model(self) -> bool:
+        return isinstance(self.propagator, ModelPropagator) and len(self.window.beliefs) > 1
 
     @property
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
@@ -176,9 +189,8 @@ class Cost:
 
         It is offered only where no model is run, so that an observation may depend on only a few increments.
         """
-        runs_no_model = isinstance(self.propagator, PersistencePropagator) or len(self.window.beliefs) == 1
         choice = dispatch.choose_preconditioner(
-            self.propagator.first.shape[-1], runs_no_model and not self.terms
+            self.propagator.first.shape[-1], not (self.runs_model or self.terms)
         )
         parts = (
             self.transform,
@@ -199,19 +211,26 @@ class Cost:
 
     def states(self, v: Tensor) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`."""
-        return self._propagate(v, False, self.space.project)
+        return self._propagate(v, False, None)
 
-    def _propagate(self, v: Tensor, inner: bool, project: Function) -> Tensor:
-        """The trajectory `(..., T, n)` for a control `v`. `inner` and `project` are as for a `Propagator`."""
+    def is_feasible(self, v: Tensor) -> Tensor:
+        """Whether the model stays within the bounds of its own accord for a control `v`, `(...)`."""
+        states = self._propagate(v, False, torch.clone)
+        return ((states == self.space.project(states)) | states.isnan()).flatten(-2).all(
+            -1
+        ) & v.isfinite().all(-1)
+
+    def _propagate(self, v: Tensor, inner: bool, soft_bounds: Function | None) -> Tensor:
+        """The trajectory `(..., T, n)` for a control `v`. The other arguments are as for a `Propagator`."""
         size = self.transform.size
         initial, model_errors = (v[..., :size], v[..., size:]) if self.propagator.size else (v, v)
         increments = self.space.keep_masked(self.transform(initial), 0)
-        return self.propagator(increments, model_errors, len(self.window.beliefs), inner, project)
+        return self.propagator(increments, model_errors, len(self.window.beliefs), inner, soft_bounds)
 
-    def _project_smoothly(self, x: Tensor) -> Tensor:
+    def _impose_bounds(self, x: Tensor) -> Tensor:
         """The bounds as the cost imposes them. A minimum often lies on one, and no minimiser converges to a kink."""
-        if self.space.bounds is None or self.space.has_log_transform:
-            return self.space.project(x)
+        if self.space.bounds is None or self.relaxed:
+            return x
         return self.space.project_smoothly(x, self._corner_width)
 
     @lazy_property
@@ -224,16 +243,18 @@ class Cost:
         return _CORNER_WIDTH * increments.square().mean(0).sqrt()
 
     def __call__(self, v: Tensor) -> Tensor:
-        states = self._propagate(v, False, self._project_smoothly)
+        states = self._propagate(v, False, self._impose_bounds)
         total = torch.cat([v, *self._compute_departures(states)], dim=-1).square().sum(-1) / 2
         for term in self.terms:
-            total = total + term(self._build_trajectory(states))
+            total = total + self._evaluate_term(
+                lambda path, term=term: term(path).unsqueeze(-1), states
+            ).squeeze(-1)
         return total
 
     def residuals(self, v: Tensor, inner: bool = True) -> Tensor:
         """The vector r `(..., m)` with J(v) = (|v|² + |r|²) / 2. With `inner`, it has any inner model's derivative."""
-        states = self._propagate(v, inner, self._project_smoothly)
-        others = [term.residuals(self._build_trajectory(states)) for term in self.terms]
+        states = self._propagate(v, inner, self._impose_bounds)
+        others = [self._evaluate_term(term.residuals, states) for term in self.terms]
         return torch.cat([*self._compute_departures(states), *others], dim=-1)
 
     def exact_residuals(self, v: Tensor) -> Tensor:
@@ -243,11 +264,7 @@ class Cost:
     def _compute_residuals(self, increments: Tensor) -> Tensor:
         """The observations' residuals as a function of the `increments`, for a propagator without control variables."""
         states = self.propagator(
-            self.space.keep_masked(increments, 0),
-            increments,
-            len(self.window.beliefs),
-            False,
-            self._project_smoothly,
+            self.space.keep_masked(increments, 0), increments, len(self.window.beliefs), False, None
         )
         return torch.cat(self._compute_departures(states), dim=-1)
 
@@ -262,13 +279,13 @@ class Cost:
             parts.append(r.movedim(axis, -2).flatten(-2))
         return parts
 
-    def _build_trajectory(self, states: Tensor) -> Trajectory:
-        """The `states` within the bounds, as the `Trajectory` that the other terms take."""
-        window = self.window
-        if self.space.bounds is not None:  # States that a model has given are within the bounds already.
-            count = len(window.beliefs) if isinstance(self.propagator, PersistencePropagator) else 1
-            first = self._project_smoothly(states[..., :count, :].movedim(-2, 0)).movedim(0, -2)
-            states = torch.cat([first, states[..., count:, :]], dim=-2)
-        return Trajectory(
-            states, self.propagator.first, window.method.system, window.beliefs[0].cycle, self.memory
-        )
+    def _evaluate_term(self, function: Callable[..., Tensor], states: Tensor) -> Tensor:
+        """A `function` of a `Trajectory`, to `(..., m)`, at the `states`. It is given only states within the bounds."""
+        system, cycle = self.window.method.system, self.window.beliefs[0].cycle
+
+        def evaluate(states: Tensor) -> Tensor:
+            return function(Trajectory(states, self.propagator.first, system, cycle, self.memory))
+
+        if self.space.bounds is not None:
+            states = self.space.project_smoothly(states, self._corner_width.unsqueeze(-2))
+        return self.space.extend(evaluate, states, axes=2)

@@ -55,8 +55,6 @@ def _draw_posterior(linear: Linearization, xi: Tensor, eta: Tensor) -> Tensor:
         return conjugate_gradient(linear.normal, xi + linear.adjoint(eta), tolerance, _ITERATIONS)[0]
     solved = LeastSquares(linear, -xi, -eta, tolerance, _ITERATIONS)
     if (solved.error > 0.01).any():
-        message = (
-            "the draws for std stopped short of their tolerance, so it is inexact: the cost is too stiff"
-        )
+        message = "the draws for std stopped short of their tolerance, so it is inexact: the cost is ill-conditioned"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solved.step

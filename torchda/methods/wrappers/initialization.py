@@ -192,14 +192,32 @@ def _start_within_user_code(system: System, start: Callable[[System, Tensor], Te
         system.geometry,
         bounds=system.bounds,
     )
-    return copy_with(system, {"dynamics": copy_with(dynamics, {"forward": partial(start, steps_alone)})})
+
+    def advance(x: Tensor) -> Tensor:
+        calls = 0
+
+        def take_steps(x: Tensor) -> Tensor:
+            nonlocal calls
+            calls += 1
+            return start(steps_alone, x)
+
+        moved = copy_with(system, {"dynamics._take_steps": take_steps}).advance(x)
+        if calls != 1:
+            raise InputError(
+                f"the system's advance or the dynamics' forward runs the integrator's steps {calls} times in a cycle, "
+                "so an initialization cannot spread the increment over them: give the model as Repeat(step, steps)"
+            )
+        return moved
+
+    return copy_with(system, {"advance": advance})
 
 
 def _require_steps(count: int, owner: Any) -> None:
     if count < owner.steps // 2:
         raise InputError(
             f"{type(owner).__name__} with steps={owner.steps} needs {owner.steps // 2} model steps per cycle, and "
-            f"the dynamics has {count}: lower its steps, or give RK4 or Repeat more (obs.interval)"
+            f"the dynamics has {count}: lower its steps, or give RK4 or Repeat more (obs.interval). "
+            "Within an AugmentedSystem, a model with a hook or its own advance counts as one step"
         )
 
 

@@ -85,7 +85,7 @@ def bind_enkf(compiled: ModuleType, noise: Callable[[], Tensor], limit: float) -
 
 
 def bind_serial(compiled: ModuleType, support: Sequence[Array]) -> Update:
-    """The serial square-root update, for a localization as `calls.reach_arrays` gives it."""
+    """The serial square-root update, for a localization as `calls.support_arrays` gives it."""
 
     def update(prior: Prior) -> Array:
         (batch, size, count), X = prior.X.shape, prior.X

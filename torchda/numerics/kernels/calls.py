@@ -364,12 +364,12 @@ def serial(rows: Tensor, size: int, support: Sequence[Tensor] | None) -> Tensor 
     if compiled is None:
         return None
     serial_arrays(
-        compiled, _to_array(rows, -1, *rows.shape[-2:]), size, reach_arrays(support, rows.shape[:-2], rows)
+        compiled, _to_array(rows, -1, *rows.shape[-2:]), size, support_arrays(support, rows.shape[:-2], rows)
     )
     return rows
 
 
-def reach_arrays(support: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
+def support_arrays(support: Sequence[Tensor] | None, batch: Sequence[int], like: Tensor) -> list[Array]:
     """The four fields of a `SerialSupport` as arrays, which are empty if there is no localization."""
     if support is None:
         return [*[np.empty(0, np.int64)] * 3, like.new_empty(1, 0).numpy()]

@@ -145,7 +145,7 @@ def _warn_if_inexact(doubtful: Tensor) -> None:
     if doubtful.any():
         warnings.warn(
             f"the gradients of {int(doubtful.sum())} analyses are inexact: the cost is not at a minimum, "
-            "or too stiff for this dtype",
+            "or too ill-conditioned for this dtype",
             ConvergenceWarning,
             stacklevel=2,
         )
