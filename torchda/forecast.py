@@ -13,7 +13,7 @@ from torch import Tensor
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
-from torchda.numerics.linalg import map_rows, replace_zeros
+from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators
 from torchda.runtime.user_code import is_builtin
 from torchda.state_space import StateSpace, get_space
@@ -124,18 +124,14 @@ def linearize_forecast(
 ) -> tuple[Tensor, Tensor]:
     """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian.
 
-    A forecast that ends on a bound has no derivative, and a Kalman filter would become certain of it. So if
-    `compute_variances` gives the forecast's variances `(..., n)` from the images, such a variable keeps the model's
-    derivative, times the probability that it lies within the bound.
+    A Kalman filter gives `compute_variances`, from the images to the forecast's variances `(..., n)`. The bounds are
+    then imposed by `StateSpace.project_gaussian`, and do not make the derivative zero.
     """
     space = get_space(system)
     if space.bounds is None or compute_variances is None:
         return apply_tangent(partial(run_forecast, system), x, directions, _get_bare_model(system))
     moved, images = apply_tangent(partial(run_forecast, system, soft_bounds=torch.clone), x, directions)
-    forecast = space.project(moved)
-    std = replace_zeros(compute_variances(images).clamp(min=0)).sqrt()
-    inside = torch.special.ndtr(-(moved - forecast).abs() / std).where(moved != forecast, 1)
-    return forecast, images * inside.unsqueeze(-2)
+    return space.project_gaussian(moved, images, compute_variances(images))
 
 
 def split_model(system: Dynamical) -> list[Map]:

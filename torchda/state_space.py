@@ -70,6 +70,16 @@ class StateSpace:
         excess = x - nearest
         return nearest + excess * ((width - excess.abs()).clamp(min=0) / linalg.replace_zeros(width)).square()
 
+    def project_gaussian(self, mean: Tensor, rows: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """A Gaussian's `mean` within the bounds, and the `rows` `(..., k, n)` of its factor or Jacobian to go with it.
+
+        The projection has no derivative beyond a bound, so a Kalman filter would become certain of a variable that it
+        moves. Such a variable keeps its spread, times the probability that it lay within the bound.
+        """
+        nearest, std = self.project(mean), linalg.replace_zeros(variances.clamp(min=0)).sqrt()
+        inside = torch.special.ndtr(-(mean - nearest).abs() / std).where(mean != nearest, 1)
+        return nearest, rows * inside.unsqueeze(-2)
+
     def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
         """The states `new` with the masked cells of `old`."""
         if self.geometry is None or self.geometry.wet is None:

@@ -80,7 +80,16 @@ def test_4dvar_adds_no_mass_on_a_bound_or_near_it(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [da.EKF, da.RTSSmoother, da.SquareRootKalmanFilter, da.SEEK, da.Var4D, da.IncrementalVar4D, da.WeakVar4D],
+    [
+        da.EKF,
+        da.UKF,
+        da.RTSSmoother,
+        da.SquareRootKalmanFilter,
+        da.SEEK,
+        da.Var4D,
+        da.IncrementalVar4D,
+        da.WeakVar4D,
+    ],
 )
 def test_observations_draw_a_forecast_off_its_bound(kind):
     system = still(0.1, dynamics=lambda x: x - 0.1, model_noise=da.Diagonal(std=0.01), bounds=da.Bounds(0.0))
@@ -118,6 +127,20 @@ def test_close_sigma_points_do_not_magnify_a_bound():
     method = da.UKF(still(bounds=da.Bounds(0.0)), alpha=1e-3)
     after = method.forecast(da.Gaussian(tensor([0.0]), da.Diagonal(std=1.0)))
     assert 0 <= after.mean < 1 and 0.3 < after.std < 1.5
+
+
+def test_far_sigma_points_lose_nothing_at_a_bound():
+    method = da.UKF(still(bounds=da.Bounds(0.0)))
+    after = method.forecast(da.Gaussian(tensor([1.0] * 50), da.Diagonal(std=0.25)))
+    close(after.mean, [1.0] * 50)
+    close(after.std, [0.25] * 50)
+
+
+def test_far_sigma_points_do_not_go_round_an_angle():
+    angles = {"bounds": da.Bounds(period=360), "likelihood": da.Likelihood(period=360)}
+    method = da.UKF(still(10.0, dynamics=lambda x: (x + 1) % 360, **angles))
+    prior = da.Gaussian(tensor([100.0] * 100), da.Diagonal(std=20.0))
+    close(method(prior, tensor([[NAN] * 100, [121.0] * 100])).analysis.mean[-1], [117.0] * 100)
 
 
 def test_a_member_on_the_bound_does_not_explode_the_logarithm():

@@ -99,7 +99,13 @@ def algorithms(default: str = "auto", **requested: str) -> Iterator[dict[str, se
     check_choice("default", default, ("auto", "reference"))
     for job, name in requested.items():
         check_choice(
-            job, name, ("auto", "reference", *FAST_ALGORITHMS[check_choice("job", job, FAST_ALGORITHMS)])
+            job,
+            name,
+            (
+                "auto",
+                "reference",
+                *FAST_ALGORITHMS[check_choice("a keyword of algorithms", job, FAST_ALGORITHMS)],
+            ),
         )
     selection = _Selection(default, requested)
     token = _selections.set((selection, *_selections.get()))

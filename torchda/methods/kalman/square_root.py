@@ -1,5 +1,6 @@
 """Filters that hold a factor of the covariance, which so cannot become indefinite."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,10 +19,11 @@ from torchda.numerics.autodiff.derivatives import refuse_second_derivative
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.ensemble.transform import compute_ensemble_transform, compute_log_density
 from torchda.numerics.linalg import map_rows
+from torchda.observations.likelihoods import unwrap_observed
 from torchda.observations.observation import Observation, compute_log_constant, whiten_rows
 from torchda.runtime import dispatch
 from torchda.settings import Setting, check_constant, check_integer
-from torchda.state_space import StateSpace, get_space
+from torchda.state_space import get_space
 from torchda.system import System
 
 
@@ -148,13 +150,14 @@ def _compute_std(F: Tensor) -> Tensor:
 class UKF(SquareRootKalmanFilter):
     r"""Unscented Kalman filter (Julier and Uhlmann 1997; Wan and van der Merwe 2000). It needs no gradient.
 
-    The sigma points lie :math:`\alpha \sqrt{n + \kappa}` standard deviations from the mean.
+    The sigma points lie :math:`\alpha \sqrt{n + \kappa}` standard deviations from the mean, and at most a quarter of
+    a period in an angle. They may pass a bound, beyond which the model is continued from its values within.
 
     Args:
         system: The model and the observations.
         alpha: Scales that distance. Use less than one for many variables.
         beta: The weight of the fourth moment; 2 for a Gaussian, and at least `alpha` squared.
-        kappa: See above.
+        kappa: Added to the number of variables in that distance.
         inflation: As for `EKF`.
     """
 
@@ -176,31 +179,30 @@ class UKF(SquareRootKalmanFilter):
             )
 
     def _apply_unscented_transform(
-        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor, space: StateSpace | None = None
+        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of the image, and matching factors of the joint covariance of input and image.
 
-        `function` takes the sigma points `(..., 2 k + 1, n)`, the first of which is the `mean`. If its images
-        are states, `space` is theirs.
+        `function` takes the sigma points `(..., 2 k + 1, n)`, the first of which is the `mean`.
         """
-        distance = self.alpha * (F.shape[-1] + self.kappa) ** 0.5
         offsets = torch.cat([torch.zeros_like(F[..., :1, :]), F, -F], dim=-2)
-        points = mean.unsqueeze(-2) + distance * offsets
-        images = function(points)
+        distance = torch.full_like(offsets[..., :1], self.alpha * (F.shape[-1] + self.kappa) ** 0.5)
+        if (space := get_space(self.system)).has_angles:
+            turns = (offsets.abs() / space.periods(mean).nan_to_num(math.inf)).amax(-1, keepdim=True)
+            distance = distance / (4 * distance * turns).clamp(min=1)
+        images = function(mean.unsqueeze(-2) + distance * offsets)
         # Taken about the central point, the covariance has no negative weight.
-        differences = (images[..., 1:, :] - images[..., :1, :]) / distance
-        shift = differences.sum(-2, keepdim=True) / (2 * distance)
-        if space is not None and space.bounds is not None:
-            # Close sigma points take the kink at a bound for a huge curvature. With `alpha` of 1 this never binds.
-            std = linalg.safe_sqrt(differences.square().sum(-2, keepdim=True) / 2)
-            (lower, upper), both = space.ends(mean), linalg.concatenate([points, images], -2)
-            meets_bound = ((both <= lower) | (both >= upper)).any((-2, -1), keepdim=True)
-            shift = shift.clamp(-std, std).where(meets_bound, shift)
+        differences = (images[..., 1:, :] - images[..., :1, :]) / distance[..., 1:, :]
+        shift = (differences / (2 * distance[..., 1:, :])).sum(-2, keepdim=True)
         factor = torch.cat([(self.beta - self.alpha**2) ** 0.5 * shift, differences * 0.5**0.5], dim=-2)
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
     def _observe(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self._apply_unscented_transform(partial(map_rows, obs.predict), mean, F)
+        def predict(points: Tensor) -> Tensor:
+            images = map_rows(obs.predict, points)
+            return images if obs.angles is None else unwrap_observed(obs.angles, images, images[..., :1, :])
+
+        return self._apply_unscented_transform(predict, mean, F)
 
     def _differentiate(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
@@ -216,10 +218,9 @@ class UKF(SquareRootKalmanFilter):
         space = get_space(system)
 
         def advance(points: Tensor) -> Tensor:
-            images = run_forecast(system, points, members=True)
-            # Sigma points may lie over half a period apart, so each is expected at its own offset from the centre.
-            if not space.has_angles:
-                return images
-            return space.unwrap(images, images[..., :1, :] + points - points[..., :1, :])
+            # Far sigma points stand for no probability. To clip them would take variance away in every cycle.
+            images = map_rows(partial(run_forecast, system, soft_bounds=torch.clone), points)
+            return space.unwrap(images, images[..., :1, :])
 
-        return self._apply_unscented_transform(advance, mean, F, space)[::2]
+        mean, _, F = self._apply_unscented_transform(advance, mean, F)
+        return (mean, F) if space.bounds is None else space.project_gaussian(mean, F, F.square().sum(-2))

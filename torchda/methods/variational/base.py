@@ -30,16 +30,20 @@ from torchda.methods.variational.uncertainty import estimate_posterior_std
 from torchda.methods.window import Window, WindowMethod, truncate_window
 from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
 from torchda.numerics.optimization.minimizers import (
+    LBFGS,
+    GaussNewton,
     Minimizer,
     Minimizers,
     Minimum,
     as_diagnostics,
     as_minimizer,
 )
-from torchda.runtime.user_code import holds_user_code
+from torchda.runtime.user_code import holds_user_code, is_builtin
 from torchda.settings import check_integer
 from torchda.state_space import get_space
 from torchda.system import System
+
+_MOST_STEPS_AT_BOUNDS = 1000
 
 
 class Variational(WindowMethod[B]):
@@ -154,6 +158,10 @@ def _minimise_within_bounds(minimizer: Minimizer, cost: Cost, relaxed: Cost, sta
         if feasible.all():
             return first._replace(initial_cost=initial_cost)
         start = first.control.where((cost(first.control) < initial_cost).unsqueeze(-1), start)
+    if is_builtin(minimizer, GaussNewton) and getattr(cost.propagator, "inner", None) is None:
+        # A linearisation does not see the corner at a bound, and its steps would swing about it.
+        budget = min(minimizer.iterations * minimizer.inner_iterations, _MOST_STEPS_AT_BOUNDS)
+        minimizer = LBFGS(iterations=budget, tolerance=minimizer.tolerance)
     second = minimizer(cost, start)
     return Minimum(
         control=first.control.where(feasible.unsqueeze(-1), second.control),

@@ -28,7 +28,7 @@ from torchda.settings import copy_with
 from torchda.state_space import StateSpace, get_space
 from torchda.system import System
 
-_CORNER_WIDTH = 1e-2  # How far from a bound its kink is rounded, as a fraction of the background error.
+_CORNER_WIDTH = 5e-2  # How far from a bound its kink is rounded, as a fraction of the background error.
 _WIDTH_DRAWS = 8  # The draws from B that estimate that error.
 
 
