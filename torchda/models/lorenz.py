@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.localization.grid import Ring
 from torchda.models.base import Model, require_state
 from torchda.models.lorenz_adjoint import run_with_adjoint
-from torchda.numerics.integrators import RK4, Stepper
+from torchda.numerics.integrators import RK4
 from torchda.numerics.kernels import calls
 from torchda.settings import Setting, check_integer, copy_with, read_like
 
@@ -29,10 +29,13 @@ class Lorenz96(Model):
 
     def _rk4_path(self, x: Tensor, rk4: RK4, cycles: int) -> Tensor | None:
         def reference(x: Tensor, forcing: Tensor) -> Tensor:
-            plain, path = copy_with(rk4, {"tendency.forcing": forcing}), [x]
+            # Single steps, since a call of `plain` would come back to this kernel.
+            plain, path = copy_with(rk4, {"tendency.forcing": forcing}), []
             for _ in range(cycles):
-                path.append(Stepper.forward(plain, path[-1]))
-            return torch.stack(path[1:])
+                for _ in range(rk4.steps):
+                    x = plain.step(x)
+                path.append(x)
+            return torch.stack(path)
 
         require_state(self, x)
         arguments = x, read_like(self.forcing, x), rk4.dt, rk4.steps, cycles, reference
