@@ -30,6 +30,9 @@ METHODS = {
     "log_likelihood": lambda: da.ETKF(SYSTEM),
     "tapered_gain": lambda: da.EnKF(SYSTEM, radius=da.Positive(2.0)),
     "modulated_gain": lambda: da.GETKF(SYSTEM, radius=4.0),
+    "moment_matching": lambda: da.LETKF(
+        lorenz96(24, observe=SYSTEM.observe, likelihood=da.StudentT(4)), radius=torch.tensor([1.0, 2.0])
+    ),
     "serial_update": lambda: da.EAKF(SYSTEM, radius=2.0),
     "rotation": lambda: da.ETKF(SYSTEM, rotate=True),
     "moments": lambda: da.FreeRun(SYSTEM),

@@ -34,6 +34,7 @@ FAST_ALGORITHMS = {
     "log_likelihood": ("kernel", "normal_equations"),
     "tapered_gain": ("custom_backward", "sparse"),
     "modulated_gain": ("observation_space",),
+    "moment_matching": ("observation_space",),
     "serial_update": ("kernel",),
     "rotation": ("kernel",),
     "moments": ("kernel",),
@@ -262,6 +263,11 @@ def choose_tapered_gain(count: int, variables: int, has_custom_backward: bool) -
 def choose_modulated_gain(rows: int, count: int) -> str:
     """For the GETKF's gain. The reference solves in the space of the modulated ensemble's `rows`."""
     return _choose("modulated_gain", observation_space=(True, rows > max(count, MODULATED_MEMBERS)))
+
+
+def choose_local_fit(members: int, neighbours: int) -> str:
+    """For the local analyses that match a likelihood's moments. The reference is the LETKF's, of cost `members`³."""
+    return _choose("moment_matching", observation_space=(True, members > max(2 * neighbours, KERNEL_MEMBERS)))
 
 
 def choose_preconditioner(variables: int, applies: bool) -> str:

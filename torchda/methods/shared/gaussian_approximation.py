@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, Ensemble, get_example_state
 from torchda.localization.letkf import local_transform
-from torchda.localization.weights import Localization
+from torchda.localization.weights import Localization, Weights
 from torchda.methods.shared.modulation import modulate
 from torchda.methods.shared.non_local import is_non_local
 from torchda.methods.shared.observation_moments import (
@@ -27,12 +27,14 @@ from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.observations.likelihoods import has_unknown_support
 from torchda.observations.observation import ErrorModel, Observation, mark_present, replace_in_observation
+from torchda.runtime import dispatch
 from torchda.torch_internals import is_tracked
 
 _NODES, _HALF_WIDTH = 49, 6.0  # Of each set of a quadrature's nodes; the width is in standard deviations.
 _MIN_GAIN = 1e-6
 _TOLERANCE = 1e-2  # The change of a cavity, in its own standard deviations, at which the turns end.
 _MAX_TURNS = 50
+_CHUNK_VALUES = 2**22  # Of the local matrices that are factorised at once.
 # The least variance of a cavity, over the error's. Any narrower, the quadrature cannot resolve the curvature.
 _NARROWEST = 1e-3
 
@@ -214,8 +216,7 @@ def _localize_fit(localization: Localization, rows: Tensor, observations: Sequen
         S = (rows / std.unsqueeze(-2))[..., near]
         # The MLEF's columns lie about its control, not about their mean.
         centred = S - S.mean(-2, keepdim=True)
-        after = local_transform(centred * (S.shape[-2] - 1) ** 0.5, centred, d[..., near], weights)
-        local_fit = after.var(-2), d[..., near] - after.mean(-2)
+        local_fit = _fit_locally(centred, d[..., near], weights)
         if not len(far):
             return local_fit
         global_fit = _fit_globally(rows[..., far], std[..., far], d[..., far])
@@ -226,6 +227,29 @@ def _localize_fit(localization: Localization, rows: Tensor, observations: Sequen
         return leverage, residual
 
     return fit
+
+
+def _fit_locally(S: Tensor, d: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+    """The leverages and residuals `(..., p)` of an LETKF analysis of the observed anomalies `S` themselves."""
+    members, neighbours = S.shape[-2], max(tiles.sources.shape[-1] for tiles in weights.groups)
+    if dispatch.choose_local_fit(members, neighbours) == "reference":
+        after = local_transform(S * (members - 1) ** 0.5, S, d, weights)
+        return after.var(-2), d - after.mean(-2)
+
+    # Each observation's column s is regressed on its tapered neighbours L, with a unit ridge. The residual's
+    # squared norm is sᵀ (I + L Lᵀ)⁻¹ s, and its last rows are minus the gain.
+    columns, parts = S.mT, []
+    for targets, sources, taper in weights.chunks(_CHUNK_VALUES // S[..., 0].numel()):
+        root, count = linalg.safe_sqrt(taper), sources.shape[-1]
+        local = columns[..., sources, :].mT.unsqueeze(-3) * root.unsqueeze(-2)
+        ridge = linalg.eye(count, S).expand(*local.shape[:-2], -1, -1)
+        basis = torch.linalg.qr(torch.cat([local, ridge], dim=-2))[0]
+        own = torch.nn.functional.pad(columns[..., targets, :], (0, count))
+        residual = own - linalg.apply(basis, linalg.apply(basis.mT, own))
+        increment = -linalg.dot(residual[..., members:], d[..., sources].unsqueeze(-2) * root)
+        parts.append(linalg.concatenate([linalg.dot(residual, residual), increment]))
+    leverage, increment = weights.assemble(parts).unbind(-1)
+    return leverage, d - increment
 
 
 class _Quadrature:
