@@ -14,6 +14,8 @@ from torchda.app import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = (
+    "scoreboard.md",
+    "files.md",
     "tutorial.md",
     "generative.md",
     "fields-benchmarks.md",

@@ -132,6 +132,7 @@ def test_an_outside_model_is_cycled_through_files_and_holds_the_truth(tmp_path):
     assert analysis[10:].mean() < 0.5 and free[10:].mean() > 3
 
 
+@pytest.mark.wide
 def test_the_commands_of_the_page_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, commands, *_ = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.DOTALL)

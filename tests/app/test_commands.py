@@ -60,6 +60,7 @@ def test_tuning_logs_every_setting_and_prints_the_winner(capsys):
 
 
 @pytest.mark.parametrize("objective", ["crps", "likelihood"])
+@pytest.mark.wide
 def test_gradient_tuning_leaves_a_poor_start(objective):
     command(
         f"{TRAIN} ensemble=6 inflation=1.6 radius=3 tune.mode=gradient "
@@ -130,6 +131,7 @@ def test_methods_are_compared_on_the_same_data(capsys):
     assert Path("out/figures/comparison.png").exists()
 
 
+@pytest.mark.wide
 def test_the_scoreboard_fails_on_a_miss(monkeypatch):
     command("only=standard_climatology figures=false hydra.run.dir=out", "scoreboard")
     assert read_metrics("out")["experiments"]["standard_climatology"]["expected"]["verdict"] == "match"

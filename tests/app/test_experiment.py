@@ -48,6 +48,7 @@ def test_every_method_runs_well_with_its_defaults(method):
     "method",
     [m if m in ("letkf", "kf") else pytest.param(m, marks=pytest.mark.slow) for m in options("method")],
 )
+@pytest.mark.wide
 def test_every_pair_runs_or_says_why_not(method, model):
     try:
         metrics = scores(
@@ -88,6 +89,7 @@ def test_every_pair_runs_or_says_why_not(method, model):
         "dtype=float32",
     ],
 )
+@pytest.mark.wide
 def test_a_setting_changes_the_run_and_it_holds_the_truth(settings):
     base = "cycles=25 repeats=1 initial.spin_up=60 ensemble=12"
     changed = scores(f"{base} {settings}")["rmse_analysis"]
@@ -158,6 +160,7 @@ def test_comparison_with_a_published_score(score, verdict):
 @pytest.mark.parametrize(
     "name", [name for name in options("experiment") if not name.startswith(("dart", "learn_"))]
 )
+@pytest.mark.wide
 def test_every_named_experiment_runs(name):
     fixed = "background.nmc=0 background.scale=0.01" if "thesis_3dvar" in name else ""
     fixed += SHRUNK.get(name.partition("_")[0], "")

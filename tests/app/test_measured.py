@@ -80,6 +80,7 @@ def test_a_missing_extra_is_named(monkeypatch):
     assert "pip install 'torchda[io]'" in refusal(RUN)
 
 
+@pytest.mark.wide
 def test_a_file_may_grow_but_not_change_before_a_resume():
     wide().iloc[:100].to_csv("obs.csv", index=False)
     command(RUN)

@@ -15,6 +15,7 @@ SMALL = f"{QUIET} repeats=2 model.size=20 obs.std=0.3 ensemble=24 radius=3 infla
         ("model_noise.bias=0.2", "estimate.forecast_bias=0.2", {"forecast_bias_mean": 0.2}),
     ],
 )
+@pytest.mark.wide
 def test_a_planted_bias_is_reported(planted, estimated, wanted):
     before, after = (scores(f"{SMALL} cycles=150 burn_in=75 {planted} {more}") for more in ("", estimated))
     assert after["rmse_analysis"] < before["rmse_analysis"]

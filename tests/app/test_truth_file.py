@@ -191,6 +191,7 @@ def _fitted(name, settings):
         ),
     ],
 )
+@pytest.mark.wide
 def test_nothing_of_the_test_part_reaches_what_is_chosen(name, settings):
     write_observations(values := write())
     clean = _fitted(name, settings)

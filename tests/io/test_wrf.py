@@ -154,6 +154,7 @@ def twin(tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", ["3dvar", "letkf", "hybrid"])
+@pytest.mark.wide
 def test_an_analysis_is_better_and_is_written_back_in_balance(twin, method, monkeypatch):
     monkeypatch.chdir(twin)
     options = ["background=B.pt"] * (method != "letkf") + ["radius=300", "vertical_radius=300hPa"] * (

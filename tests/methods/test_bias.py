@@ -62,6 +62,7 @@ def errors_and_estimates(plain, system, name, truth, y):
 
 
 @pytest.mark.parametrize(("name", "std"), [("letkf", [0.5, 0.1]), ("3dvar", [0.03, 0.006])])
+@pytest.mark.wide
 def test_a_planted_observation_bias_is_recovered(name, std):
     def predictors(x):
         return torch.stack([torch.ones_like(x), x], -1) * (torch.arange(20) % 2)[:, None]
@@ -74,6 +75,7 @@ def test_a_planted_observation_bias_is_recovered(name, std):
 
 
 @pytest.mark.parametrize(("name", "std"), [("letkf", 0.3), ("3dvar", 0.03)])
+@pytest.mark.wide
 def test_a_planted_forecast_bias_is_recovered(name, std):
     plain, bias = lorenz96(20, obs_noise=da.Diagonal(std=0.3)), 0.3 * (torch.arange(20) * torch.pi / 10).sin()
     true = da.System(lambda x: plain.dynamics(x) - bias, plain.observe, plain.obs_noise)

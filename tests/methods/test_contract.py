@@ -173,6 +173,14 @@ def test_a_blow_up_leaves_the_rest_alone(case, poison):
     )
 
 
+COSTLY_GRADIENTS = {"4dvar_incremental", "4dvar_weak", "3denvar", "4denvar", "en4dvar", "hybrid_gain", "eda"}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(name, marks=[pytest.mark.wide] * (name in COSTLY_GRADIENTS)) for name in CASES],
+    indirect=True,
+)
 def test_gradients(case):
     members, y = data()
     y[1, 2] = NAN

@@ -105,6 +105,7 @@ def test_4denvar_with_a_numpy_model():
         da.HybridVar4D(system, da.Diagonal(std=0.3), **options)(da.Ensemble(members), y)
 
 
+@pytest.mark.wide
 def test_the_adaptive_factors_match_spread_to_error():
     system = lorenz96()
     truth, y, members = twin(system, 500, 10)
