@@ -47,6 +47,14 @@ def exact_members(mean, covariance, size, seed=0):
     return mean + (size - 1) ** 0.5 * basis @ torch.linalg.cholesky(covariance).T
 
 
+def assimilate(method, members, y, **options):
+    """Run any method from these members, or from their mean and covariance."""
+    prior = da.Ensemble(members)
+    if issubclass(method.belief_type, da.Gaussian):
+        prior = da.Gaussian(prior.mean, da.Dense(torch.atleast_2d(members.T.cov())))
+    return method(prior, y, **options)
+
+
 def kalman_update(mean, P, H, R, y):
     """The textbook analysis and log-likelihood, with the rows of the gaps left out."""
     seen = ~y.isnan()

@@ -86,7 +86,11 @@ def broken(old, new):
     (old_positional, _, old_rest), (new_positional, _, new_rest) = (
         entry.partition("*") for entry in (old, new)
     )
-    moved = old_positional.split() != new_positional.split()[: len(old_positional.split())]
+    before, now = old_positional.split(), new_positional.split()
+    # An argument that was required may gain a default.
+    moved = len(now) < len(before) or any(
+        a not in (b, b.partition("=")[0]) for a, b in zip(before, now, strict=False)
+    )
     return moved or not set(old_rest.split()) <= set(f"{new_positional} {new_rest}".split())
 
 
@@ -100,6 +104,7 @@ def test_nothing_released_has_gone_or_moved():
 def test_a_break_is_seen():
     assert broken("system * radius=None", "system * size=None")
     assert broken("a b", "b a")
+    assert broken("a=1", "a") and broken("a=1", "a=2") and broken("a b", "a") and not broken("a", "a=None")
     assert not broken("a * c=1", "a b=2 * c=1 d=3")
 
 

@@ -51,6 +51,7 @@ from torchda.methods.ensemble.serial import EAKF, EnSRF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
 from torchda.methods.estimation.augmentation import AugmentedSystem
 from torchda.methods.estimation.background_samples import climatology, forecast_differences
+from torchda.methods.estimation.maximum_likelihood import fit_parameters
 from torchda.methods.generative.score_filter import EnsembleScoreFilter
 from torchda.methods.generative.smoother import ScoreSmoother
 from torchda.methods.hybrid.base import Hybrid
@@ -87,6 +88,7 @@ from torchda.models.burgers import Burgers
 from torchda.models.closure import Corrected
 from torchda.models.coarse import Coarsened
 from torchda.models.empirical import LinearInverseModel, Persistence
+from torchda.models.forced import Forced
 from torchda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torchda.models.linear import Linear
 from torchda.models.lorenz import Lorenz63, Lorenz96
@@ -94,6 +96,7 @@ from torchda.models.on_grid import OnGrid
 from torchda.models.qg import QG
 from torchda.models.shallow_water import ShallowWater
 from torchda.models.sqg import SQG
+from torchda.models.stochastic import Stochastic
 from torchda.models.tracer import TracerLorenz96
 from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.ensemble.transform import transform_matrix
@@ -112,6 +115,7 @@ from torchda.observations.networks import RandomSites, Swaths
 from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Interpolate, Jump, Located, Pointwise, Subsample
 from torchda.observations.running_mean import RunningMean
+from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.result import Result
 from torchda.runtime.dispatch import algorithms
 from torchda.runtime.kernel_loader import kernels
@@ -179,6 +183,7 @@ __all__ = [
     "Estimates",
     "Euler",
     "FiniteSize",
+    "Forced",
     "FreeRun",
     "GainInflation",
     "GaussNewton",
@@ -252,12 +257,14 @@ __all__ = [
     "Sphere",
     "SquareRootKalmanFilter",
     "State",
+    "Stochastic",
     "StudentT",
     "Subsample",
     "Sum",
     "Swaths",
     "System",
     "Term",
+    "TorchLikelihood",
     "TorchOptimizer",
     "Trajectory",
     "TracerLorenz96",
@@ -277,6 +284,7 @@ __all__ = [
     "draw",
     "estimate_covariance",
     "fit_background",
+    "fit_parameters",
     "forecast_differences",
     "gaspari_cohn",
     "gaussian_taper",

@@ -8,17 +8,28 @@ from functools import partial
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
+from torchda.errors import InputError
+from torchda.models.stochastic import is_stochastic
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
 from torchda.numerics.linalg import map_rows
-from torchda.numerics.random import Generators
-from torchda.runtime.user_code import is_builtin
+from torchda.numerics.random import (
+    Generators,
+    call_with_generator,
+    replay_draws,
+    seed_default_generators,
+    watch_default_generators,
+)
+from torchda.runtime.user_code import call_user_function, holds_user_code, is_builtin
+from torchda.settings import Experiment, copy_with, select_settings
 from torchda.state_space import StateSpace, get_space
 
 Map = Callable[[Tensor], Tensor]
+WITHOUT_NOISE = "give a system whose model leaves its noise out"
+USE_ENSEMBLE = "use an ensemble or particle method, such as LETKF, EnKS or ParticleFilter"
 
 
 class Dynamical(Protocol):
@@ -42,6 +53,7 @@ def run_forecast(
     add_error: Map | None = None,
     *,
     members: bool = False,
+    generator: Generators = None,
     model: Map | None = None,
     soft_bounds: Map | None = None,
 ) -> Tensor:
@@ -56,11 +68,12 @@ def run_forecast(
         add_error: Adds the model's error to its result, before the bounds are imposed.
         members: Whether `x` is an ensemble `(..., N, n)`. Its angles then come back on one side of their cut, so
             that means and anomalies can be taken of them.
+        generator: Governs what a random model draws.
         model: What to call in the place of `advance`: the same, with another way of taking its derivative.
         soft_bounds: For a cost function, what imposes the bounds on the result in the place of their projection. It
             may leave values beyond them, and the model is then continued from its values within them.
     """
-    space, model = get_space(system), model or system.advance
+    space, model = get_space(system), model or _bind_generator(system, generator, members)
     moved = _run_model(space, model, x, members) if soft_bounds is None else space.extend(model, x)
     moved = moved if add_error is None else add_error(moved)
     if space.is_euclidean:
@@ -74,43 +87,146 @@ def _run_model(space: StateSpace, model: Map, x: Tensor, members: bool) -> Tenso
     return map_rows(model, space.project(x)) if members else model(space.project(x))
 
 
+def _bind_generator(system: Dynamical, generator: Generators, members: bool) -> Map:
+    """The system's `advance`, with its draws from torch's own generators governed by `generator`."""
+    if generator is None or torch.compiler.is_compiling():
+        return system.advance
+
+    def advance_declared(x: Tensor) -> Tensor:
+        return call_with_generator(
+            lambda experiment, x: _select_dynamics(system, experiment).advance(x),
+            x,
+            generator,
+            x.shape[members:-1],
+        )
+
+    def advance_undeclared(x: Tensor) -> Tensor:
+        with seed_default_generators(first, x.device, certain=False):
+            return system.advance(x)
+
+    if is_stochastic(system.dynamics):
+        return advance_declared
+    # A user's model may draw without having said so. To seed it from a GPU would make the host wait in every cycle.
+    first: Any = generator[0] if isinstance(generator, Sequence) and generator else generator
+    on_host = isinstance(first, torch.Generator) and first.device.type == "cpu"
+    return advance_undeclared if on_host and _runs_user_code(system) else system.advance
+
+
+def _select_dynamics(system: Any, experiment: Experiment) -> Dynamical:
+    """The `system` with the settings of one `experiment` in its dynamics."""
+    if experiment is None:
+        return system
+    if hasattr(system.advance, "around"):
+        inner = _select_dynamics(system.advance.system, experiment)
+        return copy_with(system, {"advance": system.advance.around(inner)})
+    return copy_with(system, {"dynamics": select_settings(system.dynamics, experiment)})
+
+
+def _runs_user_code(system: Dynamical) -> bool:
+    """Whether the system's `advance` runs any code that is not the library's."""
+    dynamics = system.dynamics
+    return not (is_builtin(system, method="advance") and isinstance(dynamics, nn.Module)) or holds_user_code(
+        dynamics
+    )
+
+
+def refuse_stochastic(system: Dynamical, name: str, advice: str = USE_ENSEMBLE) -> None:
+    """Raise if the dynamics are declared to be random. The message says that `name` cannot take them."""
+    if is_stochastic(system.dynamics):
+        raise InputError(f"{name} needs a deterministic model, and the dynamics are Stochastic: {advice}")
+
+
+def require_deterministic(system: Dynamical, x: Tensor, name: str, advice: str = USE_ENSEMBLE) -> None:
+    """Raise if the dynamics are declared to be random, or are a user's and give two forecasts of the states `x`."""
+    refuse_stochastic(system, name, advice)
+    if not _runs_user_code(system) or x.is_meta:
+        return
+    with replay_draws(None):
+        has_drawn = watch_default_generators(x.device)
+        first, second = (run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0) for _ in range(2))
+        # A GPU may add in any order. Where torch's generator was used, any difference counts.
+        rounding = 0 if has_drawn() else 100 * torch.finfo(x.dtype).eps * first.abs().amax(-1, keepdim=True)
+    if ((first - second).abs() > rounding).any():
+        raise InputError(
+            f"the dynamics gave two different forecasts of one state, which would mislead {name}: "
+            f"call eval() on a network with dropout. If the model is random, declare it with Stochastic, and {advice}"
+        )
+
+
 def forecast_with_noise(
     system: Dynamical, x: Tensor, generator: Generators, *, members: bool = False
 ) -> Tensor:
     """`run_forecast`, with a draw of the system's model noise for each state, if it has any."""
 
     def add_noise(moved: Tensor) -> Tensor:
-        return moved + draw_like(get_model_noise(system, moved), moved, generator, members=members)
+        return moved + draw_like(
+            get_model_noise(system, x, members=members), moved, generator, members=members
+        )
 
-    return run_forecast(system, x, None if system.model_noise is None else add_noise, members=members)
+    add_error = None if system.model_noise is None else add_noise
+    return run_forecast(system, x, add_error, members=members, generator=generator)
 
 
-def get_model_noise(system: Dynamical, x: Tensor) -> Covariance:
-    """The system's Q, checked against states like `x`."""
-    require_size(require_covariance("model_noise", system.model_noise), "model_noise", x.shape[-1])
-    return system.model_noise
+def get_model_noise(system: Dynamical, x: Tensor, *, members: bool = False) -> Covariance:
+    """The system's Q for the forecast that starts from the states `x`.
+
+    If it depends on the state and `x` holds `members` `(..., N, n)`, its batch is `(N, ...)`, as `draw_like` needs.
+    """
+    noise = system.model_noise
+    if depends_on_state(noise):
+        x = get_space(system).project(x)
+        try:
+            noise = call_user_function(
+                "model_noise", noise, _hide_failures(x.movedim(-2, 0) if members else x)
+            )
+        except InputError as error:
+            raise InputError(f"in the function model_noise: {error}") from None
+    require_size(require_covariance("model_noise", noise), "model_noise", x.shape[-1])
+    return noise
+
+
+def depends_on_state(model_noise: Any) -> bool:
+    """Whether the `model_noise` of one cycle is a function from states to a covariance."""
+    return callable(model_noise) and not isinstance(model_noise, Covariance)
+
+
+def _hide_failures(x: Tensor) -> Tensor:
+    """The states with a valid one in the place of each that has blown up, from which no covariance can be made."""
+    valid = x.abs().amax(-1, keepdim=True) < torch.finfo(x.dtype).max ** 0.5
+    first = x.detach().reshape(-1, x.shape[-1]).index_select(0, valid.flatten().byte().argmax()[None])[0]
+    return x.where(valid, first.where(valid.any(), 1))
 
 
 def forecast_path(
-    systems: Sequence[Dynamical], x: Tensor, errors: Sequence[Tensor] = (), *, members: bool = False
+    systems: Sequence[Dynamical],
+    x: Tensor,
+    errors: Sequence[Tensor] = (),
+    *,
+    members: bool = False,
+    generator: Generators = None,
 ) -> list[Tensor]:
     """The states `x`, followed by those after each of the `systems`' cycles, with the model's `errors` if given."""
     if not errors and (fused := fuse_path(systems, x.movedim(-2, 0) if members else x)) is not None:
         return [x, *(fused.movedim(1, -2) if members else fused).unbind()]
     path = [x]
     for time, system in enumerate(systems):
-        path.append(run_forecast(system, path[-1], errors[time].add if errors else None, members=members))
+        add_error = errors[time].add if errors else None
+        path.append(run_forecast(system, path[-1], add_error, members=members, generator=generator))
     return path
 
 
 def infer_model_errors(
-    systems: Sequence[Dynamical], path: Sequence[Tensor] | Tensor, *, members: bool = False
+    systems: Sequence[Dynamical],
+    path: Sequence[Tensor] | Tensor,
+    *,
+    members: bool = False,
+    generator: Generators = None,
 ) -> list[Tensor]:
     """The smallest errors with which `forecast_path` gives this `path` again, one for each of its steps."""
     errors = []
     for system, before, after in zip(systems, path, path[1:], strict=False):
         space = get_space(system)
-        moved = _run_model(space, system.advance, before, members)
+        moved = _run_model(space, _bind_generator(system, generator, members), before, members)
         error = space.keep_masked(space.subtract(after, moved), 0)
         if space.bounds is not None:  # What the bound alone did to the forecast is no error of the model.
             projected = space.project(moved)

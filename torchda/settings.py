@@ -101,6 +101,7 @@ class PerCycle(nn.Module):
         return f"PerCycle({'a function' if callable(self.values) else f'{len(self.values)} entries'})"
 
 
+Experiment: TypeAlias = tuple[int, ...] | None  # An index into the batch, or None for all of it.
 Setting: TypeAlias = float | Sequence[Any] | Tensor | Positive | PerCycle
 
 
@@ -268,6 +269,32 @@ def list_batch_shapes(module: nn.Module) -> dict[str, torch.Size]:
             if value.ndim > dims:
                 shapes[f"{path}.{name}".lstrip(".")] = value.shape[: value.ndim - dims]
     return shapes
+
+
+def read_batched_settings(module: Any) -> dict[str, tuple[Tensor, int]]:
+    """The value and the number of own axes of each batched setting in a module at one cycle, by its dotted path."""
+    found = {}
+    for path, part in module.named_modules(remove_duplicate=False) if isinstance(module, nn.Module) else ():
+        for name, (dims, _) in list_settings(part).items():
+            if (value := read_current(getattr(part, name))).ndim > dims:
+                found[f"{path}.{name}".lstrip(".")] = value, dims
+    return found
+
+
+def select_experiment(value: Tensor, index: Sequence[int], dims: int) -> Tensor:
+    """One experiment's part of a tensor whose batch axes come before its last `dims`. They keep a length of one."""
+    for axis, position in zip(range(value.ndim - dims - 1, -1, -1), reversed(index), strict=False):
+        value = value if value.shape[axis] == 1 else value.narrow(axis, position, 1)
+    return value
+
+
+def select_settings(module: T, experiment: Experiment) -> T:
+    """A module at one cycle, with the batched settings of one `experiment` only."""
+    settings = {} if experiment is None else read_batched_settings(module)
+    if experiment is None or not settings:
+        return module
+    parts = {path: select_experiment(value, experiment, dims) for path, (value, dims) in settings.items()}
+    return copy_with(module, parts)  # type: ignore[type-var]
 
 
 def copy_with(module: M, values: Mapping[str, Any]) -> M:

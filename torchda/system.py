@@ -17,12 +17,20 @@ from torchda.covariance.base import (
     require_covariance,
     require_size,
 )
+from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
-from torchda.forecast import forecast_with_noise, run_forecast
+from torchda.forecast import (
+    WITHOUT_NOISE,
+    depends_on_state,
+    forecast_with_noise,
+    get_model_noise,
+    require_deterministic,
+    run_forecast,
+)
 from torchda.localization.geometry import Geometry, as_point_list, get_mask_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
-from torchda.numerics.random import Generators, draw
+from torchda.numerics.random import Generators, call_with_generator, draw
 from torchda.observations.likelihoods import Likelihood, has_unknown_support, is_normal, unwrap_observed
 from torchda.observations.observation import SINGULAR, ErrorModel, Observation, unwrap_around
 from torchda.observations.operators import (
@@ -33,6 +41,7 @@ from torchda.observations.operators import (
     locate,
 )
 from torchda.observations.symmetry import SymmetryTest
+from torchda.observations.torch_likelihood import TorchLikelihood, build_distribution, draw_values
 from torchda.runtime.cache import compute_cached, hide_from_compiler, mark_public_call
 from torchda.runtime.devices import is_on_host, read_values
 from torchda.runtime.user_code import call_user_function, suspend_autocast
@@ -43,10 +52,13 @@ from torchda.settings import (
     broadcast_batches,
     check_integer,
     check_values,
+    copy_with,
     list_batch_shapes,
     resolve_cycle,
+    select_settings,
 )
 from torchda.state_space import get_space
+from torchda.user_batches import find_user_batch
 
 CORRELATED = (
     "{} needs independent observation errors: give a Diagonal obs_noise, use LETKF, or leave the radius out"
@@ -63,15 +75,18 @@ class System(Part):
     axis when they call `dynamics` and `observe`, so a module's batched parameters broadcast as usual.
 
     Args:
-        dynamics: :math:`M`, one cycle: any callable `(..., n) -> (..., n)`, or a matrix.
+        dynamics: :math:`M`, one cycle: any callable `(..., n) -> (..., n)`, or a matrix. Declare a random one with
+            `Stochastic`, and give known inputs with `Forced`.
         observe: :math:`H`: any callable `(..., n) -> (..., p)`, or a matrix. For localization it also needs an
             attribute `locations`, as the built-in operators have and `Located` adds.
         obs_noise: :math:`R`. An error may be NaN where its value is not observed. Only the Kalman family takes
-            a singular one.
-        model_noise: :math:`Q`, per cycle.
+            a singular one. A `TorchLikelihood` needs none.
+        model_noise: :math:`Q`, per cycle. It may be a function from the states `(..., n)` at the cycle's start to a
+            covariance with their leading dimensions, such as `lambda x: Diagonal(std=0.1 * x.abs())`.
         geometry: Where the variables lie, for localization.
         bounds: The `Bounds` of the variables, which every method and `simulate` respect.
-        likelihood: For errors that are not normal, such as `StudentT()`, or observations that are angles.
+        likelihood: For errors that are not normal, such as `StudentT()` or `TorchLikelihood(Poisson)`, or observations
+            that are angles.
     """
 
     dynamics: Any
@@ -85,8 +100,8 @@ class System(Part):
         self,
         dynamics: Callable[..., Any] | Tensor,
         observe: Callable[..., Any] | Tensor,
-        obs_noise: Covariance | PerCycle,
-        model_noise: Covariance | PerCycle | None = None,
+        obs_noise: Covariance | PerCycle | None = None,
+        model_noise: Covariance | PerCycle | Callable[[Tensor], Covariance] | None = None,
         geometry: Geometry | None = None,
         *,
         bounds: Bounds | None = None,
@@ -94,17 +109,25 @@ class System(Part):
     ) -> None:
         super().__init__()
         self.dynamics, self.observe = _as_operator("dynamics", dynamics), _as_operator("observe", observe)
-        for name, noise in (("obs_noise", obs_noise), ("model_noise", model_noise)):
-            if not isinstance(noise, PerCycle) and (noise is not None or name == "obs_noise"):
-                require_covariance(name, noise)
-            setattr(self, name, noise)
+        if not isinstance(likelihood, Likelihood | None):
+            raise InputError(
+                f"likelihood={likelihood!r} is not valid: give Laplace(), StudentT(), TruncatedNormal(), "
+                "or TorchLikelihood(distribution) for one of torch.distributions"
+            )
+        if obs_noise is None and not isinstance(likelihood, TorchLikelihood):
+            raise InputError(
+                "the observations have no errors: give obs_noise, such as Diagonal(std=1.0), or a TorchLikelihood"
+            )
+        obs_noise = Diagonal(std=1.0) if obs_noise is None else obs_noise
+        self.obs_noise = (
+            obs_noise if isinstance(obs_noise, PerCycle) else require_covariance("obs_noise", obs_noise)
+        )
+        if not (model_noise is None or isinstance(model_noise, PerCycle) or depends_on_state(model_noise)):
+            require_covariance("model_noise", model_noise)
+        self.model_noise = model_noise
         if not isinstance(geometry, Geometry | None):
             raise InputError(f"geometry={geometry!r} is not valid: give a Ring, Grid, Points or Sphere")
         self.geometry = geometry
-        if not isinstance(likelihood, Likelihood | None):
-            raise InputError(
-                f"likelihood={likelihood!r} is not valid: give Laplace(), StudentT() or TruncatedNormal()"
-            )
         self.bounds, self.likelihood = None if bounds is None else resolve_names(bounds, geometry), likelihood
 
     def at(self, cycle: int) -> "System":
@@ -144,7 +167,7 @@ class System(Part):
         Args:
             x0: The truth at the first time, `(..., n)`.
             cycles: The number of times, T.
-            generator: For the model noise.
+            generator: For the model noise, and for a `Stochastic` model.
             obs_generator: For the observation errors; `generator` by default. With one of their own, the
                 truth does not depend on what is observed.
             start: The first time's number, for what changes per cycle.
@@ -157,7 +180,8 @@ class System(Part):
         if x.ndim == 0:
             raise InputError("x0 is a single number: give a state of shape (..., n)")
         require_flat(self.geometry, "x0", x)
-        x = x.expand(*broadcast_batches({"x0": x.shape[:-1], **list_batch_shapes(self)}), -1)
+        shapes = {"x0": x.shape[:-1], **list_batch_shapes(self), **list_user_batches(self, x, start)}
+        x = x.expand(*broadcast_batches(shapes), -1)
         truth: list[Tensor] = []
         y = []
         for cycle in range(start, start + check_integer("cycles", cycles)):
@@ -188,6 +212,14 @@ def _draw_observations(system: System, exact: Tensor, noise: Covariance, generat
     if likelihood is None or is_normal(likelihood):
         values = exact + draw_like(noise, exact, generator)
         return values if likelihood is None else unwrap_observed(likelihood, values)
+    if isinstance(likelihood, TorchLikelihood):
+        values = call_with_generator(
+            lambda experiment, h: draw_values(select_settings(likelihood, experiment), h),
+            exact,
+            generator,
+            exact.shape[:-1],
+        )
+        return unwrap_observed(likelihood, values)
 
     def uniform() -> Tensor:
         eps = torch.finfo(exact.dtype).eps
@@ -237,6 +269,31 @@ def require_errors(system: System, name: str, independent: bool = False, exact: 
             _require_independent(errors, system.likelihood)
         if independent and errors.correlation is not None:
             raise InputError(CORRELATED.format(name))
+
+
+def list_user_batches(system: System, x: Tensor, cycle: int) -> dict[str, torch.Size]:
+    """The experiments that the user's own modules hold, by the part of the system. `x` are states at this `cycle`."""
+
+    def forecast(dynamics: Any, x: Tensor) -> torch.Size:
+        return run_forecast(resolve_dynamics(copy_with(system, {"dynamics": dynamics}), cycle), x).shape[:-1]
+
+    def observe(operator: Any, x: Tensor) -> torch.Size:
+        return predict(resolve_observing(copy_with(system, {"observe": operator}), cycle), x).shape[:-1]
+
+    def perturb(noise: Any, x: Tensor) -> torch.Size:
+        covariance = get_model_noise(resolve_dynamics(copy_with(system, {"model_noise": noise}), cycle), x)
+        return torch.broadcast_shapes(covariance.batch_shape, x.shape[:-1])
+
+    def weigh(likelihood: Any, x: Tensor) -> torch.Size:
+        now = resolve_observing(copy_with(system, {"likelihood": likelihood}), cycle)
+        predicted = predict(now, x)
+        if isinstance(now.likelihood, TorchLikelihood):
+            distribution = build_distribution(now.likelihood, predicted)
+            return (distribution.batch_shape + distribution.event_shape)[:-1]
+        return now.likelihood.log_density(predicted, predicted, torch.ones_like(predicted)).shape[:-1]  # type: ignore[union-attr]
+
+    calls = {"dynamics": forecast, "observe": observe, "model_noise": perturb, "likelihood": weigh}
+    return {name: find_user_batch(system, name, call, x) for name, call in calls.items()}
 
 
 # The last time has observations but no step, so the two halves of a system are resolved apart.
@@ -392,6 +449,9 @@ def _call(name: str, function: Any, x: Tensor) -> Tensor:
 
 def advance_series(system: System, states: Tensor, cycle: int) -> Tensor:
     """Take the states `(T, ..., n)` of the times from `cycle` on one cycle further, at once where that can be."""
+    require_deterministic(
+        resolve_dynamics(system, cycle), states[0], "a comparison of single forecasts", WITHOUT_NOISE
+    )
     if resolve_dynamics(system, cycle) is system:
         return run_forecast(system, states.contiguous())
     return torch.stack(

@@ -112,6 +112,17 @@ def stamp_tensors(objects: Iterable[Any]) -> list[int]:
     return stamp
 
 
+@contextlib.contextmanager
+def skip_validation() -> Iterator[None]:
+    """Build distributions without the check of their parameters. The present default can be set, but not read."""
+    before = torch.distributions.Distribution._validate_args
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
+
+
 # A module's hooks cannot be listed in public. Its tensors and children can, but by generators that cost more than a
 # small analysis does, and they cannot be replaced in a copy alone.
 

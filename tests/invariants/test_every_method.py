@@ -151,6 +151,9 @@ def test_a_hook_that_only_watches_changes_no_initialization(wrapper, guarded, st
 
     (watched, calls), (members, y) = make(True), data()
     same(run(watched, members, y), run(make(False)[0], members, y), 1e-12)
+    assert len(calls) == len(y) - 1 + 2  # Two calls show that the model is not random.
+    calls.clear()
+    run(watched, members, y)
     assert len(calls) == len(y) - 1
 
 

@@ -91,7 +91,10 @@ def test_autocast_reaches_a_users_network():
 @pytest.mark.parametrize("name", ["4dvar", "4dvar_incremental", "en4dvar"])
 def test_a_cost_that_is_not_repeatable_is_reported(name):
     method, prior, y = problem(CASES[name], nn.Sequential(Net(), nn.Dropout(0.3)))
-    method.minimizer.iterations = 5
+    with pytest.raises(da.InputError, match=r"eval\(\).*Stochastic"):
+        method(prior, y[:, :3])
+    method.eval().minimizer.iterations = 5
+    method.system.observe.register_forward_hook(lambda module, x, values: nn.functional.dropout(values, 0.3))
     with torch.no_grad(), pytest.warns(da.ConvergenceWarning) as caught:
         result = method(prior, y[:, :3])
     assert any("eval()" in str(warning.message) for warning in caught)

@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 
 from torchda.errors import InputError
 from torchda.numerics.random import draw
+from torchda.runtime.backends import use_full_precision, use_plain_attention
 from torchda.settings import check_constant, check_values
 
 Function = Callable[[Tensor], Tensor]
@@ -27,7 +28,8 @@ class TangentTest(NamedTuple):
         order: The slope of the errors over the smallest steps that rounding leaves alone. It is 2 for a
             right tangent, 1 for a wrong one, and infinite for a right tangent of a linear model.
         steps: The shrinking steps, `(k,)`.
-        errors: The norm of the Taylor remainder at each, `(k,)`.
+        errors: The norm of the Taylor remainder at each, `(k,)`. Outputs that are far smaller than the largest are
+            scaled up to it, so that their units do not hide them.
         mode: The mode of differentiation that was tested.
     """
 
@@ -60,6 +62,8 @@ class AdjointTest(NamedTuple):
         return self.passed
 
 
+@use_full_precision()
+@use_plain_attention()
 def tangent_test(
     model: Function, x: Tensor, *, direction: Tensor | None = None, generator: torch.Generator | None = None
 ) -> TangentTest:
@@ -73,16 +77,17 @@ def tangent_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, and as large as `x`.
+        direction: :math:`v`, shaped like `x`; by default random, with each entry as large as that of `x`.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    x, v, y, probes = _prepare_test(model, x, direction, generator)
+    model, x, v, y, probes = _prepare_test(model, x, direction, generator)
     tangent = _apply_forward_mode(model, x, v)
     if tangent is not None:
         return _run_taylor_test(model, x, v, y, tangent)
     return _run_taylor_test(model, x, v, y, _apply_reverse_mode(model, x, v, probes), probes)
 
 
+@use_full_precision()
 def adjoint_test(
     model: Function,
     x: Tensor,
@@ -101,12 +106,12 @@ def adjoint_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, and as large as `x`.
+        direction: :math:`v`, shaped like `x`; by default random, with each entry as large as that of `x`.
         tolerance: On the relative error. By default the square root of the machine epsilon, or its cube
             root with differences.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    x, v, y, probes = _prepare_test(model, x, direction, generator)
+    model, x, v, y, probes = _prepare_test(model, x, direction, generator)
     tangent = _apply_forward_mode(model, x, v)
     exact = tangent is not None and _run_taylor_test(model, x, v, y, tangent).passed
     if tangent is None or not exact:
@@ -122,8 +127,8 @@ def adjoint_test(
 @torch.no_grad()
 def _prepare_test(
     model: Function, x: Tensor, direction: Tensor | None, generator: torch.Generator | None
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The point, the direction, the output there, and random flat outputs `(_PROBES, m)`."""
+) -> tuple[Function, Tensor, Tensor, Tensor, Tensor]:
+    """The model with balanced outputs, the point, the direction, the output, and random outputs `(_PROBES, m)`."""
     if torch.is_inference_mode_enabled():
         raise InputError("derivatives are switched off in torch.inference_mode: run the test outside it")
     x = check_values("x", x).detach()
@@ -135,13 +140,35 @@ def _prepare_test(
     if generator is None:
         generator = torch.Generator().manual_seed(0)
     if direction is None:
-        direction = (float(x.square().mean().sqrt()) or 1.0) * draw(generator, x, x.shape)
+        direction = _measure_inputs(x) * draw(generator, x, x.shape)
     v = check_values("direction", direction).detach().to(x)
     if v.shape != x.shape or not v.any():
         raise InputError(f"direction is not valid: give a non-zero tensor of shape {tuple(x.shape)}")
     if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _get_epsilon(x, y) * y.norm():
         raise InputError("the model gave two outputs for one input: fix its random numbers, or call eval()")
-    return x, v, y, draw(generator, y, (), _PROBES, y.numel())
+    weights = _balance_outputs(model, x, v, y, generator)
+    return lambda x: model(x) * weights, x, v, y * weights, draw(generator, y, (), _PROBES, y.numel())
+
+
+def _measure_inputs(x: Tensor) -> Tensor:
+    """The size of each input, by which pressure in Pa and humidity get steps of their own. Zeros get the least."""
+    sizes = x.abs()
+    return sizes.where(sizes > 0, sizes[sizes > 0].min()) if sizes.any() else torch.ones_like(x)
+
+
+def _balance_outputs(model: Function, x: Tensor, v: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+    """Powers of two that bring each output's rounding error up to near the largest's.
+
+    That error follows the output's own size, or its response to the inputs where large terms cancel in it.
+    """
+    step = _get_epsilon(x, y) ** 0.5
+    shifts = (step * (x.abs() + v.abs()) * draw(generator, x, x.shape) for _ in range(_PROBES))
+    response = (
+        torch.stack([(model(x + shift) - y).abs() for shift in shifts]).nan_to_num(0, 0, 0).amax(0) / step
+    )
+    sizes = y.abs() + response
+    ratios = (sizes.max() / sizes).nan_to_num(1, 1)
+    return (ratios / _ABOVE_ROUNDING).clamp(min=1).log2().floor().exp2()
 
 
 def _get_epsilon(x: Tensor, y: Tensor) -> float:

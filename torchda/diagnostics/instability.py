@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
-from torchda.forecast import linearize_forecast, run_forecast
+from torchda.forecast import WITHOUT_NOISE, linearize_forecast, require_deterministic, run_forecast
 from torchda.numerics import linalg
 from torchda.numerics.random import Generators, draw
 from torchda.settings import check_integer, check_values
@@ -71,6 +71,7 @@ def lyapunov(
     basis = torch.linalg.qr(draw(generator, x, x.shape[:-1], x.shape[-1], count))[0]
     end = check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)
     growth, triangles = x.new_zeros(()), []
+    require_deterministic(resolve_dynamics(system, 0), x, "lyapunov", WITHOUT_NOISE)
     for cycle in range(end + check_integer("covariant", covariant, 0)):
         x, images = linearize_forecast(resolve_dynamics(system, cycle), x, basis.mT)
         basis, triangle = torch.linalg.qr(images.mT)
@@ -104,6 +105,7 @@ def bred_vectors(
     length = check_values("std", std, "positive").item() * x.shape[-1] ** 0.5
     vectors = _normalise(draw(generator, x, x.shape[:-1], check_integer("count", count), x.shape[-1]))
     growth = x.new_zeros(())
+    require_deterministic(resolve_dynamics(system, 0), x, "bred_vectors", WITHOUT_NOISE)
     end = check_integer("spin_up", spin_up, 0) + check_integer("cycles", cycles)
     for cycle in range(end):
         now = resolve_dynamics(system, cycle)

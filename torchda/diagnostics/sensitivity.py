@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, Ensemble
 from torchda.errors import InputError
-from torchda.forecast import run_forecast
+from torchda.forecast import WITHOUT_NOISE, require_deterministic, run_forecast
 from torchda.localization.geometry import get_coordinates
 from torchda.localization.weights import Localization
 from torchda.methods.base import Method, prepare_inputs
@@ -92,6 +92,10 @@ def adjoint_impact(
     The arguments and the result are as for `ensemble_impact`.
     """
     before = prepare_inputs(method, forecast, y, 1)[0]
+    if lead:
+        require_deterministic(
+            resolve_dynamics(method.system, before.cycle), before.mean, "adjoint_impact", WITHOUT_NOISE
+        )
     run, y = _build_forecast(method.system, before.cycle, lead), y.expand(*before.batch_shape, -1)
 
     def analyse(y: Tensor) -> Tensor:

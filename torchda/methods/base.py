@@ -37,19 +37,27 @@ from torchda.beliefs import (
 )
 from torchda.errors import ConvergenceWarning, DivergenceWarning, InputError
 from torchda.estimates import Estimates
-from torchda.forecast import forecast_with_noise, run_forecast
+from torchda.forecast import (
+    USE_ENSEMBLE,
+    forecast_with_noise,
+    refuse_stochastic,
+    require_deterministic,
+    run_forecast,
+)
 from torchda.localization.grid import is_image, require_flat
 from torchda.methods.shared.constraints import constrain_belief
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
 from torchda.methods.shared.recorder import Recorder, evaluate_deferred
+from torchda.models.stochastic import is_stochastic
 from torchda.numerics.autodiff.checkpointing import Recomputation
 from torchda.numerics.autodiff.derivatives import explain_unsupported_transforms, require_untransformed
-from torchda.numerics.random import Generators, bookmark_generators
+from torchda.numerics.random import Generators, bookmark_generators, watch_default_generators
 from torchda.observations.observation import Observation, unwrap_around
 from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
 from torchda.runtime import dispatch
-from torchda.runtime.cache import mark_public_call
+from torchda.runtime.backends import use_full_precision
+from torchda.runtime.cache import compute_cached, mark_public_call
 from torchda.runtime.devices import as_list, is_on_host, read_values
 from torchda.runtime.kernel_loader import announce_work
 from torchda.runtime.user_code import is_builtin, suspend_autocast
@@ -59,6 +67,7 @@ from torchda.system import (
     System,
     build_observation,
     get_angle_likelihood,
+    list_user_batches,
     predict,
     require_errors,
     resolve_dynamics,
@@ -85,6 +94,8 @@ class Method(Part, Generic[B]):
         exact_observations: Whether it takes singular observation errors.
         any_likelihood: Whether it weighs observations only through their `departure`, `log_likelihood` or
             `log_densities`, and so takes errors that are not normal as they are.
+        random_models: Which it takes: `any`, those `declared` by `Stochastic`, or `none` if it needs the model to be
+            a function.
     """
 
     belief_type: type[Belief] = Ensemble
@@ -92,6 +103,7 @@ class Method(Part, Generic[B]):
     smooths = False
     exact_observations = False
     any_likelihood = False
+    random_models = "any"
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -101,6 +113,8 @@ class Method(Part, Generic[B]):
         # An `analyse` of the user's own need not weigh the observations at all.
         if is_builtin(self, method="analyse"):
             require_errors(system, type(self).__name__, exact=self.exact_observations)
+        if self.random_models == "none":
+            refuse_random_models(self)
 
     @suspend_autocast()
     @explain_unsupported_transforms()
@@ -168,7 +182,8 @@ class Method(Part, Generic[B]):
                 members=forecast_with_noise(system, belief.members, belief.generator, members=True)
             )
         if type(belief) is State:
-            return belief.replace(mean=run_forecast(system, belief.mean), std=None)
+            generator = None if self.random_models == "none" else belief.generator
+            return belief.replace(mean=run_forecast(system, belief.mean, generator=generator), std=None)
         raise NotImplementedError(f"{type(self).__name__} must define forecast_step(belief, system)")
 
     def prepare_prior(self, belief: B, analyses: int, forecasts: int) -> B:
@@ -200,7 +215,8 @@ class Method(Part, Generic[B]):
             before = advance(belief) if time else belief
             after = analyse(before, rows[time], gaps[time])
             if finish and time == len(rows) - 1:
-                after = _constrain(self, self.finish(after), after)
+                with _choose_precision(self):
+                    after = _constrain(self, self.finish(after), after)
             return before, after
 
         def cycle_and_summarise(belief: B, time: int) -> tuple[B, list[Estimates]]:
@@ -233,6 +249,29 @@ class Method(Part, Generic[B]):
                 )
 
 
+def refuse_random_models(method: Method[B], advice: str = USE_ENSEMBLE) -> None:
+    """Mark a method as one that needs a deterministic model, and refuse a `Stochastic` one with this `advice`."""
+    if method.random_models != "none":
+        method.random_models = "none"
+    refuse_stochastic(method.system, type(method).__name__, advice)
+
+
+def _check_randomness(method: Any, belief: Belief) -> None:
+    """Refuse a random model that the `method`, or one that it wraps, does not take."""
+    if isinstance(getattr(method, "method", None), Method):
+        _check_randomness(method.method, belief)
+    if method.random_models == "any":
+        return
+    system, name = resolve_dynamics(method.system, belief.cycle), type(method).__name__
+    if method.random_models == "declared" and is_stochastic(system.dynamics):
+        return
+    advice = USE_ENSEMBLE if method.random_models == "none" else "run it again"
+    # The test costs two forecasts, so a model passes it once, and again only after a `train()` or an `eval()`.
+    key = ("deterministic", id(method.system.dynamics), *(part.training for part in method.system.modules()))
+    test = partial(require_deterministic, system, get_example_state(belief), name, advice)
+    compute_cached(method, key, test, depends_on=())
+
+
 def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int) -> tuple[B, Tensor]:
     """Check a prior and `y`, and give them the batch shape and dtype of the whole problem.
 
@@ -251,6 +290,7 @@ def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int)
         unwrapped = constrain_belief(method.system, prior, prior, recentre=False)
         belief = convert_prior(method.belief_type, unwrapped, type(method).__name__)
     shapes, dtype = {"the prior": belief.batch_shape, **list_batch_shapes(method)}, x.dtype
+    shapes |= list_user_batches(method.system, x, belief.cycle)
     if axes:
         y = _check_observations(y, x, axes)
         if (
@@ -264,7 +304,10 @@ def prepare_inputs(method: Method[B], prior: Belief | Tensor, y: Any, axes: int)
     if get_space(method.system).has_angles:
         belief = _constrain(method, belief, belief)
     analyses = y.shape[-2] if axes == 2 else axes
-    return method.prepare_prior(belief, analyses, analyses - 1 if axes else 1), y
+    forecasts = analyses - 1 if axes else 1
+    if forecasts:
+        _check_randomness(method, belief)
+    return method.prepare_prior(belief, analyses, forecasts), y
 
 
 def build_observation_for(
@@ -341,7 +384,8 @@ def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | Non
     obs = build_observation_for(method, belief, y, gaps)
     if obs.likelihood is not None and not method.any_likelihood:
         (obs,) = approximate_as_gaussian(method, [obs], [belief])
-    after = _constrain(method, method.analysis_step(belief, obs), belief)
+    with _choose_precision(method):
+        after = _constrain(method, method.analysis_step(belief, obs), belief)
     # Only a fresh belief, or one in an open window, says that it is not analysed.
     if after.analysed or method.lag != 0:
         return after
@@ -351,8 +395,21 @@ def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | Non
 def _take_forecast_step(method: Method[B], belief: B) -> B:
     """Call `forecast_step` with this cycle's dynamics, impose the bounds and the mask, and count the cycle."""
     system = resolve_dynamics(method.system, belief.cycle)
-    moved = _constrain(method, method.forecast_step(belief, system), belief)
+    if method.random_models != "none":
+        moved = method.forecast_step(belief, system)
+    else:
+        has_drawn = watch_default_generators(get_example_state(belief).device)
+        with use_full_precision():
+            moved = method.forecast_step(belief, system)
+        if has_drawn():  # A model may begin to draw only in some cycle, or in some state.
+            require_deterministic(system, get_example_state(belief), type(method).__name__)
+    moved = _constrain(method, moved, belief)
     return _carry_over(moved, belief, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())
+
+
+def _choose_precision(method: Method[B]) -> contextlib.AbstractContextManager[None]:
+    """Full precision for a method that needs the model to be a function, as it takes its slopes or differences."""
+    return use_full_precision() if method.random_models == "none" else contextlib.nullcontext()
 
 
 def _constrain(method: Method[B], new: B, old: Belief) -> B:

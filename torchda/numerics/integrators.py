@@ -1,15 +1,28 @@
-"""Explicit time steppers that turn a tendency `dx/dt = f(x)` into the dynamics of one cycle."""
+"""Explicit time steppers that turn a tendency `dx/dt = f(x)` or `f(t, x)` into the dynamics of one cycle."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchda.errors import InputError
-from torchda.runtime.user_code import call_user_function, is_builtin
-from torchda.settings import Part, check_constant, check_integer
+from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin
+from torchda.settings import (
+    Part,
+    PerCycle,
+    check_constant,
+    check_constant_tensor,
+    check_integer,
+    list_settings,
+    read_current,
+)
+
+Times: TypeAlias = Tensor | Sequence[Any]
+Length: TypeAlias = float | Tensor  # A time or a step's length: a number, or `(..., 1)` for each experiment.
+_ROUNDING = 1e-9  # An interval may exceed a whole number of steps by this fraction without taking one more.
 
 
 class Stepper(Part):
@@ -45,43 +58,143 @@ class Repeat(Stepper):
 
 
 class _Integrator(Stepper):
-    def __init__(self, tendency: Callable[[Tensor], Tensor], dt: float, steps: int = 1) -> None:
+    """An explicit scheme. A subclass gives `_integrate`, which takes one step of any length."""
+
+    interval: Any
+
+    def __init__(
+        self, tendency: Callable[..., Tensor], dt: float, steps: int = 1, *, times: Times | None = None
+    ) -> None:
         super().__init__(steps)
         if not callable(tendency):
             raise InputError(f"tendency={tendency!r} is not valid: give a module or function of the state")
         self.tendency = tendency
         self.dt = check_constant("dt", dt, "positive")
+        if times is None:
+            return
+        if steps != 1:
+            raise InputError(
+                f"steps={steps} has no use with times, which set the steps with dt: leave it out"
+            )
+        if not is_builtin(self, method="step"):
+            raise InputError(f"{type(self).__name__} has its own step, which knows no time: leave times out")
+        _require_time_argument(tendency)
+        self.register_setting("interval", PerCycle(_Intervals(times)), dims=1)
 
-    def _call_tendency(self, x: Tensor) -> Tensor:
-        return call_user_function("tendency", self.tendency, x)
+    def step(self, x: Tensor) -> Tensor:
+        if has_times(self):
+            raise InputError("an integrator with times has no step of one length: call it for a whole cycle")
+        return self._integrate(self._call_tendency, 0.0, x, self.dt)
+
+    def _call_tendency(self, t: Length, x: Tensor) -> Tensor:
+        if not has_times(self) or is_autonomous(self.tendency):
+            return call_user_function("tendency", self.tendency, x)
+        time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+        return call_user_function("tendency", self.tendency, time, x).to(x)
+
+    def _integrate(self, f: Callable[[Length, Tensor], Tensor], t: Length, x: Tensor, dt: Length) -> Tensor:
+        raise NotImplementedError
+
+    def _take_steps(self, x: Tensor) -> Tensor:
+        if not has_times(self):
+            return super()._take_steps(x)
+        start, end = read_current(self.interval).split(1, dim=-1)
+        counts = ((end - start) / self.dt * (1 - _ROUNDING)).ceil()
+        lengths = (end - start) / counts.clamp(min=1)
+        if start.ndim == 1:
+            for step in range(int(counts)):
+                x = self._integrate(self._call_tendency, float(start + step * lengths), x, float(lengths))
+            return x
+        # Each experiment takes the steps that it would take alone, and then waits with steps of length zero.
+        for step in range(int(counts.max())):
+            t = start + counts.clamp(max=step) * lengths
+            t = t.to(x) if x.is_mps else t.to(x.device)
+            x = self._integrate(self._call_tendency, t, x, lengths.where(step < counts, 0).to(x))
+        return x
+
+
+class _Intervals(nn.Module):
+    """The start and the end `(..., 2)` of each cycle. They stay in float64 on the CPU, whatever the model's dtype."""
+
+    def __init__(self, times: Times) -> None:
+        super().__init__()
+        self.times = check_constant_tensor("times", times)
+        if self.times.ndim == 0 or self.times.shape[-1] < 2:
+            raise InputError(
+                f"times has shape {tuple(self.times.shape)}: give the observation times, (..., T)"
+            )
+        if (falls := self.times.diff() < 0).any():
+            raise InputError(
+                f"times falls after index {int(falls.nonzero()[0, -1])}: sort the observations by time"
+            )
+
+    def forward(self, cycle: int) -> Tensor:
+        if cycle + 2 > self.times.shape[-1]:
+            raise InputError(
+                f"times has {self.times.shape[-1]} entries, and the forecast from cycle {cycle} needs {cycle + 2}: "
+                "give a time for each row of y, and for any forecast beyond"
+            )
+        return self.times[..., cycle : cycle + 2]
+
+
+def has_times(dynamics: Any) -> bool:
+    """Whether `dynamics` is an integrator that was given `times`."""
+    return "interval" in list_settings(dynamics)
+
+
+def _require_time_argument(tendency: Any) -> None:
+    """Refuse a user's tendency whose signature has no room for both the time and the state."""
+    if is_autonomous(tendency):
+        return
+    try:
+        signature = inspect.signature(tendency.forward if isinstance(tendency, nn.Module) else tendency)
+    except ValueError:  # A compiled function need not have one.
+        return
+    try:
+        signature.bind("t", "x")
+    except TypeError:
+        raise InputError(
+            f"with times, the tendency is called as f(t, x), and it takes {signature}: add t"
+        ) from None
+
+
+def _add_scaled(x: Tensor, slope: Tensor, dt: Length) -> Tensor:
+    return x.addcmul(slope, dt) if isinstance(dt, Tensor) else x.add(slope, alpha=dt)
 
 
 class Euler(_Integrator):
-    """Forward Euler, of first order: `steps` steps of length `dt` along `tendency`."""
+    """Forward Euler, of first order. The arguments are those of `RK4`."""
 
-    def step(self, x: Tensor) -> Tensor:
-        return x.add(self._call_tendency(x), alpha=self.dt)
+    def _integrate(self, f: Callable[[Length, Tensor], Tensor], t: Length, x: Tensor, dt: Length) -> Tensor:
+        return _add_scaled(x, f(t, x), dt)
 
 
 class Heun(_Integrator):
-    """Heun's method, of second order: `steps` steps of length `dt` along `tendency`."""
+    """Heun's method, of second order. The arguments are those of `RK4`."""
 
-    def step(self, x: Tensor) -> Tensor:
-        f, dt = self._call_tendency, self.dt
-        k1 = f(x)
-        return x.add(k1 + f(x.add(k1, alpha=dt)), alpha=dt / 2)
+    def _integrate(self, f: Callable[[Length, Tensor], Tensor], t: Length, x: Tensor, dt: Length) -> Tensor:
+        k1 = f(t, x)
+        return _add_scaled(x, k1 + f(t + dt, _add_scaled(x, k1, dt)), dt / 2)
 
 
 class RK4(_Integrator):
-    """The classical Runge–Kutta method, of fourth order: `steps` steps of length `dt` along `tendency`."""
+    """The classical Runge–Kutta method, of fourth order.
 
-    def step(self, x: Tensor) -> Tensor:
+    Args:
+        tendency: `f(x)`, or with `times` `f(t, x)`. The built-in models serve for both.
+        dt: The length of a step; with `times`, the longest.
+        steps: In one cycle.
+        times: The observation times `(T,)`, which may be uneven. Cycle k goes from `times[k]` to `times[k + 1]` in
+            equal steps, and `t` is a float64 tensor without dimensions. With times `(..., T)` for each experiment,
+            `t` is `(..., 1)`.
+    """
+
+    def _integrate(self, f: Callable[[Length, Tensor], Tensor], t: Length, x: Tensor, dt: Length) -> Tensor:
         # No fused multiply-adds: a kernel can then round in the same way, and give the same chaotic run.
-        f, dt = self._call_tendency, self.dt
-        k1 = f(x)
-        k2 = f(x + k1 * (dt / 2))
-        k3 = f(x + k2 * (dt / 2))
-        k4 = f(x + k3 * dt)
+        k1 = f(t, x)
+        k2 = f(t + dt / 2, x + k1 * (dt / 2))
+        k3 = f(t + dt / 2, x + k2 * (dt / 2))
+        k4 = f(t + dt, x + k3 * dt)
         return x + (k1 + k4).add(k2 + k3, alpha=2) * (dt / 6)
 
     def _take_steps(self, x: Tensor) -> Tensor:
@@ -107,7 +220,9 @@ def split_into_steps(dynamics: Any) -> list[Callable[[Tensor], Tensor]]:
 
 def can_split(dynamics: Any) -> bool:
     """Whether calling `dynamics` does nothing but repeat its method `step`."""
-    return isinstance(dynamics, Stepper) and is_builtin(dynamics, method="forward")
+    return (
+        isinstance(dynamics, Stepper) and is_builtin(dynamics, method="forward") and not has_times(dynamics)
+    )
 
 
 def design_low_pass(steps: int, cutoff: float) -> list[float]:
@@ -140,4 +255,4 @@ def _get_kernel_tendency(rk4: RK4) -> Any:
     """The tendency, if it has kernels for the steps of RK4, and nothing would notice that it is not called."""
     tendency = rk4.tendency
     has_kernels = hasattr(type(tendency), "_rk4_path") and is_builtin(tendency)
-    return tendency if has_kernels and is_builtin(rk4, method="step") else None
+    return tendency if has_kernels and is_builtin(rk4, method="step") and not has_times(rk4) else None

@@ -3,13 +3,16 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.devices import as_list, is_on_host, read_values
+from torchda.runtime.devices import as_array, as_list, is_on_host, read_values
+from torchda.settings import Experiment, select_experiment
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 
@@ -91,6 +94,86 @@ def bookmark_generators(generator: Generators) -> Callable[[], None]:
             single.set_state(state)
 
     return rewind
+
+
+def spawn_generators(generator: Generators, stream: int = 0) -> Generators:
+    """New generators, one for each of those given, seeded by a draw from it. Each `stream` gets other numbers."""
+    if isinstance(generator, Sequence):
+        return [torch.Generator().manual_seed(_draw_seed(single) + stream) for single in generator]
+    return torch.Generator().manual_seed(_draw_seed(generator) + stream)
+
+
+def _draw_seed(generator: torch.Generator | None) -> int:
+    if not isinstance(generator, torch.Generator | None):
+        raise InputError(f"generator={generator!r} is not valid: give torch.Generator().manual_seed(seed)")
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+
+
+def _access_default_generators(device: torch.device) -> list[tuple[torch.device, Any, Any]]:
+    """The device, the getter and the setter of the state of torch's own generators for the CPU and for `device`."""
+    found = [(torch.device("cpu"), torch.get_rng_state, torch.set_rng_state)]
+    if device.type not in ("cpu", "meta"):
+        module = torch.get_device_module(device)
+        get_state: Any = partial(module.get_rng_state, device)
+        set_state: Any = partial(module.set_rng_state, device=device)
+        found.append((device, get_state, set_state))
+    return found
+
+
+def watch_default_generators(device: torch.device) -> Callable[[], bool]:
+    """A function that tells whether anything has since been drawn from torch's own generators."""
+    before = [(get, as_array(get()).tobytes()) for _, get, _ in _access_default_generators(device)]
+    return lambda: any(as_array(get()).tobytes() != state for get, state in before)
+
+
+@contextlib.contextmanager
+def seed_default_generators(
+    generator: torch.Generator, device: torch.device, certain: bool = True
+) -> Iterator[None]:
+    """Let `generator` govern code that draws from torch's own generators. These are put back afterwards.
+
+    Args:
+        generator: One draw from it seeds them.
+        device: Where the code computes.
+        certain: Whether the code is known to draw. NumPy's global generator is then seeded too. Otherwise the draw
+            from `generator` is used up only if the code did draw, so that deterministic code changes nothing.
+    """
+    with contextlib.nullcontext() if certain else replay_draws(generator):
+        seed = _draw_seed(generator)
+    with contextlib.ExitStack() as stack:
+        for place, get_state, set_state in _access_default_generators(device):
+            stack.callback(set_state, get_state())
+            set_state(torch.Generator(place).manual_seed(seed).get_state())
+        if certain:
+            stack.callback(np.random.set_state, np.random.get_state(legacy=False))
+            np.random.seed(seed % 2**32)
+        has_drawn = watch_default_generators(device)
+        yield
+        uses_seed = not certain and has_drawn()
+    if uses_seed:
+        _draw_seed(generator)
+
+
+def call_with_generator(
+    function: Callable[[Experiment, Tensor], Tensor], x: Tensor, generator: Generators, batch: Sequence[int]
+) -> Tensor:
+    """`function(experiment, x)`, whose draws from torch's own generators the `generator` is to govern.
+
+    `x` is `(..., *batch, n)`. With a generator for each experiment, the function is called for each in turn, with
+    batch axes of length one and with that `Experiment`. Otherwise it is called once, with None.
+    """
+    if generator is None:
+        return function(None, x)
+    if not isinstance(generator, Sequence):
+        with seed_default_generators(generator, x.device):
+            return function(None, x)
+    results = []
+    for single, index in zip(_check_one_per_experiment(generator, batch), np.ndindex(*batch), strict=True):
+        with seed_default_generators(single, x.device):
+            result = function(index, select_experiment(x, index, 1))
+        # A user's own batched tensors give the results of all experiments.
+        results.append(select_experiment(result, index, 1))
+    return torch.stack(results, -2).reshape(*x.shape[:-1], -1)
 
 
 def _check_one_per_experiment(

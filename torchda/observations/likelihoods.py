@@ -15,7 +15,7 @@ from torchda.settings import Part, PerCycle, Setting, as_float
 Uniform = Callable[[], Tensor]  # Fresh numbers between 0 and 1, in the shape of the values.
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_CORE = 1e-2  # Within this many stds of its minimum, a cost is taken as quadratic.
+CORE = 1e-2  # Within this many stds of its minimum, a cost is taken as quadratic.
 _NEWTON_STEPS = 30
 
 
@@ -57,7 +57,9 @@ def is_normal(likelihood: Likelihood | None) -> bool:
 
 def has_unknown_support(likelihood: Likelihood | None) -> bool:
     """Whether the density is a user's, and so may be undefined for some predictions, as that of a count is."""
-    return likelihood is not None and not is_builtin(likelihood, method="log_density")
+    if likelihood is None:
+        return False
+    return hasattr(likelihood, "distribution") or not is_builtin(likelihood, method="log_density")
 
 
 def read_per_observation(likelihood: Likelihood, name: str, values: Tensor) -> Tensor:
@@ -82,9 +84,11 @@ def compute_residual(
     likelihood: Likelihood, y: Tensor, predicted: Tensor, std: Tensor, mode: Tensor
 ) -> Tensor:
     """`r` such that `r² / 2` is the negative log density, less its least value, as for (y - H(x)) / σ."""
-    apart, core = mode - predicted, _CORE * std
-    outside = apart.where(apart.abs() > core, core.where(apart >= 0, -core))
-    excess = likelihood.log_density(y, mode, std) - likelihood.log_density(y, mode - outside, std)
+    apart, core = mode - predicted, CORE * std
+    far = apart.abs() > core
+    outside = apart.where(far, core.where(apart >= 0, -core))
+    nearest = predicted.where(far, mode - outside)
+    excess = likelihood.log_density(y, mode, std) - likelihood.log_density(y, nearest, std)
     return apart / outside.abs() * (2 * excess).clamp(min=torch.finfo(y.dtype).tiny).sqrt()
 
 

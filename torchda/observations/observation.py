@@ -20,6 +20,7 @@ from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators, draw, draw_quick_normal, draw_where
 from torchda.observations.likelihoods import Likelihood, compute_residual, unwrap_observed
+from torchda.observations.torch_likelihood import TorchLikelihood, compute_joint_log_density, find_peak
 from torchda.runtime import dispatch
 from torchda.runtime.cache import compute_cached, hide_from_compiler, lasting_property, lazy_property
 from torchda.runtime.devices import is_on_host, read_values
@@ -154,6 +155,8 @@ class Observation:
         self.given: Tensor | None = None  # The values as the user gave them, if `y` differs.
         # What to add to a Gaussian approximation's log-likelihood to get that of the given values.
         self.log_offset: Tensor | None = None
+        # For `locate_peak`, which a minimiser may be the first to ask for, with gradients switched off.
+        self.records_gradient = torch.is_grad_enabled()
         self.empty = False  # True if it is known that there is no value at all.
         self.angles: Likelihood | None = None  # It holds the periods, if some of the values are angles.
         # From a state to the lowest and highest values that can be predicted, if the system's bounds tell them.
@@ -180,20 +183,22 @@ class Observation:
         if self.likelihood is None:
             return self.whiten(compute_innovation(self, x))
         predicted = _prepare_for_density(self, self.predict(x))
-        return zero_gaps(
-            self, compute_residual(self.likelihood, self.y, predicted, self.errors.std, self._mode)
-        )
+        y, std = get_density_values(self), locate_peak(self)[1]
+        return zero_gaps(self, compute_residual(self.likelihood, y, predicted, std, self._mode))
 
     @lazy_property
     def _mode(self) -> Tensor:
         assert self.likelihood is not None
+        if isinstance(self.likelihood, TorchLikelihood):
+            return locate_peak(self)[0]
         return self.likelihood.mode(self.y, self.errors.std)
 
     def log_densities(self, predicted: Tensor) -> Tensor:
         """Each value's log density given `predicted` `(..., p)`; zero at gaps. Correlated errors are whitened first."""
         predicted = _prepare_for_density(self, predicted)
         if self.likelihood is not None:
-            return zero_gaps(self, self.likelihood.log_density(self.y, predicted, self.errors.std))
+            y = get_density_values(self)
+            return zero_gaps(self, self.likelihood.log_density(y, predicted, self.errors.std))
         scale = self.errors.std.log() + math.log(2 * math.pi) / 2
         if self.errors.correlation is not None:
             scale = scale - self.errors.whitening.diagonal(dim1=-2, dim2=-1).log()
@@ -201,6 +206,8 @@ class Observation:
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         r""":math:`\log p(y | x)`, `(..., n) -> (...)`."""
+        if isinstance(self.likelihood, TorchLikelihood) and self.angles is None:
+            return compute_joint_log_density(self.likelihood, get_density_values(self), self.operator(x))
         if self.likelihood is not None:
             return self.log_densities(self.predict(x)).sum(-1)
         return compute_log_constant(self) - self.departure(x).square().sum(-1) / 2
@@ -233,6 +240,23 @@ def compute_innovation(obs: Observation, x: Tensor) -> Tensor:
     """:math:`y - H(x)`, the short way round for angles."""
     predicted = obs.predict(x)
     return obs.y - (predicted if obs.angles is None else unwrap_observed(obs.angles, predicted, obs.y))
+
+
+def get_density_values(obs: Observation) -> Tensor:
+    """`obs.y` as its likelihood takes it. Zero may lie outside a distribution's support, so that gets NaN at gaps."""
+    if obs.mask is None or not isinstance(obs.likelihood, TorchLikelihood):
+        return obs.y
+    return obs.y.where(obs.mask, math.nan)
+
+
+def locate_peak(obs: Observation) -> tuple[Tensor, Tensor]:
+    """About where each observation's likelihood peaks, and how widely, in the units of H(x), `(..., p)`."""
+    if not isinstance(obs.likelihood, TorchLikelihood):
+        return obs.y, obs.errors.std
+    if "peak" not in vars(obs):
+        with torch.set_grad_enabled(obs.records_gradient):
+            vars(obs)["peak"] = find_peak(obs.likelihood, get_density_values(obs))
+    return vars(obs)["peak"]
 
 
 def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:

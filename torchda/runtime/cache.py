@@ -45,6 +45,7 @@ class _Call:
         self.transforms = list_transforms() if is_transform_active() else []
         self.stores: dict[int, tuple[CacheStore, CacheStore]] = {}
         self.token = object()
+        self.findings: dict[Hashable, Any] = {}
 
 
 _call: contextvars.ContextVar[_Call | None] = contextvars.ContextVar("call", default=None)
@@ -115,6 +116,15 @@ def compute_cached(
         entry.token, entry.trained = call.token, trained
         entry.keep_stamp(owner, items, dependencies.tensors)
     return entry.value
+
+
+def compute_once_per_call(key: Hashable, compute: Callable[[], T]) -> T:
+    """`compute()`, or what it gave earlier in this public call: for a finding about a user's code."""
+    if (call := _call.get()) is None:
+        return compute()
+    if key not in call.findings:
+        call.findings[key] = compute()
+    return call.findings[key]
 
 
 def _find_temporary_store(store: CacheStore, tensors: list[Tensor]) -> CacheStore | None:

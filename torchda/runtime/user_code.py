@@ -9,9 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchda.errors import InputError
-from torchda.settings import as_float
+from torchda.settings import Part, as_float
 from torchda.torch_internals import has_hooks
 
 
@@ -42,13 +43,17 @@ def _list_methods(kind: type) -> frozenset[str]:
     return frozenset(name for name, member in members if inspect.isfunction(member))
 
 
-def call_user_function(name: str, function: Callable[[Tensor], Any], x: Tensor) -> Tensor:
-    """`function(x)`, which may write to its argument, reuse its output, or answer with a NumPy array."""
+def call_user_function(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """`function(*arguments)`, which may write to them, reuse its output, or answer with a NumPy array.
+
+    The last argument has the state's dtype and device. A covariance or a distribution is returned as it is.
+    """
     if is_builtin(function):
-        return function(x)
+        return function(*arguments)
+    x = arguments[-1]
     try:
         with _cast_again(function):
-            result = function(x.clone())
+            result = function(*[argument.clone() for argument in arguments])
     except RuntimeError as error:
         if "numpy()" not in str(error):
             raise
@@ -56,6 +61,8 @@ def call_user_function(name: str, function: Callable[[Tensor], Any], x: Tensor) 
             f"{name} leaves torch for NumPy, and so has no gradient: write it with torch operations, "
             "or use a method without gradients, such as LETKF or EnVar4D, on inputs that need none"
         ) from error
+    if isinstance(result, nn.Module | Distribution):
+        return result
     if not isinstance(result, Tensor):
         return as_float(f"the result of {name}", result).to(x)
     return (
@@ -63,6 +70,28 @@ def call_user_function(name: str, function: Callable[[Tensor], Any], x: Tensor) 
         if result.dtype in (torch.bfloat16, torch.float16) and result.dtype != x.dtype
         else result.clone()
     )
+
+
+class ModelWrapper(Part):
+    """The base of the parts that declare something of a user's `model`, and pass their arguments on to it."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__()
+        if not callable(model):
+            raise InputError(f"model={model!r} is not valid: give a module or a function of the state")
+        self.model = model
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("size", "geometry", "initial_state"):  # What the commands ask of a model.
+            return getattr(self.model, name)
+        return super().__getattr__(name)
+
+
+def is_autonomous(tendency: Any) -> bool:
+    """Whether a tendency is a built-in model, and so takes the state alone."""
+    if isinstance(tendency, ModelWrapper):
+        return is_autonomous(tendency.model)
+    return isinstance(tendency, nn.Module) and type(tendency).forward.__module__.startswith("torchda.")
 
 
 def holds_user_code(module: nn.Module) -> bool:

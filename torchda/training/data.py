@@ -24,12 +24,15 @@ class Trajectories:
         y: `(S, T, p)`.
         truth: `(S, T, n)`, if known.
         start: The cycle of the first time, for a system that changes with it.
+        inputs: `(S, T, k)`, for the system's `Forced` parts. Each series has its own, so they may be chunks from
+            anywhere in a long record.
     """
 
     first_guess: Tensor
     y: Tensor
     truth: Tensor | None = None
     start: int = 0
+    inputs: Tensor | None = None
 
     def __post_init__(self) -> None:
         shapes = [self.y.shape[:2], *([] if self.truth is None else [self.truth.shape[:2]])]
@@ -40,6 +43,10 @@ class Trajectories:
         ):
             raise InputError(
                 "Trajectories do not fit: give first_guess (S, n), y (S, T, p) and truth (S, T, n)"
+            )
+        if self.inputs is not None and (self.inputs.ndim != 3 or self.inputs.shape[:2] != self.y.shape[:2]):
+            raise InputError(
+                f"inputs has shape {tuple(self.inputs.shape)} and y {tuple(self.y.shape)}: give inputs (S, T, k)"
             )
 
 
@@ -123,6 +130,8 @@ def _batch(data: Trajectories, rows: Tensor, first: int, count: int, seed: int) 
         "first_guess": data.first_guess[rows],
         "y": data.y[rows, times],
         "truth": truth,
+        # Of all times, as the forecast into a chunk and an open window need those before it.
+        "inputs": None if data.inputs is None else data.inputs[rows],
     }
 
 
@@ -140,7 +149,9 @@ def as_chunk(batch: Any, *place: int) -> dict[str, Any]:
     starts = torch.as_tensor(batch.get("start", 0)).unique()
     if len(starts) > 1:
         raise InputError("the trajectories of a batch differ in start: give them all the same cycle")
-    data = Trajectories(batch["first_guess"], batch["y"], batch.get("truth"), int(starts))
+    data = Trajectories(
+        batch["first_guess"], batch["y"], batch.get("truth"), int(starts), batch.get("inputs")
+    )
     return _batch(data, torch.arange(len(data.y)), 0, data.y.shape[1], _seed(*place)) | {"whole": True}
 
 

@@ -12,8 +12,9 @@ from torchda.beliefs import Belief, convert_prior
 from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
 from torchda.diagnostics.scores import select_scored
 from torchda.errors import InputError, suppress_run_warnings
-from torchda.forecast import run_forecast
+from torchda.forecast import WITHOUT_NOISE, refuse_stochastic, run_forecast
 from torchda.methods.base import Method
+from torchda.models.forced import replace_inputs
 from torchda.result import Result, get_geometry
 from torchda.settings import check_choice, check_constant, check_integer
 from torchda.state_space import get_space
@@ -30,7 +31,7 @@ class FilterTraining(LightningModule):
     """Backpropagates through the cycles of each chunk of a `TrajectoryData`, and carries the belief on.
 
     A plain `DataLoader` serves too. Its batches are `(first_guess, y)` or `(first_guess, y, truth)`, shaped as in
-    `Trajectories`, or dicts with those keys. Each is run whole, from its own first guesses.
+    `Trajectories`, or dicts with those keys and perhaps `inputs`. Each is run whole, from its own first guesses.
 
     It logs `train/loss`, `train/diverged`, `val/loss` and, with a truth, `val/rmse`. A chunk in which an experiment
     blows up gives no update, and its trajectories go on from a fresh prior.
@@ -95,7 +96,7 @@ class FilterTraining(LightningModule):
 
     def validation_step(self, batch: Any, index: int) -> None:
         batch = as_chunk(batch, index)
-        result = self._assimilate(self._prior(batch, batch["first_guess"]), batch["y"], finish=True)
+        result = self._assimilate(self._prior(batch, batch["first_guess"]), batch, finish=True)
         truth = batch["truth"]
         counted = result.analysed & (torch.arange(len(result.analysed), device=self.device) >= self.burn_in)
         kinds = {"val/loss": self.loss} | ({} if truth is None else {"val/rmse": "rmse"})
@@ -118,8 +119,8 @@ class FilterTraining(LightningModule):
             guess = batch["first_guess"] if batch["first"] == 0 or self._restart is None else self._restart
             belief = self._prior(batch, guess)
         else:
-            belief = self.method.forecast(self._belief)
-        result = self._assimilate(belief, batch["y"], finish=batch.get("whole", False))
+            belief = self._bind_inputs(batch).forecast(self._belief)
+        result = self._assimilate(belief, batch, finish=batch.get("whole", False))
         self.log("train/diverged", result.diverged.to(batch["y"].dtype).mean())
         if not result.diverged.any():
             self._belief, self._failures = result.final.detach(), 0
@@ -141,10 +142,16 @@ class FilterTraining(LightningModule):
             generator=generator, cycle=batch["start"] + batch["first"]
         )
 
-    def _assimilate(self, belief: Belief, y: Tensor, *, finish: bool) -> Result:
+    def _bind_inputs(self, batch: dict[str, Any]) -> Method:
+        """The method, with the known inputs of the batch's trajectories if they have any."""
+        inputs = batch.get("inputs")
+        return self.method if inputs is None else replace_inputs(self.method, inputs, batch["start"])
+
+    def _assimilate(self, belief: Belief, batch: dict[str, Any], *, finish: bool) -> Result:
+        method, y = self._bind_inputs(batch), batch["y"]
         members = callable(self.loss) or self.loss in NEEDS_MEMBERS
         with suppress_run_warnings():
-            return self.method(belief, y, keep_members=members, finish=finish, checkpoint=self.checkpoint)
+            return method(belief, y, keep_members=members, finish=finish, checkpoint=self.checkpoint)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
@@ -192,6 +199,7 @@ class AlternatingTraining(FilterTraining):
             check_integer("pairs", pairs),
         )
         self.automatic_optimization = False
+        refuse_stochastic(method.system, "AlternatingTraining", WITHOUT_NOISE)
 
     def training_step(self, batch: Any, index: int) -> None:
         system, batch = self.method.system, as_chunk(batch, self.global_step, self.global_rank)

@@ -29,9 +29,10 @@ from torchda.methods.ensemble.inflation import (
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.shared.non_local import find_non_local
+from torchda.models.stochastic import is_stochastic
 from torchda.numerics.ensemble.transform import compute_log_density, rotate
 from torchda.numerics.linalg import map_rows
-from torchda.numerics.random import draw, draw_quick_normal
+from torchda.numerics.random import draw, draw_quick_normal, spawn_generators
 from torchda.observations.observation import (
     Observation,
     compute_log_constant,
@@ -102,10 +103,16 @@ class DistributedLETKF(Method[EnsembleShard]):
 
     def forecast_step(self, belief: EnsembleShard, system: System) -> EnsembleShard:
         def add_noise(members: Tensor) -> Tensor:
-            return members + self._draw_noise(get_model_noise(system, members), belief)
+            return members + self._draw_noise(get_model_noise(system, belief.members, members=True), belief)
 
         add_error = None if system.model_noise is None else add_noise
-        return belief.replace(members=run_forecast(system, belief.members, add_error, members=True))
+        # The ranks may share a generator, and a random model must still draw other numbers on each.
+        generator = (
+            spawn_generators(belief.generator, dist.get_rank()) if is_stochastic(system.dynamics) else None
+        )
+        return belief.replace(
+            members=run_forecast(system, belief.members, add_error, members=True, generator=generator)
+        )
 
     def analysis_step(self, belief: EnsembleShard, obs: Observation) -> EnsembleShard:
         if obs.errors.correlation is not None:
@@ -154,9 +161,9 @@ class DistributedLETKF(Method[EnsembleShard]):
         """A draw for each of this rank's members."""
         if not self.shared_generator:
             return draw_like(covariance, belief.members, belief.generator, members=True)
-        whole = belief.members[..., :1, :].expand(*belief.batch_shape, sum(belief.counts), -1)
-        noise = draw_like(covariance, whole, belief.generator, members=True)
-        return noise[..., find_own_rows(belief.counts), :]
+        size = covariance.control_size(belief.members.shape[-1])
+        white = draw(belief.generator, belief.members, belief.batch_shape, sum(belief.counts), size)
+        return map_rows(covariance.sqrt, white[..., find_own_rows(belief.counts), :])
 
     def _inflate(
         self,

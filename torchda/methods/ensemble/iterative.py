@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
-from torchda.forecast import forecast_path, infer_model_errors
+from torchda.methods.base import refuse_random_models
 from torchda.methods.ensemble.base import relax, rotate_randomly, update_in_stages
 from torchda.methods.ensemble.etkf import FiniteSize, compute_hyperprior, compute_kept_variance
 from torchda.methods.ensemble.gain import EnKF
 from torchda.methods.ensemble.inflation import Inflations, Multiplicative, as_inflations
-from torchda.methods.ensemble.observed import replace_in_prior, select_time
+from torchda.methods.ensemble.observed import copy_prior, replace_in_prior, select_time
+from torchda.methods.ensemble.reruns import Causes, Reruns, Run, move_inwards, replace_from_valid
 from torchda.methods.ensemble.smoothers import Filters, as_filter
 from torchda.methods.ensemble.windowed import WindowEnsemble, concatenate_times
 from torchda.methods.shared.non_local import merge_global_parameters
@@ -27,50 +28,15 @@ from torchda.numerics.random import draw
 from torchda.observations.observation import (
     ErrorModel,
     Observation,
-    join_observations,
+    mark_present,
     replace_in_observation,
     where_observed,
     whiten_rows,
     zero_gaps,
 )
-from torchda.settings import check_constant, check_integer, read_like
+from torchda.settings import check_constant, check_constant_tensor, check_integer, read_like
 from torchda.state_space import Anamorphosis, get_space
 from torchda.system import System
-
-# What decides a window's trajectories: the members at its first time, then any model errors of each step.
-Causes = Sequence[Tensor] | Tensor
-
-
-class _Reruns:
-    """A window's ensemble as a function of its causes: the first members, and each step's model noise."""
-
-    def __init__(
-        self, window: Window[Ensemble], states: Sequence[Tensor], start: Anamorphosis | None
-    ) -> None:
-        """`states` are the ensembles at its times, and `start` is the first of them transformed, if it is."""
-        self.window, self.obs = window, join_observations(window.observations)
-        self._inverse = None if start is None else start.inverse
-        self.causes = [states[0] if start is None else start.members]
-        if window.systems and window.systems[0].model_noise is not None:
-            self.causes += infer_model_errors(window.systems, states, members=True)
-
-    def path(self, causes: Causes) -> list[Tensor]:
-        """The members `(..., N, n)` at each of the window's times."""
-        members, *errors = causes
-        start = members if self._inverse is None else self._inverse(members)
-        start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
-        return forecast_path(self.window.systems, start, errors, members=True)
-
-    def predicted(self, causes: Causes) -> Tensor:
-        """The members' predictions `(..., N, p)` of all the window's new observations, laid end to end."""
-        pairs = zip(self.window.observations, self.path(causes)[self.window.used :], strict=True)
-        parts = [map_rows(obs.predict, members) for obs, members in pairs]
-        return torch.cat(parts, dim=-1) if parts[1:] else parts[0]
-
-    def beliefs(self, causes: Causes, belief: Ensemble) -> list[Ensemble]:
-        """The beliefs at the window's times with the members of these `causes`. The last is made from `belief`."""
-        pairs = zip([*self.window.beliefs[:-1], belief], self.path(causes), strict=True)
-        return [old.replace(members=where_observed(self.obs, new, old.members, 2)) for old, new in pairs]
 
 
 class IEnKS(WindowMethod[Ensemble]):
@@ -110,10 +76,12 @@ class IEnKS(WindowMethod[Ensemble]):
             raise InputError(
                 "IEnKS inflates by a factor or by FiniteSize only: give inflation=1.02 or finite_size"
             )
+        if lag:
+            refuse_random_models(self, "use EnKS or ESMDA")
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         states = [old.members for old in window.beliefs]
-        reruns = _Reruns(window, states, get_space(self.system).transform_members(states[0]))
+        reruns = Reruns(window, belief, states, get_space(self.system).transform_members(states[0]))
         obs, causes = reruns.obs, concatenate_times(reruns.causes)
         mean, factor = causes.mean(-2, keepdim=True), causes.new_ones(())
         for part in self.inflation:
@@ -133,8 +101,13 @@ class IEnKS(WindowMethod[Ensemble]):
         active = scale = None
         count = mean.new_full((1, 1), self.iterations)
         for iteration in range(self.iterations):
-            predicted, before = reruns.predicted(apply_mix(mix)), mix
-            new = None
+            if mix is None and reruns.rule is not None:
+                mix = linalg.eye(size, mean).expand(*anomalies.shape[:-1], -1)
+            if mix is None:
+                predicted = reruns.run(apply_mix(mix)).predicted
+            else:
+                mix, (_, predicted) = reruns.run_replacing(mix, apply_mix, move_inwards)
+            before, new = mix, None
             if inverse_std is not None:
                 new = gaussian_calls.gauss_newton(predicted, obs.y, inverse_std, mix)
             if new is None:
@@ -156,7 +129,11 @@ class IEnKS(WindowMethod[Ensemble]):
             report_rotation(memory, noise, obs)
         factor = factor if scale is None else factor * scale[..., 0, 0]
         diagnostics = {"inflation": where_observed(obs, factor, 1.0, 0), "iterations": count[..., 0, 0]}
-        return reruns.beliefs(apply_mix(mix), belief.replace(memory=memory, diagnostics=diagnostics))
+        if reruns.rule is None:
+            path = reruns.path(apply_mix(mix))
+        else:
+            path = reruns.run_replacing(mix, apply_mix, replace_from_valid)[1].path
+        return reruns.beliefs(path, belief.replace(memory=memory, diagnostics=diagnostics))
 
 
 def _extract_weights(mix: Tensor) -> Tensor:
@@ -186,13 +163,18 @@ def _take_gauss_newton_step(
 class ESMDA(WindowMethod[Ensemble]):
     """Ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
 
-    It takes in all observations `iterations` times, with their error covariance multiplied by that number, and
-    reruns the model in between. It is meant for parameters (see `AugmentedSystem`) and for windows over which
-    the model is not chaotic.
+    It takes in all observations several times, with their error covariance multiplied by a factor each time, and
+    reruns the model in between. It is meant for static inverse problems, for parameters (see `AugmentedSystem`) and
+    for windows over which the model is not chaotic.
+
+    The diagnostic `misfit_k` is the squared departure after k passes, in units of the errors, averaged over the
+    members and the observations. It ends near one if the ensemble fits the data as well as their errors allow.
 
     Args:
         system: The model and the observations.
-        iterations: The number of passes.
+        iterations: The number of passes, which is also the factor of each.
+        factors: A factor for each pass instead, such as `(9.333, 7, 4, 2)`. Their reciprocals must sum to one.
+            Larger ones at first keep a nonlinear problem from overshooting.
         window: Observation times per analysis; the whole series by default.
         filter: The update of each pass, or its class; `EnKF` by default.
         options: For the filter. It inflates before the first pass, and relaxes the first members after the last.
@@ -203,32 +185,51 @@ class ESMDA(WindowMethod[Ensemble]):
         system: System,
         *,
         iterations: int = 4,
+        factors: Sequence[float] | None = None,
         window: int | None = None,
         filter: Filters = None,
         **options: Any,
     ) -> None:
         super().__init__(system, window, None)
         self.iterations = check_integer("iterations", iterations)
+        self.factors = None if factors is None else _check_factors(factors, self.iterations)
+        self.iterations = self.iterations if self.factors is None else len(self.factors)
         self.filter = as_filter(self, filter, EnKF, **options)
+        if self.window != 1:
+            self.random_models = "declared"
+            if not self.filter.needs_locations:
+                refuse_random_models(self, f"give another filter than {type(self.filter).__name__}")
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         filter = self.filter
         ensemble = WindowEnsemble(filter, window, belief, window.observations)
         prior = ensemble.prior
         start = Anamorphosis(prior.members[0], lambda members: ensemble.to_states(members.unsqueeze(0))[0])
-        reruns = _Reruns(window, ensemble.to_states(prior.members).unbind(), start)
-        errors = reruns.obs.errors
-        weakened = replace_in_observation(
-            reruns.obs, errors=ErrorModel(errors.std * self.iterations**0.5, errors.correlation)
-        )
+        reruns = Reruns(window, belief, ensemble.to_states(prior.members).unbind(), start)
+        obs, misfits = reruns.obs, {}
         joint = replace_in_prior(
-            prior, None, weakened, lambda causes: concatenate_times(reruns.path(causes)[window.used :])
+            prior, None, obs, lambda causes: concatenate_times(reruns.path(causes)[window.used :])
         )
+
+        def run(causes: Tensor, passes: int) -> tuple[Tensor, Run]:
+            """The `causes` `(times, ..., N, n)` without failed members, and their run after so many `passes`."""
+            members, found = reruns.run_replacing(
+                concatenate_times(causes.unbind()),
+                lambda members: members.chunk(len(causes), -1),
+                replace_from_valid,
+            )
+            misfits[f"misfit_{passes}"] = _compute_misfit(obs, found.predicted)
+            return causes if reruns.rule is None else torch.stack(members.chunk(len(causes), -1)), found
 
         def run_passes(local: bool) -> Tensor:
             causes = torch.stack(reruns.causes)
-            for _ in range(self.iterations):
-                causes = update_in_stages(filter, replace_in_prior(joint, causes), local)
+            for passes, factor in enumerate(self.factors or [self.iterations] * self.iterations):
+                causes, (_, predicted) = run(causes, passes)
+                weakened = replace_in_observation(
+                    obs, errors=ErrorModel(obs.errors.std * factor**0.5, obs.errors.correlation)
+                )
+                stage = copy_prior(replace_in_prior(joint, causes, weakened), predicted=predicted)
+                causes = update_in_stages(filter, stage, local)
             return causes
 
         localization = filter.localization
@@ -239,5 +240,29 @@ class ESMDA(WindowMethod[Ensemble]):
         )
         causes = torch.cat([relax(filter, causes[0], select_time(prior, 0)).unsqueeze(0), causes[1:]])
         causes = rotate_randomly(filter, causes, prior) if filter.rotate else causes
-        factor = where_observed(reruns.obs, prior.diagnostics.get("inflation", causes.new_ones(())), 1.0, 0)
-        return reruns.beliefs(causes, belief.replace(memory=prior.memory, diagnostics={"inflation": factor}))
+        path = run(causes, self.iterations)[1].path
+        factor = where_observed(obs, prior.diagnostics.get("inflation", causes.new_ones(())), 1.0, 0)
+        return reruns.beliefs(
+            path, belief.replace(memory=prior.memory, diagnostics={"inflation": factor} | misfits)
+        )
+
+
+def _check_factors(factors: Sequence[float], iterations: int) -> tuple[float, ...]:
+    """The factors of ES-MDA's passes, scaled so that their reciprocals sum to exactly one."""
+    values = check_constant_tensor("factors", factors, "positive")
+    if values.ndim != 1 or iterations not in (4, len(values)):
+        raise InputError(
+            "factors is not valid: give a list with a factor for each pass, and leave iterations out"
+        )
+    if abs((total := float(values.reciprocal().sum())) - 1) > 1e-2:
+        raise InputError(
+            f"the reciprocals of factors sum to {total:.3g}, so the observations would count {total:.3g} times: "
+            f"multiply each factor by {total:.4g}"
+        )
+    return tuple((values * total).tolist())
+
+
+def _compute_misfit(obs: Observation, predicted: Tensor) -> Tensor:
+    """The mean squared whitened departure `(...)` of the members' predictions `(..., N, p)`; zero without values."""
+    squares = map_rows(lambda values: obs.whiten(obs.y - values), predicted).square().sum(-1).mean(-1)
+    return squares / mark_present(obs).sum(-1).clamp(min=1)

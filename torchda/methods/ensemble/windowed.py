@@ -19,6 +19,7 @@ from torchda.methods.ensemble.base import (
 from torchda.methods.ensemble.inflation import Inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior, replace_in_prior, select_time
 from torchda.methods.window import Window
+from torchda.numerics.random import Generators, replay_draws
 from torchda.observations.observation import Observation, join_observations, where_observed
 from torchda.state_space import get_space
 from torchda.system import System
@@ -139,7 +140,10 @@ class WindowEnsemble:
 
         def propagate(start: Tensor) -> Tensor:
             return _propagate_change(
-                self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
+                self.window.systems[first:],
+                path,
+                self.to_states(start.unsqueeze(0), first)[0],
+                prior.generator,
             )
 
         start = replace_in_prior(
@@ -159,14 +163,20 @@ def concatenate_times(states: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(states), dim=-1) if states[1:] else states[0]
 
 
-def _propagate_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
+def _propagate_change(
+    systems: Sequence[System], path: Tensor, start: Tensor, generator: Generators
+) -> Tensor:
     """A `path` of ensembles with another `start`. It keeps its model errors, and its mean follows the model."""
+
+    def advance(system: System, members: Tensor) -> Tensor:
+        with_mean = torch.cat([members, members.mean(-2, keepdim=True)], -2)
+        return run_forecast(system, with_mean, members=True, generator=generator)
+
     moved = [start]
     for system, before, after in zip(systems, path, path[1:], strict=False):
-        pair = torch.cat(
-            [moved[-1], moved[-1].mean(-2, keepdim=True), before, before.mean(-2, keepdim=True)], -2
-        )
-        new, old = run_forecast(system, pair, members=True).chunk(2, dim=-2)
+        with replay_draws(generator):  # A random model draws the same numbers for both.
+            new = advance(system, moved[-1])
+        old = advance(system, before)
         change, shift = get_space(system).subtract(new, old).split([start.shape[-2], 1], dim=-2)
         moved.append(after + change - change.mean(-2, keepdim=True) + shift)
     return torch.stack(moved)

@@ -16,26 +16,21 @@ from torchda.covariance.base import Covariance, compute_variances, draw_like, re
 from torchda.covariance.block import BlockDiagonal
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
+from torchda.forecast import depends_on_state
 from torchda.localization.geometry import Geometry
 from torchda.localization.grid import Grid
-from torchda.models.linear import Linear
+from torchda.methods.estimation.layout import Layout
 from torchda.numerics.integrators import can_split
 from torchda.numerics.linalg import apply, concatenate
 from torchda.numerics.random import Generators
-from torchda.observations.likelihoods import mark_open_ends
 from torchda.observations.operators import OperatorWrapper, locate
 from torchda.runtime.user_code import call_user_function, is_builtin
 from torchda.settings import (
-    Part,
     PerCycle,
-    Positive,
     as_float,
-    check_choice,
     check_integer,
     check_values,
     copy_with,
-    list_settings,
-    read_current,
 )
 from torchda.state_space import get_space
 from torchda.system import System
@@ -97,20 +92,17 @@ class AugmentedSystem(System):
         if forecast_bias is not None:
             require_size(require_covariance(_FIELD, forecast_bias), _FIELD, size)
             first[_FIELD] = torch.zeros(size, device="cpu")
-        layout = _Layout(system, size, [_FIELD] * (_FIELD in first) + list(std), positive, first)
+        layout = Layout(system, size, [_FIELD] * (_FIELD in first) + list(std), positive, first)
         spreads = [_flatten_std(name, std[name], layout.shapes[name]) for name in std]
         spread = torch.cat([torch.zeros(0, device="cpu"), *spreads]).double()
 
         noise = system.model_noise
-        if isinstance(noise, PerCycle):
-            raise InputError(
-                "AugmentedSystem needs PerCycle inside the model noise: give Diagonal(std=PerCycle(...))"
-            )
         if noise is not None or check_values("drift", drift, "non-negative"):
             field = (
                 None if forecast_bias is None else (drift**2 * forecast_bias if drift else Diagonal(std=0.0))
             )
-            noise = _stack_covariances(noise or Diagonal(std=0.0), size, field, drift * spread)
+            extend = _VaryingNoise if depends_on_state(noise) else _stack_covariances
+            noise = extend(Diagonal(std=0.0) if noise is None else noise, size, field, drift * spread)
         geometry = _extend_geometry(system.geometry, forecast_bias is not None, len(spread))
         observe = _Observe(system.observe, layout, bias, system.geometry)
         dynamics = _Dynamics(system, layout)
@@ -234,118 +226,20 @@ class _Coupled(Covariance):
         return self._mix(compute_variances(self.blocks, x), lambda x, b: (x + b, b))
 
 
-class _Layout:
-    """Where each parameter is, in the system and in the augmented state."""
+class _VaryingNoise(nn.Module):
+    """The model noise of an augmented state, where the plain `noise` is a `PerCycle` or depends on the state."""
 
-    def __init__(
-        self, system: System, size: int, names: list[str], positive: Sequence[str], biases: dict[str, Tensor]
-    ) -> None:
-        known = {
-            f"{path}.{name}": (module, value)
-            for path, module in system.named_modules()
-            if path.partition(".")[0] in ("dynamics", "observe")
-            and not isinstance(module, (Positive, PerCycle))
-            for name, value in (
-                *module.named_buffers(recurse=False, remove_duplicate=False),
-                *module.named_parameters(recurse=False, remove_duplicate=False),
-                *module.named_children(),
-            )
-            if isinstance(value, Positive) or (isinstance(value, Tensor) and value.is_floating_point())
-        }
-        self.size, self.positive, self.paths, self.shapes, guesses = size, set(positive), {}, {}, []
-        # A built-in module takes a value per member. Any other is mapped over the members.
-        self.mapped = set()
-        for name in names:
-            matches = [path for path in known if f".{path}".endswith(f".{name}")]
-            if name in biases:
-                guess = biases[name]
-            elif len(matches) != 1:
-                raise InputError(
-                    f"std names {name!r}, which is not one buffer or Parameter of the system: "
-                    f"choose from [{', '.join(matches or known)}]"
-                )
-            else:
-                owner, value = known[matches[0]]
-                guess, self.paths[name] = read_current(value).detach(), matches[0]
-                if not isinstance(owner, Part):
-                    self.mapped.add(matches[0].partition(".")[0])
-                elif guess.ndim != list_settings(owner).get(matches[0].rpartition(".")[2], (guess.ndim,))[0]:
-                    raise InputError(
-                        f"{name} has shape {tuple(guess.shape)}: give it the shape of one experiment's value"
-                    )
-            self.shapes[name] = guess.shape
-            guesses.append(
-                (check_values(name, guess, "positive").log() if name in positive else guess)
-                .flatten()
-                .double()
-            )
-        self.guess = torch.cat([guess.cpu() for guess in guesses])
+    def __init__(self, noise: Any, size: int, field: Covariance | None, spread: Tensor) -> None:
+        super().__init__()
+        self.noise, self.size, self.field, self.spread = noise, size, field, spread
 
-    def ends(self, bounds: Mapping[str, Sequence[float | None]]) -> Tensor:
-        """`(2, parameters)`: their lower and upper bounds as the state holds them, NaN where open."""
-        for name, pair in bounds.items():
-            if check_choice("a parameter of bounds", name, self.shapes) and len(pair) != 2:
-                raise InputError(
-                    f"the bounds of {name} are {pair}: give (lower, upper), with None for an open end"
-                )
-        columns = []
-        for name, shape in self.shapes.items():
-            given: Any = mark_open_ends("bounds", list(bounds.get(name, (None, None))))
-            columns.append(
-                (given.log() if name in self.positive else given)
-                .double()[:, None]
-                .expand(2, math.prod(shape))
-            )
-        return torch.cat(columns, 1)
-
-    def split(self, z: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """Augmented states as the plain states and the parameters by name, with the positive ones out of logarithms."""
-        if z.shape[-1] != self.size + len(self.guess):
-            raise InputError(
-                f"the state has {z.shape[-1]} variables, not {self.size} and {len(self.guess)} parameters: "
-                "make the prior with the system's join or ensemble"
-            )
-        x, *parts = z.split([self.size, *map(math.prod, self.shapes.values())], dim=-1)
-        return x, {
-            name: (part.exp() if name in self.positive else part).reshape((*z.shape[:-1], *shape))
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
-
-    def call(
-        self,
-        part: str,
-        module: Any,
-        x: Tensor,
-        values: dict[str, Tensor],
-        run: Callable[[Any, Tensor], Tensor] | None = None,
-    ) -> Tensor:
-        """Call the system's `part`, which is this `module`, with each state's parameter `values` in it.
-
-        `run(module, x)` takes the place of the plain call.
-        """
-        run = run or partial(call_user_function, part)
-        module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
-        parameters = {
-            path.partition(".")[2]: values[name]
-            for name, path in self.paths.items()
-            if path.startswith(f"{part}.")
-        }
-        if part not in self.mapped:
-            return run(copy_with(module, parameters) if parameters else module, x)
-        rows = {path: value.reshape((-1, *value.shape[x.ndim - 1 :])) for path, value in parameters.items()}
-        states = x.reshape(-1, x.shape[-1])
-
-        def run_one(x: Tensor, values: dict[str, Tensor]) -> Tensor:
-            return run(copy_with(module, values), x)
-
-        try:
-            mapped = torch.vmap(run_one)(states, rows)
-        except (RuntimeError, InputError):
-            # The module leaves torch, or branches on its input. A true fault recurs in the loop.
-            mapped = torch.stack(
-                [run_one(x, {path: v[k] for path, v in rows.items()}) for k, x in enumerate(states)]
-            )
-        return mapped.reshape(*x.shape[:-1], -1)
+    def forward(self, z: Tensor) -> Covariance:
+        noise = self.noise
+        if depends_on_state(noise):
+            noise = call_user_function("model_noise", noise, z[..., : self.size])
+        return _stack_covariances(
+            require_covariance("model_noise", noise), self.size, self.field, self.spread
+        )
 
 
 class _Additions(nn.Module):
@@ -367,7 +261,7 @@ class _Additions(nn.Module):
 class _Dynamics(nn.Module):
     """The model of an augmented state: that of the plain `system`, with the parameters that the state holds."""
 
-    def __init__(self, system: System, layout: _Layout) -> None:
+    def __init__(self, system: System, layout: Layout) -> None:
         super().__init__()
         self.dynamics, self._layout = system.dynamics, layout
         # In a tuple, so that the system's parts do not enter the `state_dict` a second time.
@@ -402,7 +296,7 @@ class _Observe(nn.Module, OperatorWrapper):
 
     predictors: Any
 
-    def __init__(self, observe: Any, layout: _Layout, predictors: Any, geometry: Geometry | None) -> None:
+    def __init__(self, observe: Any, layout: Layout, predictors: Any, geometry: Geometry | None) -> None:
         super().__init__()
         self.observe, self._layout, self._geometry = observe, layout, geometry
         self.reads = layout.size  # The variables that its operator is given.

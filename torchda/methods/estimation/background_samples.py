@@ -7,7 +7,7 @@ from torchda.errors import InputError
 from torchda.numerics.random import Generators
 from torchda.settings import broadcast_batches, check_integer, check_values, list_batch_shapes
 from torchda.state_space import get_space
-from torchda.system import System, advance_series
+from torchda.system import System, advance_series, list_user_batches
 
 
 def climatology(
@@ -20,7 +20,7 @@ def climatology(
         x0: The state at cycle 0, `(..., n)`.
         cycles: The number of samples, S.
         spin_up: The cycle of the first sample.
-        generator: For the model noise.
+        generator: For the model noise, and for a `Stochastic` model.
 
     Returns:
         `(..., S, n)`.
@@ -74,7 +74,8 @@ def forecast_differences(
 
 def _expand_to_batch(system: System, name: str, x: Tensor) -> Tensor:
     """The states `x`, expanded to the batch shape of the dynamics and the model noise."""
-    shapes = {k: v for k, v in list_batch_shapes(system).items() if k.startswith(("dynamics", "model_noise"))}
+    shapes = list_batch_shapes(system) | list_user_batches(system, x, 0)
+    shapes = {path: shape for path, shape in shapes.items() if path.startswith(("dynamics", "model_noise"))}
     return x.expand(*broadcast_batches({name: x.shape[:-1], **shapes}), -1)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchda.numerics.autodiff.derivatives import make_differentiable
 from torchda.numerics.autodiff.linearize import call_with_gradient
 from torchda.numerics.linalg import dot
+from torchda.runtime.backends import use_plain_attention
 from torchda.torch_internals import is_tracked, is_transform_active
 
 Function = Callable[[Tensor], Tensor]
@@ -41,8 +42,10 @@ def apply_guidance(
 
     with torch.enable_grad():
         x = make_differentiable(x, history=graph)
-        estimate = denoise(x)
-        misfit = call_with_gradient(departure, estimate)
+        with use_plain_attention(graph):
+            estimate = denoise(x)
+        with use_plain_attention():
+            misfit = call_with_gradient(departure, estimate)
         # The adjoint is linear in its argument, so its own adjoint is the tangent.
         dummy = make_differentiable(torch.zeros_like(misfit))
         (adjoint,) = torch.autograd.grad(misfit, estimate, dummy, create_graph=True)

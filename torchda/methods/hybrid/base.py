@@ -26,6 +26,7 @@ from torchda.methods.variational.base import Variational, minimise
 from torchda.methods.variational.cost import Cost, StaticTransform
 from torchda.methods.variational.term_approximation import approximate_term, is_gaussian
 from torchda.methods.window import Window
+from torchda.models.stochastic import is_stochastic
 from torchda.observations.observation import Observation, join_observations
 from torchda.settings import Setting
 from torchda.state_space import get_space
@@ -51,7 +52,8 @@ class Hybrid(Variational[Ensemble]):
         inflation: For the filter. It acts once per window, from its start, and so also on :math:`P^e`.
         rotate: For the filter.
         control_forecast: Recentre each forecast on a run from the analysis, as the static method has it.
-            Otherwise the background is the mean of the members' runs.
+            Otherwise the background is the mean of the members' runs. So it is for a `Stochastic` model, of which
+            a single run is only one more draw.
         options: As for `Variational`.
     """
 
@@ -81,6 +83,8 @@ class Hybrid(Variational[Ensemble]):
         ):
             raise InputError("a weight below 1 needs a static part: give a background")
         self.has_static, self.control_forecast = background is not None, bool(control_forecast)
+        if self.control_forecast and self.random_models == "any":
+            self.random_models = "declared"
         self.register_setting(
             "weight", (0.5 if self.has_static else 1.0) if weight is None else weight, "fraction"
         )
@@ -103,7 +107,7 @@ class Hybrid(Variational[Ensemble]):
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         members = forecast_with_noise(system, belief.members, belief.generator, members=True)
-        if self.control_forecast:
+        if self.control_forecast and not is_stochastic(system.dynamics):
             control = run_forecast(system, belief.mean.unsqueeze(-2), members=True)
             members = get_space(system).recentre(members, average_finite(members), control)
         return belief.replace(members=members)

@@ -13,6 +13,7 @@ from torchda.methods.ensemble.observed import select_time
 from torchda.methods.hybrid.base import Hybrid, HybridAnalysis
 from torchda.methods.window import Window
 from torchda.observations.observation import Observation, apply_correlation_root, where_observed
+from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.state_space import get_space
 from torchda.system import System
 
@@ -29,6 +30,11 @@ class EDA(Hybrid):
         if options.get("filter") is not None or options.get("rotate"):
             raise InputError("EDA makes its own perturbations: leave out filter and rotate")
         super().__init__(system, background, **options)
+        if isinstance(system.likelihood, TorchLikelihood):
+            raise InputError(
+                "EDA adds normal errors to the observations, which a TorchLikelihood may rule out: "
+                "use HybridVar3D or HybridVar4D"
+            )
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         analysis = HybridAnalysis(self, window, belief)

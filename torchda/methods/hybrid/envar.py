@@ -9,6 +9,7 @@ from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
 from torchda.forecast import forecast_path, infer_model_errors
 from torchda.localization.tapering import Tapers
+from torchda.methods.base import refuse_random_models
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.smoothers import Filters
 from torchda.methods.hybrid.alpha import Alpha
@@ -91,6 +92,8 @@ class EnVar4D(Hybrid):
         }
         super().__init__(system, background, rotate=rotate, control_forecast=control_forecast, **options)
         self.rerun = bool(rerun)
+        if self.rerun and self.window != 1:
+            refuse_random_models(self, "give rerun=False")
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         if not (self.rerun and window.systems):

@@ -65,6 +65,7 @@ class MLEF(Method[ControlEnsemble]):
     """
 
     belief_type = ControlEnsemble
+    random_models = "none"
     inflation: Tensor | None
 
     def __init__(
@@ -118,7 +119,9 @@ class MLEF(Method[ControlEnsemble]):
             perturbed = run_forecast(system, belief.control.unsqueeze(-2) + columns, members=True)
             columns = get_space(system).subtract(perturbed, control.unsqueeze(-2))
             if system.model_noise is not None:
-                noise = draw_like(get_model_noise(system, control), columns, belief.generator, members=True)
+                noise = draw_like(
+                    get_model_noise(system, belief.control), columns, belief.generator, members=True
+                )
                 columns = columns + noise * columns.shape[-2] ** -0.5
         return _replace_columns(belief, control, columns)
 

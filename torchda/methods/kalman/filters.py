@@ -64,7 +64,7 @@ def linearize_about(belief: Gaussian, system: System) -> tuple[Tensor, Tensor]:
 
 def forecast_covariance(belief: Gaussian, system: System, mean: Tensor, Mt: Tensor) -> Gaussian:
     """The forecast, given its `mean` and the model's transposed Jacobian."""
-    noise = None if system.model_noise is None else get_model_noise(system, mean)
+    noise = None if system.model_noise is None else get_model_noise(system, belief.mean)
     before = form_batched_matrix(belief.covariance, belief.mean)
     P = linalg.multiply(linalg.multiply(Mt.mT, before), Mt)
     P = linalg.symmetrise(P if noise is None else P + form_matrix(noise, mean))

@@ -67,14 +67,15 @@ class RTSSmoother(EKF):
         memory = belief.memory | {"Mt": Mt}
         if "Mt" in belief.memory:  # The last time had no analysis, so two steps make one.
             memory["Mt"] = belief.memory["Mt"] @ Mt
-            noise = self._factor_noise(belief.memory, belief.cycle - 1, mean)
+            start = belief.memory["steps"][-1]["analysis"] if "steps" in belief.memory else belief
+            noise = self._factor_noise(belief.memory, belief.cycle - 1, start.mean)
             if noise is not None:
-                noise = noise.times(Mt).plus(self._factor_noise({}, belief.cycle, mean))
+                noise = noise.times(Mt).plus(self._factor_noise({}, belief.cycle, belief.mean))
                 memory["noise"] = noise.compressed().low_rank()
         return store_factor(forecast_covariance(belief, system, mean, Mt).replace(memory=memory))
 
     def _factor_noise(self, record: Step, cycle: int, x: Tensor) -> Root | None:
-        """The model noise on the way from `cycle` to the time of a `record`."""
+        """The model noise on the way from the state `x` at `cycle` to the time of a `record`."""
         if record.get("noise") is not None:
             return Root.of(record["noise"], x)
         system = resolve_dynamics(self.system, cycle)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Gaussian
+from torchda.covariance.base import Covariance
 from torchda.covariance.root import Root
 from torchda.errors import InputError
 from torchda.forecast import get_model_noise, linearize_forecast, run_forecast
@@ -80,7 +81,7 @@ class SquareRootKalmanFilter(GaussianFilter):
             slack = Mt.mT @ slack @ Mt
         root = Root(F, slack)
         if system.model_noise is not None:
-            root = self._add_noise(root, system, mean)
+            root = self._add_noise(root, get_model_noise(system, belief.mean), mean)
         return belief.replace(mean=mean, covariance=root.low_rank())
 
     def _factor_covariance(self, belief: Gaussian) -> Root:
@@ -102,9 +103,9 @@ class SquareRootKalmanFilter(GaussianFilter):
         """The function's derivatives along `rows`."""
         return apply_tangent(function, mean, rows, source)[1]
 
-    def _add_noise(self, root: Root, system: System, mean: Tensor) -> Root:
+    def _add_noise(self, root: Root, Q: Covariance, mean: Tensor) -> Root:
         """The factor `root` with the model noise added to its covariance."""
-        return root.plus(Root.of(get_model_noise(system, mean), mean))
+        return root.plus(Root.of(Q, mean))
 
 
 class SEEK(SquareRootKalmanFilter):
@@ -132,13 +133,13 @@ class SEEK(SquareRootKalmanFilter):
         leading = linalg.compute_leading_modes(F / _compute_std(F), self.rank)
         return Root(refuse_second_derivative(leading.mT @ F, "SEEK's truncation"))
 
-    def _add_noise(self, root: Root, system: System, mean: Tensor) -> Root:
+    def _add_noise(self, root: Root, Q: Covariance, mean: Tensor) -> Root:
         F = root.rows
         if F.shape[-2] < min(self.rank or F.shape[-1], F.shape[-1]) or F.shape[-2] == F.shape[-1]:
-            return super()._add_noise(root, system, mean)
+            return super()._add_noise(root, Q, mean)
         scale = _compute_std(F)
         basis, triangle = torch.linalg.qr((F / scale).mT)
-        noise = map_rows(get_model_noise(system, F).sqrt_adjoint, basis.mT / scale)
+        noise = map_rows(Q.sqrt_adjoint, basis.mT / scale)
         return Root(linalg.compress_rows(torch.cat([triangle, noise], dim=-1).mT) @ basis.mT * scale)
 
 

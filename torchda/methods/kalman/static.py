@@ -45,7 +45,9 @@ class OptimalInterpolation(Method[Gaussian]):
     def forecast_step(self, belief: Gaussian, system: System) -> Gaussian:
         x = belief.mean
         if self.mean is None:
-            return belief.replace(mean=run_forecast(system, x), covariance=self.background)
+            return belief.replace(
+                mean=run_forecast(system, x, generator=belief.generator), covariance=self.background
+            )
         mean = self.read_setting("mean", x)
         if mean.shape[-1:] not in ((), (1,), x.shape[-1:]):
             raise InputError(

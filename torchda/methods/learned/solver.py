@@ -12,6 +12,7 @@ from torchda.methods.variational.cost import Cost
 from torchda.networks.periodic import Block, PeriodicConv, seed_locally
 from torchda.numerics.autodiff.derivatives import make_differentiable
 from torchda.numerics.optimization.minimizers import Minimizer, Minimum, Objective
+from torchda.runtime.backends import use_plain_attention
 from torchda.settings import check_integer
 
 
@@ -77,7 +78,7 @@ class LearnedSolver(Normalised, Minimizer):
         layout, cycle = self._layout, cost.window.beliefs[0].cycle
         center, scale = layout.spread_over(start)
         for _ in range(self.iterations):
-            with torch.enable_grad():
+            with torch.enable_grad(), use_plain_attention(graph):
                 point = make_differentiable(v, history=True)
                 costs.append(cost(point))
                 (gradient,) = torch.autograd.grad(costs[-1].sum(), point, create_graph=graph)

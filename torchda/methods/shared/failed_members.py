@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchda.beliefs import Belief, Particles
 from torchda.forecast import split_model
+from torchda.numerics.random import bookmark_generators
 from torchda.state_space import get_space
 from torchda.system import System
 from torchda.torch_internals import is_tracked
 
 B = TypeVar("B", bound=Belief)
+FAILURE_RULE = "failure rule"  # Its key in a belief's memory, where it stays during an analysis only.
+
+
+class FailureRule(NamedTuple):
+    """What `ReplaceFailed` tells a method that reruns the model: its `limit`, and how many members may fail at once."""
+
+    limit: float
+    allowed: Tensor
 
 
 def find_finite(members: Tensor) -> Tensor:
@@ -87,12 +96,18 @@ class GuardedModel:
         self.system, self.limit, self.model = system, limit, model or system.advance
 
     def __call__(self, x: Tensor) -> Tensor:
+        rewind = bookmark_generators(None)
         moved = self.model(x)
         alive = get_space(self.system).keep_masked(moved.detach(), 0).abs().amax(-1) < self.limit
         if is_tracked(moved) and x.ndim > 1 and moved.shape == x.shape:
             valid = pick_first_valid(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
+            rewind()  # A random model must fail for the same members again.
             moved = self.model(x.where(alive.unsqueeze(-1), valid))
         return moved.where(alive.unsqueeze(-1), math.nan)
+
+    def around(self, system: System) -> "GuardedModel":
+        """The same guard for another `system`."""
+        return GuardedModel(system, self.limit)
 
     def in_steps(self) -> list[Callable[[Tensor], Tensor]]:
         return [GuardedModel(self.system, self.limit, step) for step in split_model(self.system)]

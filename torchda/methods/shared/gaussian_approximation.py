@@ -26,7 +26,14 @@ from torchda.methods.shared.observation_moments import (
 from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.observations.likelihoods import has_unknown_support
-from torchda.observations.observation import ErrorModel, Observation, mark_present, replace_in_observation
+from torchda.observations.observation import (
+    ErrorModel,
+    Observation,
+    get_density_values,
+    locate_peak,
+    mark_present,
+    replace_in_observation,
+)
 from torchda.runtime import dispatch
 from torchda.torch_internals import is_tracked
 
@@ -113,7 +120,7 @@ def match_moments(
 
     seen = join([mark_present(obs) for obs in observations]) > 0
     rows = join(factors).where(seen.unsqueeze(-2), 0)
-    variance, errors = rows.square().sum(-2), join([obs.errors.std for obs in observations]).square()
+    variance, errors = rows.square().sum(-2), join([locate_peak(obs)[1] for obs in observations]).square()
     forecast = _Normal(*torch.broadcast_tensors(join(means), variance.where(variance > 0, errors)))
     quadratures = [_Quadrature(obs, state) for obs in observations]
 
@@ -270,7 +277,7 @@ class _Quadrature:
         An outlier can leave a posterior wider than the cavity, which no normal observation does. Its replacement then
         gives the mean alone, from at most twice its own distance. The third result is the log evidence.
         """
-        obs, spread = self.obs, variance.sqrt()
+        (peak, width), spread = locate_peak(self.obs), variance.sqrt()
         centre = self._place_nodes(_Normal(mean, variance))
         nodes = self.nodes + (centre - mean)
         logs = self.log_weights - (nodes / spread).square() / 2
@@ -278,7 +285,7 @@ class _Quadrature:
         shift = (weights * nodes).sum(0)
         remaining = (weights * (nodes - shift).square()).sum(0)
 
-        furthest = torch.maximum(2 * (obs.y - mean).abs(), 4 * (variance + obs.errors.std.square()).sqrt())
+        furthest = torch.maximum(2 * (peak - mean).abs(), 4 * (variance + width.square()).sqrt())
         kept, least = remaining / variance, (shift.abs() / furthest).clamp(min=_MIN_GAIN)
         gain = torch.maximum(1 - kept, least)
         # The fraction kept is not taken as 1 - gain, which is all rounding beside a precise observation.
@@ -296,7 +303,7 @@ class _Quadrature:
         self.placed_for = cavity
 
         y, std, mean, spread = torch.broadcast_tensors(
-            self.obs.y, self.obs.errors.std, cavity.mean, cavity.variance.sqrt()
+            *locate_peak(self.obs), cavity.mean, cavity.variance.sqrt()
         )
         steps = torch.linspace(-1, 1, _NODES, dtype=y.dtype, device=y.device).view(-1, *(1,) * y.ndim)
         gain = spread.square() / (spread.square() + std.square())
@@ -311,7 +318,9 @@ class _Quadrature:
         widths = edges.diff(dim=0) / 6
         pad = torch.zeros_like(widths[:1])
         simpson = torch.cat([torch.cat([pad, widths]) + torch.cat([widths, pad]), 4 * widths])
-        self.log_weights = self._evaluate(y, mean + self.nodes, std) + simpson.log()
+        self.log_weights = (
+            self._evaluate(get_density_values(self.obs).expand_as(y), mean + self.nodes, std) + simpson.log()
+        )
         return mean
 
     def _evaluate(self, y: Tensor, predicted: Tensor, std: Tensor) -> Tensor:

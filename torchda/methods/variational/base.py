@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchda.beliefs import Belief, State
 from torchda.covariance.base import Covariance, require_covariance
 from torchda.errors import ConvergenceWarning
-from torchda.methods.base import B
+from torchda.methods.base import B, refuse_random_models
 from torchda.methods.variational.cost import (
     Cost,
     ModelPropagator,
@@ -20,6 +20,7 @@ from torchda.methods.variational.cost import (
     Transform,
 )
 from torchda.methods.variational.terms import (
+    DigitalFilter,
     FunctionTerm,
     GaussianTerm,
     Term,
@@ -38,6 +39,7 @@ from torchda.numerics.optimization.minimizers import (
     as_diagnostics,
     as_minimizer,
 )
+from torchda.runtime.backends import use_full_precision
 from torchda.runtime.user_code import holds_user_code, is_builtin
 from torchda.settings import check_integer
 from torchda.state_space import get_space
@@ -101,6 +103,9 @@ class Variational(WindowMethod[B]):
         self.lengthen = None if lengthen is None else check_integer("lengthen", lengthen)
         self.checkpoint = bool(checkpoint)
         self.samples = None if samples is None else check_integer("samples", samples)
+        runs_model = self.carrier != "persistence" and self.window != 1
+        if runs_model or any(isinstance(term, DigitalFilter) for term in self.terms):
+            refuse_random_models(self)
 
     def solve_window(self, window: Window[B], belief: B) -> list[B]:
         backgrounds = [earlier.mean for earlier in window.beliefs]
@@ -113,6 +118,7 @@ class Variational(WindowMethod[B]):
         return [old.replace(mean=mean, std=std) for old, mean, std in zip(beliefs, means, stds, strict=True)]
 
 
+@use_full_precision()
 def minimise(
     method: Variational[B], window: Window[Any], transform: Transform, backgrounds: Sequence[Tensor]
 ) -> tuple[Cost, Tensor, dict[str, Tensor]]:
@@ -182,7 +188,7 @@ def _check_repeatable(cost: Cost, v: Tensor) -> Tensor:
     if varies.any():
         warnings.warn(
             "the cost is not repeatable, so it has no minimum: call eval() on a network with dropout, "
-            "or fix the random numbers of the model and the observation operator",
+            "or fix the random numbers of the observation operator and the terms",
             ConvergenceWarning,
             stacklevel=2,
         )

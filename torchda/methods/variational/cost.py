@@ -22,6 +22,7 @@ from torchda.numerics.autodiff.derivatives import require_untransformed
 from torchda.numerics.autodiff.linearize import Function, call_with_gradient
 from torchda.numerics.random import draw
 from torchda.runtime import dispatch
+from torchda.runtime.backends import is_attention_plain, use_plain_attention
 from torchda.runtime.cache import lazy_property
 from torchda.runtime.user_code import call_user_function
 from torchda.settings import copy_with
@@ -106,7 +107,9 @@ class ModelPropagator:
         if checkpoints:
             require_untransformed("checkpoint=True")
         self.first, self.systems, self.checkpoints, self.inner = first, window.systems, checkpoints, inner
-        self.errors = [get_model_noise(system, first) for system in self.systems] if weak else []
+        # A Q that depends on the state is taken along the background, so that the cost stays a sum of squares.
+        pairs = zip(self.systems if weak else (), window.beliefs, strict=False)
+        self.errors = [get_model_noise(system, belief.mean) for system, belief in pairs]
         self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
         self.space = get_space(window.method.system)
@@ -145,8 +148,10 @@ class ModelPropagator:
         if not (x.requires_grad and torch.is_grad_enabled()):
             return system.advance(x)
         if self.checkpoints:
+            # The backward pass must run the same kernels again.
+            advance = use_plain_attention(is_attention_plain())(system.advance)
             return call_with_gradient(
-                lambda x: checkpoint(system.advance, x, use_reentrant=False, preserve_rng_state=False), x
+                lambda x: checkpoint(advance, x, use_reentrant=False, preserve_rng_state=False), x
             )
         return call_with_gradient(system.advance, x)
 

@@ -15,6 +15,7 @@ from torchda.methods.window import Window
 from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
 from torchda.numerics.optimization.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, as_diagnostics
 from torchda.runtime import dispatch
+from torchda.runtime.backends import use_full_precision
 from torchda.runtime.user_code import is_builtin
 from torchda.state_space import get_space
 from torchda.system import System
@@ -53,6 +54,7 @@ class Var4D(Variational[State]):
         return plain and is_builtin(self.minimizer, LBFGS) and not any(options)
 
 
+@use_full_precision()
 def solve_textbook_4dvar(
     window: Window[State], B: Covariance, minimizer: Minimizer
 ) -> tuple[list[Tensor], Minimum]:
@@ -118,7 +120,8 @@ class IncrementalVar4D(Var4D):
 class WeakVar4D(Var4D):
     r"""Weak-constraint 4D-Var: :math:`x_{k+1} = M(x_k) + Q^{1/2} v_k`, with each :math:`v_k` in the control.
 
-    Q is the system's `model_noise`. The arguments are those of `Variational`.
+    Q is the system's `model_noise`, taken along the background if it depends on the state. The arguments are those
+    of `Variational`.
     """
 
     carrier = "weak"

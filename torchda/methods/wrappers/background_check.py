@@ -12,7 +12,14 @@ from torchda.methods.shared.observation_moments import (
 )
 from torchda.methods.variational.term_approximation import absorb_misfit
 from torchda.methods.wrapper import Wrapper, get_innermost
-from torchda.observations.observation import Observation, restore_gaps, zero_gaps
+from torchda.observations.observation import (
+    Observation,
+    locate_peak,
+    replace_in_observation,
+    restore_gaps,
+    zero_gaps,
+)
+from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.settings import Setting
 
 
@@ -21,6 +28,9 @@ class BackgroundCheck(Wrapper[B]):
 
     The forecast's variance at each observation comes from the belief, or else from the method's static B. The
     result's `rejected` marks what was left out, and the diagnostic of that name counts it.
+
+    For a `TorchLikelihood`, y stands for the prediction that makes the value most likely, and the error is that of
+    the normal density that falls as far from there to the forecast.
 
     Args:
         method: The method that takes in the rest.
@@ -53,10 +63,21 @@ class BackgroundCheck(Wrapper[B]):
             factor_observed_ensemble(observe, belief) if isinstance(belief, Ensemble) else (observe(x), None)
         )
         distance = zero_gaps(obs, obs.y - predicted if term is None else term.misfit(obs, x))
+        std = obs.errors.std
+        if isinstance(obs.likelihood, TorchLikelihood):
+            distance, std = _measure_by_deviance(obs, predicted)
         # The smallest variance of the forecast with which each observation would pass.
-        needed = (distance / self.read_setting("threshold", distance, 1)).square() - obs.errors.std.square()
+        needed = (distance / self.read_setting("threshold", distance, 1)).square() - std.square()
         if rows is not None:
             return distance, needed > rows.square().sum(-2)
         if (covariance := find_covariance(belief, background)) is None:
             return distance, needed > 0
         return distance, needed > compute_observed_variance(observe, x, covariance, needed, observed.source)
+
+
+def _measure_by_deviance(obs: Observation, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    """The distance from `predicted` to the likelihood's peak, and the std of a normal density that falls as far."""
+    peak, width = locate_peak(obs)
+    distance = zero_gaps(obs, peak - predicted)
+    std = (distance / replace_in_observation(obs, operator=lambda values: values).departure(predicted)).abs()
+    return distance, std.where(std.isfinite(), width)

@@ -31,6 +31,7 @@ class _Initialization(Wrapper[B]):
     """Remembers the analysis increment, and gives the next forecast a model that takes it in gently."""
 
     steps: int
+    random_models = "none"
 
     def __init__(self, method: Method[B]) -> None:
         super().__init__(method)

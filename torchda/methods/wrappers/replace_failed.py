@@ -1,6 +1,8 @@
 """Carry on when some members of an ensemble fail."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +13,8 @@ from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.ensemble.distributed import DistributedLETKF
 from torchda.methods.shared.failed_members import (
+    FAILURE_RULE,
+    FailureRule,
     GuardedModel,
     average_finite,
     count_failures,
@@ -34,12 +38,13 @@ class ReplaceFailed(Wrapper[Ensemble]):
     A member fails if it is not finite, in the prior or after a forecast, or if what it predicts for an observation
     is not. The new ensemble has the valid ones' mean and covariance, at the earlier times of a window too. A particle
     gets weight zero instead. The diagnostic `failed` counts them. While gradients are recorded, the model runs
-    twice, so that the failed members do not spoil the gradient.
+    twice, so that the failed members do not spoil the gradient. In `ESMDA` and `IEnKS`, the members that fail in any
+    pass are replaced and counted too.
 
     Args:
         method: The method that goes on with the new ensemble.
-        share: Of the members that may fail in one cycle. With more, or with fewer than two left, the experiment
-            diverges.
+        share: Of the members that may fail in one cycle, or in one pass. With more, or with fewer than two left, the
+            experiment diverges.
         limit: A forecast also fails if the size of any unmasked variable reaches this. A model that blows up is
             often huge for a cycle before it is infinite, and such a member would ruin the analysis.
     """
@@ -73,8 +78,30 @@ class ReplaceFailed(Wrapper[Ensemble]):
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
         belief = self.usable(belief, obs)
-        after = super().analysis_step(belief, obs)
+        after = self._apply_with_rule(partial(super().analysis_step, obs=obs), belief)
         return report_failures(after.replace(memory=belief.memory | after.memory))
+
+    def finish(self, belief: Ensemble) -> Ensemble:
+        earlier = belief.diagnostics.get("failed", 0)
+        others = {name: value for name, value in belief.diagnostics.items() if name != "failed"}
+        after = self._apply_with_rule(super().finish, belief.replace(diagnostics=others))
+        if "failed" not in belief.diagnostics:
+            return after
+        return after.replace(
+            diagnostics=after.diagnostics | {"failed": earlier + after.diagnostics.get("failed", 0)}
+        )
+
+    def _apply_with_rule(self, step: Callable[[Ensemble], Ensemble], belief: Ensemble) -> Ensemble:
+        """A `step` of the inner method, which is told how to treat the members that fail when it reruns the model."""
+        rule = FailureRule(self.limit, self._count_allowed(belief.members))
+        after = step(belief.replace(memory=belief.memory | {FAILURE_RULE: rule}))
+        return after.replace(
+            memory={name: value for name, value in after.memory.items() if name != FAILURE_RULE}
+        )
+
+    def _count_allowed(self, members: Tensor) -> Tensor:
+        """How many of the `members` may fail at once, `(...)`."""
+        return self.read_setting("share", members) * members.shape[-2] * (1 + 1e-6)
 
     def forecast_step(self, belief: Ensemble, system: System) -> Ensemble:
         guarded = copy_with(system, {"advance": GuardedModel(system, self.limit)})
@@ -108,8 +135,7 @@ class ReplaceFailed(Wrapper[Ensemble]):
     def _enforce_limit(self, belief: Ensemble) -> Ensemble:
         """The `belief`, with NaN for the experiments in which more than the allowed fraction of members failed."""
         members = belief.members
-        allowed = self.read_setting("share", members) * members.shape[-2] * (1 + 1e-6)
-        fine = (belief.memory["failed"] <= allowed).unsqueeze(-1)
+        fine = (belief.memory["failed"] <= self._count_allowed(members)).unsqueeze(-1)
         parts: dict[str, Any] = {"members": members.where(fine.unsqueeze(-1), math.nan)}
         if isinstance(belief, ControlEnsemble):
             parts["control"] = belief.control.where(fine, math.nan)

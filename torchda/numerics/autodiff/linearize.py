@@ -10,6 +10,7 @@ from torchda.errors import InputError
 from torchda.numerics.autodiff.custom_backward import promise_first_order
 from torchda.numerics.autodiff.derivatives import make_differentiable
 from torchda.runtime import dispatch
+from torchda.runtime.backends import use_plain_attention
 from torchda.runtime.user_code import is_builtin
 from torchda.torch_internals import is_tracked
 
@@ -46,7 +47,7 @@ class Linearization:
 
     def __init__(self, function: Function, x: Tensor) -> None:
         self._x = make_differentiable(x)
-        with torch.enable_grad():
+        with torch.enable_grad(), use_plain_attention():
             self._output = call_with_gradient(function, self._x)
         self.value = self._output.detach()
         self._transposed: tuple[Tensor, Tensor] | None = None
@@ -89,7 +90,7 @@ def apply_tangent(
 
     graph = value.requires_grad or (torch.is_grad_enabled() and (is_tracked(value) or is_tracked(rows)))
     count = value.shape[-1] if directions is None else len(rows)
-    with torch.enable_grad():
+    with torch.enable_grad(), use_plain_attention(graph or directions is not None):
         copies = x.expand(count, *x.shape).clone()
         copies = make_differentiable(copies, history=graph)
         outputs = call_with_gradient(function, copies)
@@ -105,7 +106,7 @@ def apply_adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = Non
     if dispatch.prefer("tangent", hasattr(source, "_adjoint") and is_builtin(source)):
         return source._adjoint(x, rows)  # noqa: SLF001 (a hook)
     graph = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with torch.enable_grad(), use_plain_attention(graph):
         copies = x.expand(len(rows), *x.shape).clone()
         copies = make_differentiable(copies, history=graph)
         return _apply_vjp(call_with_gradient(function, copies), copies, rows, graph)

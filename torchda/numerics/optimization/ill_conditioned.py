@@ -22,6 +22,7 @@ from torchda.numerics.optimization.krylov import (
     make_test_vector,
     norm,
 )
+from torchda.runtime.backends import use_plain_attention
 
 _MAX_HALVINGS = 12
 _INNER_ITERATIONS = 1000
@@ -95,7 +96,7 @@ def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Te
         )
         return close | (wanted & (norm(solved.step) + solved.error <= limit))
     try:
-        with torch.enable_grad():
+        with torch.enable_grad(), use_plain_attention():
             x = make_differentiable(v)
             (slope,) = torch.autograd.grad(cost(x).sum(), x, create_graph=True)
 

@@ -23,6 +23,7 @@ from torchda.numerics.optimization.krylov import (
     make_test_vector,
     norm,
 )
+from torchda.runtime.backends import use_full_precision, use_plain_attention
 from torchda.torch_internals import is_tracked, is_transform_active, list_transforms
 
 _MAX_ITERATIONS = 1000
@@ -38,7 +39,8 @@ def attach_implicit_gradient(cost: Function, v: Tensor) -> Tensor:
     if not torch.is_grad_enabled() or not is_tracked(cost(v)):
         return v
     point = make_differentiable(v)
-    (gradient,) = torch.autograd.grad(cost(point).sum(), point, create_graph=True)
+    with use_plain_attention():
+        (gradient,) = torch.autograd.grad(cost(point).sum(), point, create_graph=True)
     hessian, eps = _bind_hessian_product(gradient, point), torch.finfo(v.dtype).eps
     curvature = estimate_curvature(hessian, v)
     if (curvature > ILL_CONDITIONED).any():
@@ -86,7 +88,8 @@ def _attach_by_least_squares(
     tolerance = torch.full((), torch.finfo(point.dtype).eps ** 0.5, dtype=point.dtype, device=point.device)
     with torch.no_grad():
         multipliers = steps(point.detach(), linear.value, tolerance / 10).residual
-    r = residuals(point)
+    with use_plain_attention():
+        r = residuals(point)
     (data_gradient,) = torch.autograd.grad(r, point, multipliers, create_graph=True)
     second_order = _bind_hessian_product(data_gradient, point)
 
@@ -171,7 +174,7 @@ class _Implicit(torch.autograd.Function):
                 "backward() is not supported through a minimum that was found under torch.func: "
                 "make the parameters arguments of the transform, or use torch.autograd alone"
             )
-        with torch.no_grad():
+        with torch.no_grad(), use_full_precision():
             gradients = _OneByOne.apply(ctx.solve, -grad) if "Vmap" in list_transforms() else ctx.solve(-grad)
         if torch.is_grad_enabled():
             gradients = [

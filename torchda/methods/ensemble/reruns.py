@@ -1,0 +1,147 @@
+"""Running a window's ensemble again from changed causes, as the iterative smoothers do."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.beliefs import Ensemble
+from torchda.forecast import forecast_path, infer_model_errors
+from torchda.methods.shared.failed_members import (
+    FAILURE_RULE,
+    FailureRule,
+    GuardedModel,
+    average_finite,
+    find_finite,
+    refill,
+)
+from torchda.methods.window import Window
+from torchda.models.stochastic import is_stochastic
+from torchda.numerics.linalg import map_rows
+from torchda.numerics.random import replay_draws, spawn_generators
+from torchda.observations.observation import join_observations, where_observed, zero_gaps
+from torchda.settings import copy_with
+from torchda.state_space import Anamorphosis, get_space
+
+# What decides a window's trajectories: the members at its first time, then any model errors of each step.
+Causes = Sequence[Tensor] | Tensor
+_ATTEMPTS = 4  # To replace the members that fail, as a new one may fail too.
+
+
+class Run(NamedTuple):
+    """An ensemble's members `(..., N, n)` at each time of a window, and its predictions `(..., N, p)`."""
+
+    path: list[Tensor]
+    predicted: Tensor
+
+
+class Reruns:
+    """A window's ensemble as a function of its causes: the first members, and each step's model noise.
+
+    A `Stochastic` model draws the same numbers in every run. They are not those of the forecast, and the difference
+    counts as model noise, which an update can then correct.
+
+    Args:
+        window: Its times and observations.
+        belief: That of its last time, with the generator and the memory.
+        states: The ensembles at its times.
+        start: The first of them transformed, if it is.
+
+    Attributes:
+        rule: That of a `ReplaceFailed` around the method, or None.
+        failed: The number of members that have failed so far.
+    """
+
+    def __init__(
+        self, window: Window[Ensemble], belief: Ensemble, states: Sequence[Tensor], start: Anamorphosis | None
+    ) -> None:
+        self.window, self.obs = window, join_observations(window.observations)
+        self._inverse = None if start is None else start.inverse
+        self.rule: FailureRule | None = belief.memory.get(FAILURE_RULE)
+        self.failed: Tensor | int = 0
+        random = any(is_stochastic(system.dynamics) for system in window.systems)
+        self._systems = window.systems
+        self._generator = spawn_generators(belief.generator) if random else None
+        self.causes = [states[0] if start is None else start.members]
+        if random or any(system.model_noise is not None for system in window.systems):
+            with self._hold_draws():
+                self.causes += infer_model_errors(
+                    window.systems, states, members=True, generator=self._generator
+                )
+        if self.rule is not None:
+            limit = self.rule.limit
+            self._systems = [
+                copy_with(system, {"advance": GuardedModel(system, limit)}) for system in window.systems
+            ]
+
+    def _hold_draws(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self._generator is None else replay_draws(self._generator)
+
+    def path(self, causes: Causes) -> list[Tensor]:
+        """The members `(..., N, n)` at each of the window's times."""
+        members, *errors = causes
+        start = members if self._inverse is None else self._inverse(members)
+        start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
+        with self._hold_draws():
+            return forecast_path(self._systems, start, errors, members=True, generator=self._generator)
+
+    def run(self, causes: Causes) -> Run:
+        """The `path`, with the predictions of all the window's new observations laid end to end."""
+        path = self.path(causes)
+        pairs = zip(self.window.observations, path[self.window.used :], strict=True)
+        parts = [map_rows(obs.predict, members) for obs, members in pairs]
+        return Run(path, torch.cat(parts, dim=-1) if parts[1:] else parts[0])
+
+    def run_replacing(
+        self,
+        members: Tensor,
+        to_causes: Callable[[Tensor], Causes],
+        replace: Callable[[Tensor, Tensor, int], Tensor],
+    ) -> tuple[Tensor, Run]:
+        """The `run` of `to_causes(members)`, after any that fail under the `rule` have been replaced and counted.
+
+        `members` `(..., N, k)` is what the method iterates on. `replace` takes it, a mask `(..., N)` of the members
+        that did not fail, and the number of the attempt. An experiment with too many failures becomes NaN.
+        """
+        run = self.run(to_causes(members))
+        if self.rule is None:
+            return members, run
+        alive = self._find_alive(run)
+        count = (~alive).sum(-1)
+        hopeless = ((count > self.rule.allowed) | (alive.sum(-1) < 2)).unsqueeze(-1)
+        self.failed = self.failed + count * alive.any(-1)
+        for attempt in range(_ATTEMPTS):
+            if (alive | hopeless).all():
+                break
+            members = replace(members, alive | hopeless, attempt)
+            alive = self._find_alive(run := self.run(to_causes(members)))
+        lost = ~alive.all(-1)[..., None, None]
+        path = [states.masked_fill(lost, math.nan) for states in run.path]
+        return members.masked_fill(lost, math.nan), Run(path, run.predicted.masked_fill(lost, math.nan))
+
+    def _find_alive(self, run: Run) -> Tensor:
+        parts = [*run.path, map_rows(lambda values: zero_gaps(self.obs, values), run.predicted)]
+        return torch.stack(torch.broadcast_tensors(*map(find_finite, parts))).all(0)
+
+    def beliefs(self, path: Sequence[Tensor], belief: Ensemble) -> list[Ensemble]:
+        """The beliefs at the window's times with the members of this `path`. The last is made from `belief`."""
+        if isinstance(self.failed, Tensor):
+            belief = belief.replace(diagnostics=belief.diagnostics | {"failed": self.failed})
+        pairs = zip([*self.window.beliefs[:-1], belief], path, strict=True)
+        return [old.replace(members=where_observed(self.obs, new, old.members, 2)) for old, new in pairs]
+
+
+def replace_from_valid(members: Tensor, alive: Tensor, attempt: int) -> Tensor:
+    """An ensemble with the valid members' mean and covariance. Those that fail even then are moved inwards."""
+    return move_inwards(members, alive, attempt) if attempt else refill(members, alive)
+
+
+def move_inwards(members: Tensor, alive: Tensor, attempt: int) -> Tensor:
+    """The members with those that failed moved towards the valid ones' mean, which keeps the ensemble's rank."""
+    centre = average_finite(members.where(alive.unsqueeze(-1), math.nan))
+    return members.where(
+        alive.unsqueeze(-1), centre + (members - centre).nan_to_num(0, 0, 0) / 2 ** (attempt + 1)
+    )
