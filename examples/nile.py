@@ -1,4 +1,4 @@
-"""Fit a Kalman filter's R and Q to the Nile's annual flow by gradient, then smooth across a gap.
+"""Fit a Kalman filter's R and Q to the Nile's annual flow by maximum likelihood, then smooth across a gap.
 
 The level is a random walk, observed with noise. The data are the flows at Aswan, 1871-1970 (Cobb 1978, public
 domain), which ship with statsmodels. Run with `pip install statsmodels; python examples/nile.py`.
@@ -24,17 +24,10 @@ def main(output: str | Path = "outputs/nile.png") -> dict[str, float]:
     system = da.System(da.Identity(), da.Identity(), da.Diagonal(variance=R), da.Diagonal(variance=Q))
     prior = da.Gaussian(y.new_zeros(1), da.Diagonal(variance=1e7))
     kalman = da.KalmanFilter(system)
-    optimizer = torch.optim.LBFGS(kalman.parameters(), tolerance_change=1e-6, line_search_fn="strong_wolfe")
-
-    def loss() -> torch.Tensor:
-        optimizer.zero_grad()
-        value = -kalman(prior, y).log_likelihood
-        value.backward()
-        return value
-
-    optimizer.step(loss)
+    fit = da.fit_parameters(kalman, prior, y)
+    print(fit)
     system.requires_grad_(False)
-    figures = {"R": R().item(), "Q": Q().item(), "log_likelihood": kalman(prior, y).log_likelihood.item()}
+    figures = {"R": R().item(), "Q": Q().item(), "log_likelihood": fit.log_likelihood}
 
     gap = (years >= 1921) & (years <= 1940)
     result = da.RTSSmoother(system)(prior, y.masked_fill(gap[:, None], torch.nan))

@@ -78,6 +78,13 @@ def test_nile(run):
 
 
 @pytest.mark.wide
+def test_influenza(run):
+    figures = run("influenza")
+    assert figures["log_likelihood"] == pytest.approx(-74.53, abs=4)  # One filter has a std of about 1.
+    assert figures["beta"] == pytest.approx(3.5, abs=0.8) and figures["mu"] == pytest.approx(1.8, abs=0.5)
+
+
+@pytest.mark.wide
 def test_irish_wind(run):
     pytest.importorskip("pandas")
     files = outside_data("irish-wind.data"), outside_data("irish-wind-stations.csv")

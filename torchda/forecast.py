@@ -198,35 +198,25 @@ def _hide_failures(x: Tensor) -> Tensor:
 
 
 def forecast_path(
-    systems: Sequence[Dynamical],
-    x: Tensor,
-    errors: Sequence[Tensor] = (),
-    *,
-    members: bool = False,
-    generator: Generators = None,
+    systems: Sequence[Dynamical], x: Tensor, errors: Sequence[Tensor] = (), *, members: bool = False
 ) -> list[Tensor]:
     """The states `x`, followed by those after each of the `systems`' cycles, with the model's `errors` if given."""
     if not errors and (fused := fuse_path(systems, x.movedim(-2, 0) if members else x)) is not None:
         return [x, *(fused.movedim(1, -2) if members else fused).unbind()]
     path = [x]
     for time, system in enumerate(systems):
-        add_error = errors[time].add if errors else None
-        path.append(run_forecast(system, path[-1], add_error, members=members, generator=generator))
+        path.append(run_forecast(system, path[-1], errors[time].add if errors else None, members=members))
     return path
 
 
 def infer_model_errors(
-    systems: Sequence[Dynamical],
-    path: Sequence[Tensor] | Tensor,
-    *,
-    members: bool = False,
-    generator: Generators = None,
+    systems: Sequence[Dynamical], path: Sequence[Tensor] | Tensor, *, members: bool = False
 ) -> list[Tensor]:
     """The smallest errors with which `forecast_path` gives this `path` again, one for each of its steps."""
     errors = []
     for system, before, after in zip(systems, path, path[1:], strict=False):
         space = get_space(system)
-        moved = _run_model(space, _bind_generator(system, generator, members), before, members)
+        moved = _run_model(space, system.advance, before, members)
         error = space.keep_masked(space.subtract(after, moved), 0)
         if space.bounds is not None:  # What the bound alone did to the forecast is no error of the model.
             projected = space.project(moved)

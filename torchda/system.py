@@ -30,6 +30,7 @@ from torchda.forecast import (
 from torchda.localization.geometry import Geometry, as_point_list, get_mask_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
+from torchda.models.stochastic import is_stochastic
 from torchda.numerics.random import Generators, call_with_generator, draw
 from torchda.observations.likelihoods import Likelihood, has_unknown_support, is_normal, unwrap_observed
 from torchda.observations.observation import SINGULAR, ErrorModel, Observation, unwrap_around
@@ -109,6 +110,10 @@ class System(Part):
     ) -> None:
         super().__init__()
         self.dynamics, self.observe = _as_operator("dynamics", dynamics), _as_operator("observe", observe)
+        if is_stochastic(self.observe):
+            raise InputError(
+                "observe cannot be Stochastic: describe the observations' errors by obs_noise or a likelihood"
+            )
         if not isinstance(likelihood, Likelihood | None):
             raise InputError(
                 f"likelihood={likelihood!r} is not valid: give Laplace(), StudentT(), TruncatedNormal(), "

@@ -175,16 +175,17 @@ def copy_shallowly(module: M) -> M:
 
 
 def set_unchecked(module: nn.Module, name: str, value: Any) -> None:
-    """Make `value` a child, a buffer or a plain attribute of `module`, whichever of those `name` was before."""
-    state = vars(module)
-    for entries in (state, module._parameters, module._buffers, module._modules):
-        entries.pop(name, None)
-    if isinstance(value, nn.Module):
-        module._modules[name] = value
-    elif isinstance(value, Tensor):
-        module._buffers[name] = value
-    else:
-        state[name] = value
+    """Make `value` a child, a buffer or a plain attribute of `module`, whichever of those `name` was before.
+
+    A child keeps its position, since that is the order in which a `Sequential` calls it.
+    """
+    home: dict[str, Any] = vars(module)
+    if isinstance(value, nn.Module | Tensor):
+        home = module._modules if isinstance(value, nn.Module) else module._buffers
+    for entries in (vars(module), module._parameters, module._buffers, module._modules):
+        if entries is not home:
+            entries.pop(name, None)
+    home[name] = value
 
 
 class PortableModule(nn.Module):

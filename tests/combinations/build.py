@@ -1,5 +1,7 @@
 """A case as a user would write it, with the public names of torchda only."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -34,6 +36,29 @@ class Function(torch.nn.Module):
         x *= 2
         x = x @ convert(self.half)
         return x if self.push is None else x + convert(self.control) * convert(self.push)
+
+
+class Slope(torch.nn.Module):
+    """The tendency with which one Euler step of length `gap` is the `model`."""
+
+    def __init__(self, model):
+        super().__init__()
+        self.model = model
+
+    def forward(self, t, x, gap):
+        return (torch.as_tensor(self.model(x.clone())) - x) / gap
+
+
+class Drawing(torch.nn.Module):
+    """The `model`, with noise of the covariance `rowsᵀ rows` that it draws itself."""
+
+    def __init__(self, model, rows):
+        super().__init__()
+        self.model, self.rows = model, rows
+
+    def forward(self, x):
+        noise = torch.randn(*x.shape[:-1], len(self.rows), dtype=x.dtype) @ self.rows
+        return torch.as_tensor(self.model(x)) + noise
 
 
 class Normal(da.Likelihood):
@@ -111,9 +136,19 @@ class Setup:
         # The transform is asked for and finds no bound, so it must leave every variable as it is.
         bounds = {"distant": da.Bounds(-1e12, 1e12), "transform": da.Bounds(transform="log")}.get(case.bounds)
         parts = {"bounds": bounds, "likelihood": Normal() if case.likelihood else None}
-        system = da.System(
-            self.dynamics(), observe, self.obs_noise(), noise, da.Ring(SITES, variables=2), **parts
-        )
+        dynamics, errors = self.dynamics(), self.obs_noise()
+        if case.timed:
+            times = torch.arange(1, len(problem.y) + 2).square()
+            dynamics = da.Euler(da.Forced(Slope(dynamics), times.diff()), dt=99, times=times)
+        if case.noise_form == "drawn":
+            rows = self.tensor(problem.Q[:, :SIZE]) * (1 - 0.5 * self.nudge)
+            dynamics, noise = da.Stochastic(Drawing(dynamics, rows)), None
+        elif case.noise_form == "function":
+            noise = partial(lambda covariance, x: covariance, noise)
+        if case.distribution:
+            parts["likelihood"] = da.TorchLikelihood(torch.distributions.Normal, scale=errors.std)
+            errors = None
+        system = da.System(dynamics, observe, errors, noise, da.Ring(SITES, variables=2), **parts)
         if not (self.names or case.forecast_bias):
             return system
         return da.AugmentedSystem(

@@ -28,6 +28,9 @@ EXTRAS = {
     "taper": (None, "function", "by_variable", "by_kind", "nearest"),
     "forecast_bias": (False, True),
     "initialization": (None, "update", "digital"),
+    "noise_form": (None, "function", "drawn"),
+    "timed": (False, True),
+    "distribution": (False, True),
 }
 OPTIONS = {
     "filter": (None, *INNER),
@@ -78,6 +81,9 @@ class Case:
     taper: str | None = None
     forecast_bias: bool = False
     initialization: str | None = None
+    noise_form: str | None = None
+    timed: bool = False
+    distribution: bool = False
     filter: str | None = None
     window: int = 1
     shift: int | None = None
@@ -131,6 +137,18 @@ def posed(case):
         changes["likelihood"] = False
     if case.scales == "precise" and (case.inflation in ("additive", "gain") or case.window > 1):
         changes["likelihood"] = False  # Either would magnify the error of its quadrature by up to 1e8.
+    if case.errors or not changes.get("likelihood", case.likelihood or case.distribution):
+        changes["distribution"] = False
+    elif case.distribution:
+        changes["likelihood"] = True
+    if not changes["noise"]:
+        changes["noise_form"] = None
+    elif (
+        case.noise_form == "drawn"
+        and entry.prior in ("state", "hybrid")
+        and (case.window == 1 or entry.definition["mean"] not in ("strong", "weak", "rerun"))
+    ):
+        changes["noise_form"] = "function"  # The reference runs a single state without the noise.
     sampled = entry.random or changes["filter"] == "EnKF" or changes["noise"] or case.inflation == "additive"
     if entry.prior == "hybrid" and case.window > 1 and sampled and case.scales == "precise":
         changes["scales"] = (

@@ -20,8 +20,8 @@ QUADRATURE = 1e-4  # The further share that is allowed where a likelihood is int
 # A standard error comes from the answer's std and the number of draws, never from a method's own scatter. Weighted
 # particles count as this fraction of their number.
 EFFECTIVE_FRACTION = 1 / 64
-# The arguments under which a user's function is given: to `System`, or to `Located`.
-ARGUMENTS = {"dynamics": "dynamics", "observe": "(observe|operator)"}
+# The arguments under which a user's function is given: to `System`, to a wrapper of the model, or to `Located`.
+ARGUMENTS = {"dynamics": "(dynamics|model)", "observe": "(observe|operator)"}
 
 
 def check(case):

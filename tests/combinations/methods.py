@@ -111,6 +111,11 @@ def refusals(case):
     entry, filter = METHODS[case.method], case.filter or case.method
     kalman = entry.prior == "gaussian" or case.method == "OptimalInterpolation"
     serial = filter in ("BNRHF-normal", "EnSRF", "EAKF", "LocalParticleFilter")
+    needs_function = (
+        entry.prior in ("gaussian", "state", "hybrid")
+        or entry.build in (da.IEnKS, da.ESMDA, da.MLEF)
+        or case.initialization
+    )
     rules = {
         "obs_noise": case.singular == "R" and not kalman,
         "radius": case.radius
@@ -128,6 +133,8 @@ def refusals(case):
         "cannot start": case.initialization
         and case.method in ("ParticleFilter", "RTSSmoother", "TwoFilterSmoother"),
         "model_noise": case.method == "WeakVar4D" and not case.noise,
+        "Stochastic": case.noise_form == "drawn" and needs_function,
+        "TorchLikelihood": case.distribution and case.method == "EDA",
         "Huber": entry.build is da.MLEF and case.radius and case.term == "huber",
     }
     return [pattern for pattern, applies in rules.items() if applies]

@@ -181,7 +181,7 @@ COSTLY_GRADIENTS = {"4dvar_incremental", "4dvar_weak", "3denvar", "4denvar", "en
     [pytest.param(name, marks=[pytest.mark.wide] * (name in COSTLY_GRADIENTS)) for name in CASES],
     indirect=True,
 )
-def test_gradients(case):
+def test_gradients(case, tolerance=1e-4):
     members, y = data()
     y[1, 2] = NAN
     shifts = normal(MEMBERS, SIZE, seed=7), normal(TIMES, 4, seed=8)
@@ -193,7 +193,7 @@ def test_gradients(case):
 
     theta = tensor([1.05, 8.0, 0.7, 0.0, 0.0]).requires_grad_()
     if case.differentiable:
-        assert torch.autograd.gradcheck(scores, theta, eps=1e-5, atol=1e-4, rtol=1e-4)
+        assert torch.autograd.gradcheck(scores, theta, eps=1e-5, atol=tolerance, rtol=tolerance)
     else:
         assert torch.autograd.grad(scores(theta), theta)[0].isfinite().all()
 

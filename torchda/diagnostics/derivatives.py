@@ -17,6 +17,8 @@ Function = Callable[[Tensor], Tensor]
 
 _PROBES = 4  # Random outputs that the adjoint is applied to; one alone may miss an error by chance.
 _SHRINK = 4  # The ratio of one step to the next.
+_GAP = 10  # The ratio of sizes that parts two kinds of input.
+_LEAST_STEP = 0.01  # Over the input's size.
 _ABOVE_ROUNDING = 30  # How far a remainder must exceed the rounding error to count.
 
 
@@ -77,7 +79,7 @@ def tangent_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, with each entry as large as that of `x`.
+        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
     model, x, v, y, probes = _prepare_test(model, x, direction, generator)
@@ -106,7 +108,7 @@ def adjoint_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, with each entry as large as that of `x`.
+        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry.
         tolerance: On the relative error. By default the square root of the machine epsilon, or its cube
             root with differences.
         generator: For what is random; by default a fresh one with a fixed seed.
@@ -151,9 +153,20 @@ def _prepare_test(
 
 
 def _measure_inputs(x: Tensor) -> Tensor:
-    """The size of each input, by which pressure in Pa and humidity get steps of their own. Zeros get the least."""
-    sizes = x.abs()
-    return sizes.where(sizes > 0, sizes[sizes > 0].min()) if sizes.any() else torch.ones_like(x)
+    """A step for each input, so that pressure in Pa and humidity get steps of their own.
+
+    It is the spread among the inputs of a similar magnitude, but at most the input's own size. Zeros get the least.
+    """
+    if not x.any():
+        return torch.ones_like(x)
+    sizes = x.abs().where(x != 0, x[x != 0].abs().min())
+    ordered, order = sizes.flatten().sort()
+    gaps = (ordered[1:] > _GAP * ordered[:-1]).nonzero()[:, 0] + 1
+    spreads = x.new_zeros(x.numel())
+    for group in order.tensor_split(gaps.tolist()):
+        spreads[group] = x.flatten()[group].std(correction=0)
+    spreads = spreads.view(x.shape)
+    return spreads.where(spreads > 0, sizes).clamp(_LEAST_STEP * sizes, sizes)
 
 
 def _balance_outputs(model: Function, x: Tensor, v: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:

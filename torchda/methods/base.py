@@ -48,7 +48,6 @@ from torchda.localization.grid import is_image, require_flat
 from torchda.methods.shared.constraints import constrain_belief
 from torchda.methods.shared.gaussian_approximation import approximate_as_gaussian
 from torchda.methods.shared.recorder import Recorder, evaluate_deferred
-from torchda.models.stochastic import is_stochastic
 from torchda.numerics.autodiff.checkpointing import Recomputation
 from torchda.numerics.autodiff.derivatives import explain_unsupported_transforms, require_untransformed
 from torchda.numerics.random import Generators, bookmark_generators, watch_default_generators
@@ -94,8 +93,7 @@ class Method(Part, Generic[B]):
         exact_observations: Whether it takes singular observation errors.
         any_likelihood: Whether it weighs observations only through their `departure`, `log_likelihood` or
             `log_densities`, and so takes errors that are not normal as they are.
-        random_models: Which it takes: `any`, those `declared` by `Stochastic`, or `none` if it needs the model to be
-            a function.
+        random_models: Whether it takes them. One that differentiates or reruns the model needs it to be a function.
     """
 
     belief_type: type[Belief] = Ensemble
@@ -103,7 +101,7 @@ class Method(Part, Generic[B]):
     smooths = False
     exact_observations = False
     any_likelihood = False
-    random_models = "any"
+    random_models = True
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -113,7 +111,7 @@ class Method(Part, Generic[B]):
         # An `analyse` of the user's own need not weigh the observations at all.
         if is_builtin(self, method="analyse"):
             require_errors(system, type(self).__name__, exact=self.exact_observations)
-        if self.random_models == "none":
+        if not self.random_models:
             refuse_random_models(self)
 
     @suspend_autocast()
@@ -182,7 +180,7 @@ class Method(Part, Generic[B]):
                 members=forecast_with_noise(system, belief.members, belief.generator, members=True)
             )
         if type(belief) is State:
-            generator = None if self.random_models == "none" else belief.generator
+            generator = belief.generator if self.random_models else None
             return belief.replace(mean=run_forecast(system, belief.mean, generator=generator), std=None)
         raise NotImplementedError(f"{type(self).__name__} must define forecast_step(belief, system)")
 
@@ -251,8 +249,7 @@ class Method(Part, Generic[B]):
 
 def refuse_random_models(method: Method[B], advice: str = USE_ENSEMBLE) -> None:
     """Mark a method as one that needs a deterministic model, and refuse a `Stochastic` one with this `advice`."""
-    if method.random_models != "none":
-        method.random_models = "none"
+    method.random_models = False
     refuse_stochastic(method.system, type(method).__name__, advice)
 
 
@@ -260,12 +257,13 @@ def _check_randomness(method: Any, belief: Belief) -> None:
     """Refuse a random model that the `method`, or one that it wraps, does not take."""
     if isinstance(getattr(method, "method", None), Method):
         _check_randomness(method.method, belief)
-    if method.random_models == "any":
-        return
+    if not method.random_models:
+        require_deterministic_once(method, belief)
+
+
+def require_deterministic_once(method: Method[B], belief: Belief, advice: str = USE_ENSEMBLE) -> None:
+    """Raise if the method's model gives two different forecasts of a state of the `belief`."""
     system, name = resolve_dynamics(method.system, belief.cycle), type(method).__name__
-    if method.random_models == "declared" and is_stochastic(system.dynamics):
-        return
-    advice = USE_ENSEMBLE if method.random_models == "none" else "run it again"
     # The test costs two forecasts, so a model passes it once, and again only after a `train()` or an `eval()`.
     key = ("deterministic", id(method.system.dynamics), *(part.training for part in method.system.modules()))
     test = partial(require_deterministic, system, get_example_state(belief), name, advice)
@@ -395,7 +393,7 @@ def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | Non
 def _take_forecast_step(method: Method[B], belief: B) -> B:
     """Call `forecast_step` with this cycle's dynamics, impose the bounds and the mask, and count the cycle."""
     system = resolve_dynamics(method.system, belief.cycle)
-    if method.random_models != "none":
+    if method.random_models:
         moved = method.forecast_step(belief, system)
     else:
         has_drawn = watch_default_generators(get_example_state(belief).device)
@@ -409,7 +407,7 @@ def _take_forecast_step(method: Method[B], belief: B) -> B:
 
 def _choose_precision(method: Method[B]) -> contextlib.AbstractContextManager[None]:
     """Full precision for a method that needs the model to be a function, as it takes its slopes or differences."""
-    return use_full_precision() if method.random_models == "none" else contextlib.nullcontext()
+    return contextlib.nullcontext() if method.random_models else use_full_precision()
 
 
 def _constrain(method: Method[B], new: B, old: Belief) -> B:

@@ -14,8 +14,8 @@ class Stochastic(ModelWrapper):
     each state its own draw. The `generator` of a method or of `simulate` then governs it. With one generator per
     experiment, the model is called once for each. The wrapper may stand around the dynamics or anywhere within them.
 
-    Ensemble and particle methods take it. Those that need the model to be a function, as the Kalman family and
-    4D-Var do, refuse it.
+    Ensemble and particle methods take it. Those that need the model to be a function refuse it: the Kalman family,
+    4D-Var and the iterative smoothers.
 
     Args:
         model: Any callable `(..., n) -> (..., n)`.

@@ -13,6 +13,7 @@ from torchda.runtime.user_code import call_user_function, is_autonomous, is_buil
 from torchda.settings import (
     Part,
     PerCycle,
+    as_float,
     check_constant,
     check_constant_tensor,
     check_integer,
@@ -23,6 +24,7 @@ from torchda.settings import (
 Times: TypeAlias = Tensor | Sequence[Any]
 Length: TypeAlias = float | Tensor  # A time or a step's length: a number, or `(..., 1)` for each experiment.
 _ROUNDING = 1e-9  # An interval may exceed a whole number of steps by this fraction without taking one more.
+_MOST_ROUNDING = 0.01  # The fraction of a step that may be put down to times of a low precision.
 
 
 class Stepper(Part):
@@ -80,6 +82,7 @@ class _Integrator(Stepper):
             raise InputError(f"{type(self).__name__} has its own step, which knows no time: leave times out")
         _require_time_argument(tendency)
         self.register_setting("interval", PerCycle(_Intervals(times)), dims=1)
+        self._time_epsilon = 2 * torch.finfo(as_float("times", times).dtype).eps
 
     def step(self, x: Tensor) -> Tensor:
         if has_times(self):
@@ -99,7 +102,9 @@ class _Integrator(Stepper):
         if not has_times(self):
             return super()._take_steps(x)
         start, end = read_current(self.interval).split(1, dim=-1)
-        counts = ((end - start) / self.dt * (1 - _ROUNDING)).ceil()
+        # An interval that exceeds a whole number of steps only by the rounding of the times takes no more.
+        rounding = (self._time_epsilon * start.abs().maximum(end.abs())).clamp(max=_MOST_ROUNDING * self.dt)
+        counts = ((end - start - rounding) / self.dt * (1 - _ROUNDING)).ceil().maximum((end - start).sign())
         lengths = (end - start) / counts.clamp(min=1)
         if start.ndim == 1:
             for step in range(int(counts)):

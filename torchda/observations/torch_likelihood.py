@@ -97,7 +97,9 @@ def draw_values(likelihood: TorchLikelihood, predicted: Tensor) -> Tensor:
 
 def compute_joint_log_density(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor) -> Tensor:
     """The log density `(...)` of all the values `y` `(..., p)`, which are NaN at the gaps."""
-    return _evaluate(likelihood, y, predicted, joint=True).sum(-1)
+    logs = _evaluate(likelihood, y, predicted, joint=True).sum(-1)
+    # A state that gives invalid parameters is impossible. One that has blown up has failed, and stays NaN.
+    return logs.masked_fill(logs.isnan() & predicted.isfinite().all(-1), -math.inf)
 
 
 def _evaluate(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor, joint: bool) -> Tensor:

@@ -77,7 +77,7 @@ class IEnKS(WindowMethod[Ensemble]):
                 "IEnKS inflates by a factor or by FiniteSize only: give inflation=1.02 or finite_size"
             )
         if lag:
-            refuse_random_models(self, "use EnKS or ESMDA")
+            refuse_random_models(self, "use EnKS or LETKF4D")
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         states = [old.members for old in window.beliefs]
@@ -196,9 +196,7 @@ class ESMDA(WindowMethod[Ensemble]):
         self.iterations = self.iterations if self.factors is None else len(self.factors)
         self.filter = as_filter(self, filter, EnKF, **options)
         if self.window != 1:
-            self.random_models = "declared"
-            if not self.filter.needs_locations:
-                refuse_random_models(self, f"give another filter than {type(self.filter).__name__}")
+            refuse_random_models(self, "use EnKS or LETKF4D")
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         filter = self.filter

@@ -1,6 +1,5 @@
 """Running a window's ensemble again from changed causes, as the iterative smoothers do."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,9 +18,7 @@ from torchda.methods.shared.failed_members import (
     refill,
 )
 from torchda.methods.window import Window
-from torchda.models.stochastic import is_stochastic
 from torchda.numerics.linalg import map_rows
-from torchda.numerics.random import replay_draws, spawn_generators
 from torchda.observations.observation import join_observations, where_observed, zero_gaps
 from torchda.settings import copy_with
 from torchda.state_space import Anamorphosis, get_space
@@ -41,12 +38,9 @@ class Run(NamedTuple):
 class Reruns:
     """A window's ensemble as a function of its causes: the first members, and each step's model noise.
 
-    A `Stochastic` model draws the same numbers in every run. They are not those of the forecast, and the difference
-    counts as model noise, which an update can then correct.
-
     Args:
         window: Its times and observations.
-        belief: That of its last time, with the generator and the memory.
+        belief: That of its last time, with the memory.
         states: The ensembles at its times.
         start: The first of them transformed, if it is.
 
@@ -62,31 +56,22 @@ class Reruns:
         self._inverse = None if start is None else start.inverse
         self.rule: FailureRule | None = belief.memory.get(FAILURE_RULE)
         self.failed: Tensor | int = 0
-        random = any(is_stochastic(system.dynamics) for system in window.systems)
         self._systems = window.systems
-        self._generator = spawn_generators(belief.generator) if random else None
         self.causes = [states[0] if start is None else start.members]
-        if random or any(system.model_noise is not None for system in window.systems):
-            with self._hold_draws():
-                self.causes += infer_model_errors(
-                    window.systems, states, members=True, generator=self._generator
-                )
+        if any(system.model_noise is not None for system in window.systems):
+            self.causes += infer_model_errors(window.systems, states, members=True)
         if self.rule is not None:
             limit = self.rule.limit
             self._systems = [
                 copy_with(system, {"advance": GuardedModel(system, limit)}) for system in window.systems
             ]
 
-    def _hold_draws(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if self._generator is None else replay_draws(self._generator)
-
     def path(self, causes: Causes) -> list[Tensor]:
         """The members `(..., N, n)` at each of the window's times."""
         members, *errors = causes
         start = members if self._inverse is None else self._inverse(members)
         start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
-        with self._hold_draws():
-            return forecast_path(self._systems, start, errors, members=True, generator=self._generator)
+        return forecast_path(self._systems, start, errors, members=True)
 
     def run(self, causes: Causes) -> Run:
         """The `path`, with the predictions of all the window's new observations laid end to end."""

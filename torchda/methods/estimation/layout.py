@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError
 from torchda.models.linear import Linear
-from torchda.numerics.random import replay_draws, watch_default_generators
+from torchda.numerics.random import bookmark_generators, replay_draws
 from torchda.observations.likelihoods import mark_open_ends
 from torchda.runtime.cache import compute_once_per_call
 from torchda.runtime.user_code import call_user_function
@@ -182,12 +182,11 @@ def _map_over_states(
         return torch.vmap(run, randomness="different")(states, rows)
 
     try:
-        numpy_state, has_drawn = _read_numpy_state(), watch_default_generators(x.device)
+        numpy_state, rewind = _read_numpy_state(), bookmark_generators(None)
         mapped = run_at_once()
         # Under vmap, only torch draws anew for each state. Other random numbers would be the same for all.
-        needs_loop = _read_numpy_state() != numpy_state or (
-            not has_drawn()
-            and compute_once_per_call((owner, part), partial(_differs_again, run_at_once, mapped))
+        needs_loop = _read_numpy_state() != numpy_state or compute_once_per_call(
+            (owner, part), partial(_differs_again, run_at_once, mapped, rewind)
         )
     except (RuntimeError, InputError):
         # It leaves torch, or branches on its input. A true fault recurs in the loop.
@@ -209,9 +208,10 @@ def _read_numpy_state() -> tuple[Any, ...]:
     return int(key[0]), *rest
 
 
-def _differs_again(run: Callable[[], Tensor], first: Tensor) -> bool:
-    """Whether `run()` gives another result than it did at `first`, by more than rounding."""
+def _differs_again(run: Callable[[], Tensor], first: Tensor, rewind: Callable[[], None]) -> bool:
+    """Whether `run()` gives another result than it did at `first`, once `rewind` has put torch's generators back."""
     with torch.no_grad(), replay_draws(None):
+        rewind()
         first, second = first.nan_to_num(0, 0, 0), run().nan_to_num(0, 0, 0)
         return not first.is_meta and bool(
             ((first - second).abs() > 100 * torch.finfo(first.dtype).eps * first.abs()).any()

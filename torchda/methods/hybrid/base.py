@@ -14,6 +14,7 @@ from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
 from torchda.forecast import forecast_with_noise, run_forecast
 from torchda.localization.tapering import Tapers, require_radius
+from torchda.methods.base import require_deterministic_once
 from torchda.methods.ensemble.inflation import Inflations
 from torchda.methods.ensemble.observed import copy_prior, replace_in_prior
 from torchda.methods.ensemble.smoothers import Filters, as_filter
@@ -83,8 +84,6 @@ class Hybrid(Variational[Ensemble]):
         ):
             raise InputError("a weight below 1 needs a static part: give a background")
         self.has_static, self.control_forecast = background is not None, bool(control_forecast)
-        if self.control_forecast and self.random_models == "any":
-            self.random_models = "declared"
         self.register_setting(
             "weight", (0.5 if self.has_static else 1.0) if weight is None else weight, "fraction"
         )
@@ -99,6 +98,11 @@ class Hybrid(Variational[Ensemble]):
         if radius is not None and system.geometry is None:
             raise InputError("radius needs distances: give the System a geometry, or leave the radius out")
         self.localization = None if radius is None else Taper(system.geometry, radius, taper)  # type: ignore[arg-type]
+
+    def prepare_prior(self, belief: Ensemble, analyses: int, forecasts: int) -> Ensemble:
+        if forecasts and self.control_forecast and not is_stochastic(self.system.dynamics):
+            require_deterministic_once(self, belief, "run it again")
+        return super().prepare_prior(belief, analyses, forecasts)
 
     def solve_window(self, window: Window[Ensemble], belief: Ensemble) -> list[Ensemble]:
         analysis = HybridAnalysis(self, window, belief)

@@ -65,7 +65,7 @@ class MLEF(Method[ControlEnsemble]):
     """
 
     belief_type = ControlEnsemble
-    random_models = "none"
+    random_models = False
     inflation: Tensor | None
 
     def __init__(

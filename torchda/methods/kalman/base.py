@@ -30,7 +30,7 @@ class GaussianFilter(Method[Gaussian]):
     belief_type = Gaussian
     inflation: Tensor | None
     exact_observations = True
-    random_models = "none"
+    random_models = False
 
     def __init__(self, system: System, *, inflation: Setting | None = None) -> None:
         super().__init__(system)

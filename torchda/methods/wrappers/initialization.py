@@ -10,7 +10,7 @@ from torch import Tensor
 from torchda.beliefs import ControlEnsemble, Ensemble, Particles
 from torchda.errors import InputError
 from torchda.forecast import ModelStep, filter_in_time, split_forecast, split_model
-from torchda.methods.base import B, Method
+from torchda.methods.base import B, Method, refuse_random_models
 from torchda.methods.ensemble.distributed import DistributedLETKF
 from torchda.methods.ensemble.smoothers import LETKF4D, EnKS
 from torchda.methods.generative.smoother import ScoreSmoother
@@ -31,7 +31,6 @@ class _Initialization(Wrapper[B]):
     """Remembers the analysis increment, and gives the next forecast a model that takes it in gently."""
 
     steps: int
-    random_models = "none"
 
     def __init__(self, method: Method[B]) -> None:
         super().__init__(method)
@@ -40,6 +39,7 @@ class _Initialization(Wrapper[B]):
             raise InputError(f"{name} is given twice: leave one out")
         if (reason := _find_obstacle(inner)) is not None:
             raise InputError(f"{name} cannot start {type(inner).__name__}, {reason}")
+        refuse_random_models(self, f"leave {name} out")
         self._model_steps = len(split_model(resolve_dynamics(self.system, 0)))
 
     def analysis_step(self, belief: B, obs: Observation) -> B:

@@ -1,0 +1,79 @@
+"""ES-MDA on static problems, and members that fail when a window is run again."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchda as da
+from tests.support import NAN, close, exact_members, eye, kalman_update, normal, seeded, spd, tensor
+
+G, Y, R = normal(4, 3), normal(4, seed=1), 0.1 * spd(4, seed=2)
+MEMBERS = exact_members(torch.zeros(3, dtype=torch.float64), eye(3), 8)
+
+
+@given(st.lists(st.floats(0.05, 1), min_size=1, max_size=4), st.booleans())
+def test_any_factors_give_the_posterior_and_each_pass_its_misfit(weights, gap):
+    y, seen = (Y.index_fill(0, torch.tensor(0), NAN), slice(1, None)) if gap else (Y, slice(None))
+    factors = [sum(weights) / weight for weight in weights]
+    method = da.ESMDA(da.System(da.Identity(), G, da.Dense(R)), factors=factors, filter=da.ETKF)
+    result = method(da.Ensemble(MEMBERS), y[None])
+    mean, P = MEMBERS.mean(0), eye(3)
+    for passes in range(len(factors) + 1):
+        if passes:
+            mean, P, _ = kalman_update(mean, P, G, factors[passes - 1] * R, y)
+        d = (y - G @ mean)[seen]
+        squares = d[:, None] * d + 7 / 8 * G[seen] @ P @ G[seen].T
+        close(
+            result.diagnostics[f"misfit_{passes}"],
+            torch.linalg.solve(R[seen, seen], squares).trace() / len(d),
+        )
+    wanted, covariance, _ = kalman_update(MEMBERS.mean(0), eye(3), G, R, y)
+    close(result.final.mean, wanted)
+    close(result.final.members.T.cov(), covariance)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"factors": [2, 4]}, "sum to 0.75"),
+        ({"factors": [2, -2, 1]}, "factors"),
+        ({"factors": [2, 2], "iterations": 3}, "leave iterations out"),
+    ],
+)
+def test_wrong_factors_are_refused(options, message):
+    with pytest.raises(da.InputError, match=message):
+        da.ESMDA(da.System(da.Identity(), G, da.Dense(R)), **options)
+
+
+def fail_beyond(x):
+    return x.where(x < 3.3, NAN)
+
+
+SMOOTHERS = [lambda system: da.ESMDA(system, filter=da.ETKF), da.ESMDA, da.IEnKS]
+
+
+def run_failing(build, part, y=3.0, share=0.5):
+    """No member of the prior fails, and some do once the observation has drawn them near."""
+    parts = {"dynamics": da.Identity(), "observe": da.Identity(), part: fail_beyond}
+    method = da.ReplaceFailed(build(da.System(obs_noise=da.Diagonal(std=0.4), **parts)), share)
+    prior = da.Ensemble(exact_members(tensor([0.0]), eye(1), 100))
+    assert prior.members.max() < 3.3
+    return method(prior, tensor([[NAN], [y]]) if part == "dynamics" else tensor([[y]]), generator=seeded())
+
+
+@pytest.mark.parametrize("part", ["dynamics", "observe"])
+@pytest.mark.parametrize("build", SMOOTHERS)
+def test_members_that_fail_in_a_later_pass_are_replaced_and_counted(build, part):
+    result = run_failing(build, part)
+    assert result.diagnostics["failed"].sum() > 0 and result.final.members.max() < 3.3
+    # Without failures the posterior is 2.59 ± 0.37.
+    assert [result.final.mean.item(), result.final.members.std().item()] == pytest.approx(
+        [2.59, 0.37], abs=0.12
+    )
+
+
+@pytest.mark.parametrize("build", SMOOTHERS)
+def test_too_many_failures_in_a_pass_are_a_divergence(build):
+    with pytest.warns(da.DivergenceWarning):
+        assert run_failing(build, "observe", y=4.0, share=0.1).diverged
