@@ -96,7 +96,6 @@ from torchda.models.on_grid import OnGrid
 from torchda.models.qg import QG
 from torchda.models.shallow_water import ShallowWater
 from torchda.models.sqg import SQG
-from torchda.models.stochastic import Stochastic
 from torchda.models.tracer import TracerLorenz96
 from torchda.models.two_scale import TwoScaleLorenz96
 from torchda.numerics.ensemble.transform import transform_matrix
@@ -119,6 +118,7 @@ from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.result import Result
 from torchda.runtime.dispatch import algorithms
 from torchda.runtime.kernel_loader import kernels
+from torchda.runtime.stochastic import Stochastic
 from torchda.settings import Bounded, PerCycle, Positive
 from torchda.shards import EnsembleShard
 from torchda.system import System

@@ -3,6 +3,7 @@
 The systems here are at one cycle, with no `PerCycle` left in their dynamics.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
@@ -12,7 +13,6 @@ from torch import Tensor, nn
 
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
 from torchda.errors import InputError
-from torchda.models.stochastic import is_stochastic
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
 from torchda.numerics.linalg import map_rows
@@ -22,7 +22,9 @@ from torchda.numerics.random import (
     replay_draws,
     seed_default_generators,
     watch_default_generators,
+    watch_numpy_generator,
 )
+from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, holds_user_code, is_builtin
 from torchda.settings import Experiment, copy_with, select_settings
 from torchda.state_space import StateSpace, get_space
@@ -30,6 +32,7 @@ from torchda.state_space import StateSpace, get_space
 Map = Callable[[Tensor], Tensor]
 WITHOUT_NOISE = "give a system whose model leaves its noise out"
 USE_ENSEMBLE = "use an ensemble or particle method, such as LETKF, EnKS or ParticleFilter"
+_REPEATABLE = 1e-5  # The relative difference within which two forecasts of one state count as the same.
 
 
 class Dynamical(Protocol):
@@ -106,10 +109,12 @@ def _bind_generator(system: Dynamical, generator: Generators, members: bool) -> 
 
     if is_stochastic(system.dynamics):
         return advance_declared
-    # A user's model may draw without having said so. To seed it from a GPU would make the host wait in every cycle.
+    # A user's model may draw without having said so. To seed it from a GPU would make the host wait in every cycle,
+    # and to seed it in every thread would make the threads take turns.
     first: Any = generator[0] if isinstance(generator, Sequence) and generator else generator
     on_host = isinstance(first, torch.Generator) and first.device.type == "cpu"
-    return advance_undeclared if on_host and _runs_user_code(system) else system.advance
+    can_seed = on_host and threading.current_thread() is threading.main_thread()
+    return advance_undeclared if can_seed and _runs_user_code(system) else system.advance
 
 
 def _select_dynamics(system: Any, experiment: Experiment) -> Dynamical:
@@ -142,11 +147,13 @@ def require_deterministic(system: Dynamical, x: Tensor, name: str, advice: str =
     if not _runs_user_code(system) or x.is_meta:
         return
     with replay_draws(None):
-        has_drawn = watch_default_generators(x.device)
+        watches = watch_default_generators(x.device), watch_numpy_generator()
         first, second = (run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0) for _ in range(2))
-        # A GPU may add in any order. Where torch's generator was used, any difference counts.
-        rounding = 0 if has_drawn() else 100 * torch.finfo(x.dtype).eps * first.abs().amax(-1, keepdim=True)
-    if ((first - second).abs() > rounding).any():
+        has_drawn = any(watch() for watch in watches)
+    # A GPU may add in any order, and a solver may start from its last answer. After a draw, any difference counts.
+    sizes = first.abs() + first.abs().median(-1, keepdim=True).values
+    allowed = 0 if has_drawn else max(_REPEATABLE, 100 * torch.finfo(x.dtype).eps) * sizes
+    if ((first - second).abs() > allowed).any():
         raise InputError(
             f"the dynamics gave two different forecasts of one state, which would mislead {name}: "
             f"call eval() on a network with dropout. If the model is random, declare it with Stochastic, and {advice}"

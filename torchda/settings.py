@@ -88,14 +88,20 @@ class PerCycle(nn.Module):
 
     def forward(self, cycle: int | None = None) -> Any:
         if cycle is None:
-            raise InputError("a PerCycle value was used without a cycle: call the parts of system.at(cycle)")
+            raise InputError(
+                "a PerCycle value was used without a cycle: call the parts of system.at(cycle). A part with a "
+                "PerCycle, Forced inputs or times must be within a module, as a plain function hides it from the system"
+            )
         if callable(self.values):
             return self.values(cycle)
         if cycle >= len(self.values):
             raise InputError(
                 f"PerCycle has {len(self.values)} entries, and cycle {cycle} needs one: give more"
             )
-        return self.values[cycle]
+        value = self.values[cycle]
+        if isinstance(value, nn.Parameter):  # `functional_call` replaces the registered one.
+            return self.parameters_[sum(isinstance(other, nn.Parameter) for other in self.values[:cycle])]
+        return value
 
     def __repr__(self) -> str:
         return f"PerCycle({'a function' if callable(self.values) else f'{len(self.values)} entries'})"

@@ -1,5 +1,6 @@
 """How a state moves and how it is observed."""
 
+import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +31,6 @@ from torchda.forecast import (
 from torchda.localization.geometry import Geometry, as_point_list, get_mask_on
 from torchda.localization.grid import require_flat
 from torchda.models.linear import Linear
-from torchda.models.stochastic import is_stochastic
 from torchda.numerics.random import Generators, call_with_generator, draw
 from torchda.observations.likelihoods import Likelihood, has_unknown_support, is_normal, unwrap_observed
 from torchda.observations.observation import SINGULAR, ErrorModel, Observation, unwrap_around
@@ -45,6 +45,7 @@ from torchda.observations.symmetry import SymmetryTest
 from torchda.observations.torch_likelihood import TorchLikelihood, build_distribution, draw_values
 from torchda.runtime.cache import compute_cached, hide_from_compiler, mark_public_call
 from torchda.runtime.devices import is_on_host, read_values
+from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, suspend_autocast
 from torchda.settings import (
     Part,
@@ -122,6 +123,11 @@ class System(Part):
         if obs_noise is None and not isinstance(likelihood, TorchLikelihood):
             raise InputError(
                 "the observations have no errors: give obs_noise, such as Diagonal(std=1.0), or a TorchLikelihood"
+            )
+        if inspect.isfunction(obs_noise):
+            raise InputError(
+                "obs_noise is a function, not a covariance: for errors that depend on the state, give "
+                "likelihood=TorchLikelihood(lambda h: Normal(h, std(h))); for ones that change with time, a PerCycle"
             )
         obs_noise = Diagonal(std=1.0) if obs_noise is None else obs_noise
         self.obs_noise = (

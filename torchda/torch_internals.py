@@ -71,6 +71,18 @@ def strip_grad_transforms(x: Tensor) -> Tensor:
     return x
 
 
+def is_vmapped(x: Tensor) -> bool:
+    """Whether `x` stands for a batch of tensors under `vmap`."""
+    return not torch.compiler.is_compiling() and functorch.is_batchedtensor(strip_grad_transforms(x))
+
+
+def strip_transforms(x: Tensor) -> Tensor:
+    """The tensor that any transforms have wrapped as `x`. Under `vmap` it holds the values of the whole batch."""
+    while not torch.compiler.is_compiling() and functorch.is_functorch_wrapped_tensor(x):
+        x = functorch.get_unwrapped(x)
+    return x
+
+
 @contextlib.contextmanager
 def leave_transforms() -> Iterator[None]:
     """Leave all transforms and inference mode, to make ordinary tensors. None of a transform may be used within."""

@@ -13,19 +13,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchda.numerics.random import replay_draws
 from torchda.runtime.cache import compute_cached
-from torchda.settings import PerCycle, Positive
-from torchda.torch_internals import collect_contents, get_children, get_own_tensors, is_tracked
-
-_FEW_VALUES = 2**16  # A larger tensor is shared with the copy.
+from torchda.settings import PerCycle, Positive, list_batch_shapes
+from torchda.torch_internals import get_children, get_own_tensors, is_tracked
 
 
 def find_user_batch(
     owner: nn.Module, name: str, call: Callable[[Any, Tensor], Sequence[int]], x: Tensor
 ) -> torch.Size:
     """The batch shape that the user's modules within the part `name` of `owner` give a single state.
+
+    It is empty if the call changes their tensors: those are a memory, which may well have a value for each member.
 
     Args:
         owner: It keeps the answer.
@@ -34,47 +35,67 @@ def find_user_batch(
         x: States `(..., n)`, of which the first is used.
     """
     part = getattr(owner, name)
-    modules: list[nn.Module] = []
-    tensors: list[Tensor] = []
-    if isinstance(part, nn.Module):
-        collect_contents(part, modules, tensors)
-    held = tuple((type(module).__name__, shape) for module in modules for shape in _list_own_shapes(module))
-    if not held or torch.compiler.is_compiling():
+    if not isinstance(part, nn.Module) or torch.compiler.is_compiling():
         return torch.Size()
+    held = list(_list_user_arrays(part))
+    if not held:
+        return torch.Size()
+    shapes = tuple(tuple(array.shape) for array in held)
 
     def try_shape(shape: Sequence[int]) -> torch.Size | None:
-        # The copy keeps a counter, a generator or a running mean of the user's from noticing the call.
-        shared = {
-            id(tensor): tensor for tensor in tensors if is_tracked(tensor) or tensor.numel() > _FEW_VALUES
-        }
         state = x.detach().reshape(-1, x.shape[-1])[0]
         try:
+            # The copy keeps a counter, a generator or a running mean of the user's from noticing the call.
+            with _ShareTracked():
+                trial = copy.deepcopy(part, {id(parameter): parameter for parameter in part.parameters()})
             with replay_draws(None):
-                return torch.Size(call(copy.deepcopy(part, shared), state.expand(*shape, -1).clone()))
+                found = torch.Size(call(trial, state.expand(*shape, -1).clone()))
         except Exception:  # A true fault recurs in the run, where it is reported.
             return None
+        return found if all(map(_are_equal, held, _list_user_arrays(trial))) else torch.Size()
 
     def find() -> torch.Size:
         if (found := try_shape((1,))) is not None:
             return found if found.numel() > 1 else torch.Size()
         # A module that stacks its results may take no fewer states than it has experiments, and no more.
-        leading = {shape[:axes] for _, shape in held for axes in range(1, min(len(shape), 2) + 1)}
+        leading = {shape[:axes] for shape in shapes for axes in range(1, min(len(shape), 2) + 1)}
         for shape in sorted(leading, key=len):
             if 1 < math.prod(shape) and math.prod(shape) * x.shape[-1] <= 2**22 and try_shape(shape) == shape:
                 return torch.Size(shape if try_shape([length + 1 for length in shape]) is None else ())
         return torch.Size()
 
-    return compute_cached(owner, ("batch", name, held, x.shape[-1], str(x.dtype)), find, depends_on=())
+    kinds, declared = tuple(map(type, part.modules())), tuple(list_batch_shapes(part).values())
+    key = ("batch", name, kinds, shapes, declared, x.shape[-1], str(x.dtype))
+    return compute_cached(owner, key, find, depends_on=())
 
 
-def _list_own_shapes(module: nn.Module) -> Iterator[tuple[int, ...]]:
-    """The shapes of the tensors of several values that a user's module holds itself. Torch's layers hold no batch."""
-    if type(module).__module__.partition(".")[0] in ("torch", "torchda"):
-        return
-    for value in (*get_own_tensors(module).values(), *vars(module).values(), *get_children(module).values()):
-        if isinstance(value, Positive):
-            value = value.log_value
-        elif isinstance(value, PerCycle):
-            value = value(0)
-        if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > 1:
-            yield tuple(value.shape)
+class _ShareTracked(TorchFunctionMode):
+    """Within it a deep copy shares the tensors that carry a derivative, which torch cannot copy."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.__deepcopy__ and is_tracked(args[0]):
+            return args[0]
+        return function(*args, **kwargs or {})
+
+
+def _list_user_arrays(part: nn.Module) -> Iterator[Any]:
+    """The tensors and arrays of several values that the user's modules in `part` hold. Torch's layers hold no batch."""
+    for module in part.modules():
+        if type(module).__module__.partition(".")[0] in ("torch", "torchda"):
+            continue
+        for value in (
+            *get_own_tensors(module).values(),
+            *vars(module).values(),
+            *get_children(module).values(),
+        ):
+            if isinstance(value, Positive):
+                value = value.log_value
+            elif isinstance(value, PerCycle):
+                value = value(0)
+            if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > 1:
+                yield value
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """Whether two tensors or arrays hold the same values, with NaN equal to NaN."""
+    return a is b or (type(a) is type(b) and a.shape == b.shape and bool(((a == b) | (a != a)).all()))

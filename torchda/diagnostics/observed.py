@@ -9,6 +9,7 @@ from torch import Tensor
 from torchda.covariance.base import is_independent
 from torchda.errors import InputError
 from torchda.observations.observation import Observation, restore_gaps
+from torchda.observations.torch_likelihood import TorchLikelihood, compute_pearson_residuals
 from torchda.result import Result
 from torchda.settings import as_float, check_integer
 from torchda.system import System, advance_series, predict, resolve_observing
@@ -54,14 +55,20 @@ def _average_product(a: Tensor, b: Tensor, burn_in: int, full: bool) -> Tensor:
 
 
 def innovations(system: System, result: Result, y: Tensor) -> Innovations:
-    """The statistics of a `result` that took in `y` `(..., T, p)`."""
+    """The statistics of a `result` that took in `y` `(..., T, p)`.
+
+    Under a `TorchLikelihood`, `chi2` and `dfs` measure by the distribution's own mean and variance.
+    """
     y, start = as_float("y", y).to(result.analysis.mean), result.final.cycle + 1 - len(result.analysed)
     _check_times(result.analysis.mean, y)
     used = result.analysed[:, None]
     y = y.where(used if result.rejected is None else used & ~result.rejected, torch.nan)
 
     def statistics(obs: Observation, states: Tensor) -> Tensor:
-        departures = restore_gaps(obs) - obs.predict(states)
+        y, predicted = restore_gaps(obs), obs.predict(states)
+        departures = y - predicted
+        if isinstance(obs.likelihood, TorchLikelihood):
+            return torch.cat([departures, compute_pearson_residuals(obs.likelihood, y, predicted)])
         return torch.cat([departures, obs.whiten(departures)])
 
     states = torch.stack([result.forecast.mean, result.analysis.mean])

@@ -16,6 +16,7 @@ from torchda.numerics import linalg
 from torchda.numerics.autodiff.linearize import Linearization
 from torchda.numerics.linalg import map_rows
 from torchda.observations.observation import Observation
+from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.settings import Setting, check_integer
 from torchda.state_space import get_space
 from torchda.system import System, resolve_dynamics
@@ -115,6 +116,11 @@ def adjoint_impact(
 
 def _compute_impacts(obs: Observation, predicted: Tensor, gradient: Tensor) -> Tensor:
     """Each observation's innovation times the error's `gradient` with respect to it, `(..., p)`; zero at gaps."""
+    if isinstance(obs.likelihood, TorchLikelihood):
+        raise InputError(
+            "an impact needs errors that add to H(x), which those of a TorchLikelihood need not: "
+            "give the system obs_noise in its place"
+        )
     impacts = (obs.y - predicted) * gradient
     return impacts if obs.mask is None else impacts.where(obs.mask, 0)
 

@@ -26,7 +26,10 @@ _COMMON = {name: name for name in ("cycle", "generator", "memory", "analysed")}
 
 
 def save_belief(belief: Belief, path: str | os.PathLike[str]) -> None:
-    """Write a belief, such as `result.final`, so that a run goes on from it exactly as it would have."""
+    """Write a belief, such as `result.final`, so that a run goes on from it exactly as it would have.
+
+    An analysis holds at its own time, so go on with `method(method.forecast(belief), later_y)`.
+    """
     storage.write(path, _KIND, _VERSION, encoded(belief))
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchda.errors import InputError
-from torchda.runtime.user_code import ModelWrapper, call_user_function
+from torchda.numerics.integrators import Stepper
+from torchda.runtime.user_code import ModelWrapper, call_user_function, is_builtin
 from torchda.settings import PerCycle, broadcast_batches, check_values, copy_with
 from torchda.torch_internals import get_children
 
@@ -28,8 +29,14 @@ class Forced(ModelWrapper):
             bring inputs of their own, which take the place of these.
     """
 
+    _added_arguments = ("u",)
+
     def __init__(self, model: Callable[..., Any], inputs: Tensor | PerCycle) -> None:
         super().__init__(model)
+        if isinstance(model, Stepper) and is_builtin(model, method="forward"):
+            raise InputError(
+                f"{type(model).__name__} takes no inputs: put Forced inside it, around the function that does"
+            )
         rows = inputs if isinstance(inputs, PerCycle) else PerCycle(_Rows(inputs))
         self.register_setting("inputs", rows, dims=1)
 
@@ -67,6 +74,14 @@ class _Rows(nn.Module):
 def replace_inputs(module: M, inputs: Tensor, start: int) -> M:
     """A shallow copy of a method whose `Forced` parts have these `inputs` `(..., T, k)`, from cycle `start` on."""
     rows = PerCycle(_Rows(inputs, start))
+    own = [part.inputs for part in module.modules() if isinstance(part, Forced)]
+    if not own:
+        raise InputError("the data have inputs, which no part of the system takes: wrap the model in Forced")
+    if not all(_are_same_inputs(own[0], other) for other in own[1:]):
+        raise InputError(
+            "the data have one set of inputs, and the system's Forced parts have different ones: "
+            "give each part all the inputs, and let it pick its columns"
+        )
 
     def replace(part: Any) -> Any:
         children = {} if part is None or isinstance(part, PerCycle) else get_children(part)
@@ -75,5 +90,13 @@ def replace_inputs(module: M, inputs: Tensor, start: int) -> M:
         return copy_with(part, changes) if changes else part
 
     if (replaced := replace(module)) is module:
-        raise InputError("the data have inputs, which no part of the system takes: wrap the model in Forced")
+        raise InputError(
+            "the data's inputs do not reach a Forced within a PerCycle: put the Forced outside it"
+        )
     return replaced
+
+
+def _are_same_inputs(a: Any, b: Any) -> bool:
+    """Whether two `PerCycle`s of inputs are one object, or were made from equal tensors."""
+    both_rows = isinstance(a.values, _Rows) and isinstance(b.values, _Rows)
+    return a is b or (both_rows and torch.equal(a.values.values, b.values.values))

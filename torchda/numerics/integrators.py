@@ -1,6 +1,7 @@
 """Explicit time steppers that turn a tendency `dx/dt = f(x)` or `f(t, x)` into the dynamics of one cycle."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -8,8 +9,9 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchda.errors import InputError
-from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin
+from torchda.errors import InputError, SetupWarning
+from torchda.runtime.stochastic import is_stochastic
+from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin, unwrap_model
 from torchda.settings import (
     Part,
     PerCycle,
@@ -20,6 +22,7 @@ from torchda.settings import (
     list_settings,
     read_current,
 )
+from torchda.torch_internals import is_vmapped, strip_transforms
 
 Times: TypeAlias = Tensor | Sequence[Any]
 Length: TypeAlias = float | Tensor  # A time or a step's length: a number, or `(..., 1)` for each experiment.
@@ -72,7 +75,16 @@ class _Integrator(Stepper):
             raise InputError(f"tendency={tendency!r} is not valid: give a module or function of the state")
         self.tendency = tendency
         self.dt = check_constant("dt", dt, "positive")
+        if is_stochastic(tendency) and (times is not None or not isinstance(self, Euler)):
+            warnings.warn(
+                "a Stochastic tendency draws anew at each stage of a step whose length it is not told, so its noise "
+                "will not have the variance that you mean: write a step that adds the noise, and Repeat that",
+                SetupWarning,
+                stacklevel=2,
+            )
         if times is None:
+            if is_builtin(self, method="step"):
+                _refuse_time_argument(tendency)
             return
         if steps != 1:
             raise InputError(
@@ -106,12 +118,12 @@ class _Integrator(Stepper):
         rounding = (self._time_epsilon * start.abs().maximum(end.abs())).clamp(max=_MOST_ROUNDING * self.dt)
         counts = ((end - start - rounding) / self.dt * (1 - _ROUNDING)).ceil().maximum((end - start).sign())
         lengths = (end - start) / counts.clamp(min=1)
-        if start.ndim == 1:
+        if start.ndim == 1 and not is_vmapped(start):
             for step in range(int(counts)):
                 x = self._integrate(self._call_tendency, float(start + step * lengths), x, float(lengths))
             return x
         # Each experiment takes the steps that it would take alone, and then waits with steps of length zero.
-        for step in range(int(counts.max())):
+        for step in range(int(strip_transforms(counts).max())):
             t = start + counts.clamp(max=step) * lengths
             t = t.to(x) if x.is_mps else t.to(x.device)
             x = self._integrate(self._call_tendency, t, x, lengths.where(step < counts, 0).to(x))
@@ -123,6 +135,13 @@ class _Intervals(nn.Module):
 
     def __init__(self, times: Times) -> None:
         super().__init__()
+        try:
+            as_float("times", times)
+        except InputError:
+            raise InputError(
+                "times is not an array of numbers: turn dates into the time since the first, in the model's unit, "
+                "and pad a shorter series by repeating its last time"
+            ) from None
         self.times = check_constant_tensor("times", times)
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise InputError(
@@ -147,20 +166,47 @@ def has_times(dynamics: Any) -> bool:
     return "interval" in list_settings(dynamics)
 
 
-def _require_time_argument(tendency: Any) -> None:
-    """Refuse a user's tendency whose signature has no room for both the time and the state."""
-    if is_autonomous(tendency):
-        return
+def _read_signature(tendency: Any) -> tuple[inspect.Signature | None, list[str]]:
+    """A user's tendency's signature, if it has one, and the names of the arguments that it gets after any time."""
+    model, added = unwrap_model(tendency)
     try:
-        signature = inspect.signature(tendency.forward if isinstance(tendency, nn.Module) else tendency)
+        signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
     except ValueError:  # A compiled function need not have one.
-        return
+        signature = None
+    return None if is_autonomous(tendency) else signature, ["x", *added]
+
+
+def _can_bind(signature: inspect.Signature, names: Sequence[str]) -> bool:
+    """Whether a function takes so many arguments, without the last landing on an option as in `f(x, rate=0.5)`."""
     try:
-        signature.bind("t", "x")
+        last = [*signature.bind(*names).arguments][-1]
     except TypeError:
+        return False
+    return (default := signature.parameters[last].default) is inspect.Parameter.empty or default is None
+
+
+def _require_time_argument(tendency: Any) -> None:
+    """Refuse a tendency whose signature has no room for both the time and the state."""
+    signature, names = _read_signature(tendency)
+    if signature is not None and not _can_bind(signature, ["t", *names]):
+        call = f"f(t, {', '.join(names)})"
+        raise InputError(f"with times, the tendency is called as {call}, and it takes {signature}: add t")
+
+
+def _refuse_time_argument(tendency: Any) -> None:
+    """Refuse a function that needs one argument more than an integrator without times gives it."""
+    signature, names = _read_signature(tendency)
+    if (
+        signature is None
+        or not inspect.isfunction(unwrap_model(tendency)[0])
+        or hasattr(tendency, "__wrapped__")
+    ):
+        return
+    if not _can_bind(signature, names) and _can_bind(signature, ["t", *names]):
+        call = f"f({', '.join(names)})"
         raise InputError(
-            f"with times, the tendency is called as f(t, x), and it takes {signature}: add t"
-        ) from None
+            f"the tendency is called as {call}, and it takes {signature}: give times= to pass t too"
+        )
 
 
 def _add_scaled(x: Tensor, slope: Tensor, dt: Length) -> Tensor:

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import threading
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,6 +17,7 @@ from torchda.runtime.devices import as_array, as_list, is_on_host, read_values
 from torchda.settings import Experiment, select_experiment
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
+_DEFAULT_GENERATORS = threading.RLock()  # All threads share them, so one at a time seeds them.
 
 
 def draw(
@@ -126,6 +129,17 @@ def watch_default_generators(device: torch.device) -> Callable[[], bool]:
     return lambda: any(as_array(get()).tobytes() != state for get, state in before)
 
 
+def watch_numpy_generator() -> Callable[[], bool]:
+    """A function that tells whether anything has since been drawn from NumPy's global generator."""
+
+    def read_position() -> tuple[Any, ...]:
+        _, key, *rest = np.random.get_state()
+        return int(key[0]), *rest
+
+    before = read_position()
+    return lambda: read_position() != before
+
+
 @contextlib.contextmanager
 def seed_default_generators(
     generator: torch.Generator, device: torch.device, certain: bool = True
@@ -133,14 +147,13 @@ def seed_default_generators(
     """Let `generator` govern code that draws from torch's own generators. These are put back afterwards.
 
     Args:
-        generator: One draw from it seeds them.
+        generator: It seeds them, and moves on by one draw.
         device: Where the code computes.
-        certain: Whether the code is known to draw. NumPy's global generator is then seeded too. Otherwise the draw
-            from `generator` is used up only if the code did draw, so that deterministic code changes nothing.
+        certain: Whether the code is known to draw. NumPy's global generator is then seeded too. Otherwise `generator`
+            moves on only if the code did draw, so that deterministic code changes nothing.
     """
-    with contextlib.nullcontext() if certain else replay_draws(generator):
-        seed = _draw_seed(generator)
-    with contextlib.ExitStack() as stack:
+    seed = _draw_seed(generator) if certain else _hash_state(generator)
+    with _DEFAULT_GENERATORS, contextlib.ExitStack() as stack:
         for place, get_state, set_state in _access_default_generators(device):
             stack.callback(set_state, get_state())
             set_state(torch.Generator(place).manual_seed(seed).get_state())
@@ -152,6 +165,11 @@ def seed_default_generators(
         uses_seed = not certain and has_drawn()
     if uses_seed:
         _draw_seed(generator)
+
+
+def _hash_state(generator: torch.Generator) -> int:
+    """A seed that takes no draw, which `jacfwd` would refuse."""
+    return zlib.crc32(as_array(generator.get_state()).tobytes())
 
 
 def call_with_generator(

@@ -191,3 +191,11 @@ def mark_open_ends(name: str, end: Setting | None) -> Setting:
         end = [math.nan if entry is None else entry for entry in end]
     values = as_float(name, math.nan if end is None else end)
     return values.where(values.isfinite(), math.nan)
+
+
+def rule_out_undefined(logs: Tensor, predicted: Tensor) -> Tensor:
+    """Log densities with minus infinity where they are undefined, as for a negative rate.
+
+    Where the `predicted` values `(..., p)` have blown up they stay NaN, as such a state has failed.
+    """
+    return logs.masked_fill(logs.isnan() & predicted.isfinite().all(-1, keepdim=True), -math.inf)

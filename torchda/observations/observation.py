@@ -19,7 +19,7 @@ from torchda.errors import InputError
 from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators, draw, draw_quick_normal, draw_where
-from torchda.observations.likelihoods import Likelihood, compute_residual, unwrap_observed
+from torchda.observations.likelihoods import Likelihood, compute_residual, rule_out_undefined, unwrap_observed
 from torchda.observations.torch_likelihood import TorchLikelihood, compute_joint_log_density, find_peak
 from torchda.runtime import dispatch
 from torchda.runtime.cache import compute_cached, hide_from_compiler, lasting_property, lazy_property
@@ -197,8 +197,8 @@ class Observation:
         """Each value's log density given `predicted` `(..., p)`; zero at gaps. Correlated errors are whitened first."""
         predicted = _prepare_for_density(self, predicted)
         if self.likelihood is not None:
-            y = get_density_values(self)
-            return zero_gaps(self, self.likelihood.log_density(y, predicted, self.errors.std))
+            logs = self.likelihood.log_density(get_density_values(self), predicted, self.errors.std)
+            return zero_gaps(self, rule_out_undefined(logs, predicted))
         scale = self.errors.std.log() + math.log(2 * math.pi) / 2
         if self.errors.correlation is not None:
             scale = scale - self.errors.whitening.diagonal(dim1=-2, dim2=-1).log()

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Independent, constraints, transfor
 from torch.distributions.utils import lazy_property
 
 from torchda.errors import InputError
-from torchda.observations.likelihoods import CORE, Likelihood, Uniform
+from torchda.observations.likelihoods import CORE, Likelihood, Uniform, rule_out_undefined
 from torchda.runtime.user_code import call_user_function
 from torchda.settings import Setting, list_settings
 from torchda.torch_internals import is_tracked, skip_validation
@@ -97,22 +97,48 @@ def draw_values(likelihood: TorchLikelihood, predicted: Tensor) -> Tensor:
 
 def compute_joint_log_density(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor) -> Tensor:
     """The log density `(...)` of all the values `y` `(..., p)`, which are NaN at the gaps."""
-    logs = _evaluate(likelihood, y, predicted, joint=True).sum(-1)
-    # A state that gives invalid parameters is impossible. One that has blown up has failed, and stays NaN.
-    return logs.masked_fill(logs.isnan() & predicted.isfinite().all(-1), -math.inf)
+    return rule_out_undefined(_evaluate(likelihood, y, predicted, joint=True), predicted).sum(-1)
+
+
+def compute_pearson_residuals(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor) -> Tensor:
+    """`y` less the distribution's mean, over its standard deviation, `(..., p)`; zero where `y` is NaN."""
+    distribution = build_distribution(likelihood, predicted)
+    try:
+        return ((y - distribution.mean) / distribution.stddev).where(~y.isnan(), 0)
+    except NotImplementedError:
+        raise InputError(
+            f"{type(distribution).__name__} gives no mean and variance: use departures"
+        ) from None
 
 
 def _evaluate(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor, joint: bool) -> Tensor:
     """The log densities `(..., p)`, or `(..., 1)` for a distribution of all the values, which needs `joint`."""
-    logs = _evaluate_once(likelihood, y, predicted, joint)
-    if is_tracked(logs) and logs.shape[:-1] == predicted.shape[:-1] and not (finite := logs.isfinite()).all():
-        # Even a zero gradient would come back from an impossible prediction as NaN.
-        finite = finite.all(-1, keepdim=True) if joint else finite
-        return _evaluate_once(likelihood, y, predicted.where(finite, predicted.detach()), joint)
-    return logs
+    logs, distribution = _evaluate_once(likelihood, y, predicted, joint)
+    seen = ~y.isnan() if logs.shape[-1] == y.shape[-1] else ~y[..., :1].isnan()
+    if is_tracked(logs):
+        # Even a zero gradient would come back as NaN from parameters that are invalid or at an end of their range.
+        inside = _find_valid(distribution, predicted, strictly=True)
+        smooth = logs.isfinite() & (inside if inside.ndim == logs.ndim else inside.unsqueeze(-1))
+        if not smooth.all():
+            again = _evaluate_once(likelihood, y, _substitute(predicted, smooth), joint)[0]
+            logs = again.where(smooth, logs.detach())
+    return logs.where(seen, 0)
 
 
-def _evaluate_once(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor, joint: bool) -> Tensor:
+def _substitute(predicted: Tensor, smooth: Tensor) -> Tensor:
+    """The `predicted` values where they are `smooth`, and elsewhere one along the first axis that is, if any."""
+    smooth = smooth if smooth.shape[-1] == predicted.shape[-1] else smooth.all(-1, keepdim=True)
+    predicted, smooth = torch.broadcast_tensors(predicted, smooth)
+    other = predicted.detach()
+    if predicted.ndim > 1:
+        other = other.gather(0, smooth.byte().argmax(0, keepdim=True))
+    return predicted.where(smooth, other)
+
+
+def _evaluate_once(
+    likelihood: TorchLikelihood, y: Tensor, predicted: Tensor, joint: bool
+) -> tuple[Tensor, Distribution]:
+    """The log densities, which at the gaps are those of some value of the support, and the distribution."""
     distribution, present = build_distribution(likelihood, predicted), ~y.isnan()
     name, shape = type(distribution).__name__, distribution.batch_shape + distribution.event_shape
     # One value may depend on all of H(x), as in a `Categorical` over its entries.
@@ -133,9 +159,10 @@ def _evaluate_once(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor, jo
     if whole:
         y, present = y[..., 0] if single else y, present[..., 0]
     y, possible = _restrict_to_support(distribution, y, present)
-    logs = distribution.log_prob(y).to(predicted).where(possible, -math.inf)
-    logs = logs.where(_find_valid(distribution, predicted), math.nan).where(present, 0)
-    return logs.unsqueeze(-1) if whole else logs
+    with skip_validation():
+        logs = distribution.log_prob(y).to(predicted).where(possible | ~present, -math.inf)
+    logs = logs.where(_find_valid(distribution, predicted), math.nan)
+    return logs.unsqueeze(-1) if whole else logs, distribution
 
 
 def _restrict_to_support(distribution: Distribution, y: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,8 +194,11 @@ def _restrict_to_support(distribution: Distribution, y: Tensor, present: Tensor)
     return y.where(possible.unsqueeze(-1) if distribution.event_shape else possible, blank), possible
 
 
-def _find_valid(distribution: Distribution, like: Tensor) -> Tensor:
-    """Where the parameters are valid, in the batch shape. Torch's own check would raise for the whole batch."""
+def _find_valid(distribution: Distribution, like: Tensor, strictly: bool = False) -> Tensor:
+    """Where the parameters are valid, in the batch shape, and `strictly` also above their lowest value.
+
+    Torch's own check would raise for the whole batch. A number of trials need not be whole, as an analysis is not.
+    """
     checks = []
     try:
         rules = distribution.arg_constraints
@@ -178,11 +208,15 @@ def _find_valid(distribution: Distribution, like: Tensor) -> Tensor:
         derived = name not in vars(distribution) and isinstance(
             getattr(type(distribution), name, None), lazy_property
         )
-        if not (derived or constraints.is_dependent(rule)):
-            checks.append(rule.check(getattr(distribution, name)))
+        if derived or constraints.is_dependent(rule):
+            continue
+        value = getattr(distribution, name)
+        checks.append(value >= 0 if rule is constraints.nonnegative_integer else rule.check(value))
+        if strictly and hasattr(rule, "lower_bound"):
+            checks.append(value > rule.lower_bound)
     for name in ("base_dist", "component_distribution"):
         if isinstance(inner := getattr(distribution, name, None), Distribution):
-            checks.append(_find_valid(inner, like))
+            checks.append(_find_valid(inner, like, strictly))
     axes = len(distribution.batch_shape)
     valid = like.new_ones(distribution.batch_shape, dtype=torch.bool)
     for check in checks:

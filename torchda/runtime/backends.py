@@ -27,8 +27,8 @@ def use_full_precision() -> Iterator[None]:
     if hasattr(cudnn, "conv"):
         operations = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     with contextlib.ExitStack() as stack:
-        for operation in operations:
-            if operation.fp32_precision in _REDUCED:
+        if any(operation.fp32_precision in _REDUCED for operation in operations):
+            for operation in operations:
                 stack.callback(partial(setattr, operation, "fp32_precision", operation.fp32_precision))
         # An older switch cannot be read once the user has set a newer one against it.
         with contextlib.suppress(RuntimeError):

@@ -75,6 +75,8 @@ def call_user_function(name: str, function: Callable[..., Any], *arguments: Tens
 class ModelWrapper(Part):
     """The base of the parts that declare something of a user's `model`, and pass their arguments on to it."""
 
+    _added_arguments: tuple[str, ...] = ()  # The names of those that the model gets besides.
+
     def __init__(self, model: Callable[..., Any]) -> None:
         super().__init__()
         if not callable(model):
@@ -87,10 +89,18 @@ class ModelWrapper(Part):
         return super().__getattr__(name)
 
 
+def unwrap_model(model: Any) -> tuple[Any, list[str]]:
+    """The model inside any `ModelWrapper`s, and the names of the arguments that those add."""
+    added: list[str] = []
+    while isinstance(model, ModelWrapper):
+        added += model._added_arguments  # noqa: SLF001 (a hook of this file's class)
+        model = model.model
+    return model, added
+
+
 def is_autonomous(tendency: Any) -> bool:
     """Whether a tendency is a built-in model, and so takes the state alone."""
-    if isinstance(tendency, ModelWrapper):
-        return is_autonomous(tendency.model)
+    tendency = unwrap_model(tendency)[0]
     return isinstance(tendency, nn.Module) and type(tendency).forward.__module__.startswith("torchda.")
 
 

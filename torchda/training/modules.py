@@ -1,6 +1,7 @@
 """Train the parameters that a method holds, wherever in it they are."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,10 @@ from torch import Tensor
 from torchda.beliefs import Belief, convert_prior
 from torchda.diagnostics.losses import LOSSES, NEEDS_MEMBERS, loss
 from torchda.diagnostics.scores import select_scored
-from torchda.errors import InputError, suppress_run_warnings
+from torchda.errors import InputError, SetupWarning, suppress_run_warnings
 from torchda.forecast import WITHOUT_NOISE, refuse_stochastic, run_forecast
 from torchda.methods.base import Method
-from torchda.models.forced import replace_inputs
+from torchda.models.forced import Forced, replace_inputs
 from torchda.result import Result, get_geometry
 from torchda.settings import check_choice, check_constant, check_integer
 from torchda.state_space import get_space
@@ -145,6 +146,17 @@ class FilterTraining(LightningModule):
     def _bind_inputs(self, batch: dict[str, Any]) -> Method:
         """The method, with the known inputs of the batch's trajectories if they have any."""
         inputs = batch.get("inputs")
+        if (
+            inputs is None
+            and len(batch["y"]) > 1
+            and any(isinstance(part, Forced) for part in self.method.modules())
+        ):
+            warnings.warn(
+                "the data have no inputs, so all their series get those in Forced, from the same row on: "
+                "give the training and the validation data their own, as inputs",
+                SetupWarning,
+                stacklevel=2,
+            )
         return self.method if inputs is None else replace_inputs(self.method, inputs, batch["start"])
 
     def _assimilate(self, belief: Belief, batch: dict[str, Any], *, finish: bool) -> Result:

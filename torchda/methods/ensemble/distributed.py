@@ -29,7 +29,6 @@ from torchda.methods.ensemble.inflation import (
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.observed import ObservedEnsemble
 from torchda.methods.shared.non_local import find_non_local
-from torchda.models.stochastic import is_stochastic
 from torchda.numerics.ensemble.transform import compute_log_density, rotate
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import draw, draw_quick_normal, spawn_generators
@@ -41,6 +40,7 @@ from torchda.observations.observation import (
     where_observed,
 )
 from torchda.runtime.cache import compute_cached
+from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import is_builtin
 from torchda.settings import Setting, check_choice, read_like
 from torchda.shards import EnsembleShard, find_own_rows, sum_over_ranks

@@ -14,7 +14,7 @@ from torchda.methods.ensemble.etkf import FiniteSize, compute_hyperprior, comput
 from torchda.methods.ensemble.gain import EnKF
 from torchda.methods.ensemble.inflation import Inflations, Multiplicative, as_inflations
 from torchda.methods.ensemble.observed import copy_prior, replace_in_prior, select_time
-from torchda.methods.ensemble.reruns import Causes, Reruns, Run, move_inwards, replace_from_valid
+from torchda.methods.ensemble.reruns import Causes, Reruns, Run
 from torchda.methods.ensemble.smoothers import Filters, as_filter
 from torchda.methods.ensemble.windowed import WindowEnsemble, concatenate_times
 from torchda.methods.shared.non_local import merge_global_parameters
@@ -106,7 +106,7 @@ class IEnKS(WindowMethod[Ensemble]):
             if mix is None:
                 predicted = reruns.run(apply_mix(mix)).predicted
             else:
-                mix, (_, predicted) = reruns.run_replacing(mix, apply_mix, move_inwards)
+                mix, (_, predicted) = reruns.run_retrying(mix, apply_mix)
             before, new = mix, None
             if inverse_std is not None:
                 new = gaussian_calls.gauss_newton(predicted, obs.y, inverse_std, mix)
@@ -132,7 +132,7 @@ class IEnKS(WindowMethod[Ensemble]):
         if reruns.rule is None:
             path = reruns.path(apply_mix(mix))
         else:
-            path = reruns.run_replacing(mix, apply_mix, replace_from_valid)[1].path
+            path = reruns.run_refilling(mix, apply_mix)[1].path
         return reruns.beliefs(path, belief.replace(memory=memory, diagnostics=diagnostics))
 
 
@@ -211,10 +211,8 @@ class ESMDA(WindowMethod[Ensemble]):
 
         def run(causes: Tensor, passes: int) -> tuple[Tensor, Run]:
             """The `causes` `(times, ..., N, n)` without failed members, and their run after so many `passes`."""
-            members, found = reruns.run_replacing(
-                concatenate_times(causes.unbind()),
-                lambda members: members.chunk(len(causes), -1),
-                replace_from_valid,
+            members, found = reruns.run_refilling(
+                concatenate_times(causes.unbind()), lambda members: members.chunk(len(causes), -1)
             )
             misfits[f"misfit_{passes}"] = _compute_misfit(obs, found.predicted)
             return causes if reruns.rule is None else torch.stack(members.chunk(len(causes), -1)), found
@@ -236,7 +234,8 @@ class ESMDA(WindowMethod[Ensemble]):
             if localization is None
             else merge_global_parameters(localization.geometry, run_passes, belief.generator)
         )
-        causes = torch.cat([relax(filter, causes[0], select_time(prior, 0)).unsqueeze(0), causes[1:]])
+        if filter.inflation:
+            causes = torch.cat([relax(filter, causes[0], select_time(prior, 0)).unsqueeze(0), causes[1:]])
         causes = rotate_randomly(filter, causes, prior) if filter.rotate else causes
         path = run(causes, self.iterations)[1].path
         factor = where_observed(obs, prior.diagnostics.get("inflation", causes.new_ones(())), 1.0, 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -80,32 +81,54 @@ class Reruns:
         parts = [map_rows(obs.predict, members) for obs, members in pairs]
         return Run(path, torch.cat(parts, dim=-1) if parts[1:] else parts[0])
 
-    def run_replacing(
-        self,
-        members: Tensor,
-        to_causes: Callable[[Tensor], Causes],
-        replace: Callable[[Tensor, Tensor, int], Tensor],
-    ) -> tuple[Tensor, Run]:
-        """The `run` of `to_causes(members)`, after any that fail under the `rule` have been replaced and counted.
+    def run_refilling(self, members: Tensor, to_causes: Callable[[Tensor], Causes]) -> tuple[Tensor, Run]:
+        """`members` `(..., N, k)` and the `run` of `to_causes(members)`, without those that fail under the `rule`.
 
-        `members` `(..., N, k)` is what the method iterates on. `replace` takes it, a mask `(..., N)` of the members
-        that did not fail, and the number of the attempt. An experiment with too many failures becomes NaN.
+        The members and their results are refilled alike from the valid ones. That takes no further run, and an
+        analysis of them is the one that the valid members would have given.
         """
         run = self.run(to_causes(members))
         if self.rule is None:
             return members, run
         alive = self._find_alive(run)
-        count = (~alive).sum(-1)
-        hopeless = ((count > self.rule.allowed) | (alive.sum(-1) < 2)).unsqueeze(-1)
-        self.failed = self.failed + count * alive.any(-1)
+        hopeless = self._count_failures(alive)
+
+        def replace(values: Tensor) -> Tensor:
+            values = refill(values.expand(*alive.shape, -1), alive)
+            return values.masked_fill(hopeless.unsqueeze(-1), math.nan)
+
+        return replace(members), _map_runs(replace, run)
+
+    def run_retrying(self, members: Tensor, to_causes: Callable[[Tensor], Causes]) -> tuple[Tensor, Run]:
+        """As `run_refilling`, but those that fail are moved towards the valid ones' mean, and run again.
+
+        That keeps the ensemble's rank, which a method needs if it inverts its transform.
+        """
+        run = self.run(to_causes(members))
+        if self.rule is None:
+            return members, run
+        alive = self._find_alive(run)
+        hopeless = self._count_failures(alive)
         for attempt in range(_ATTEMPTS):
             if (alive | hopeless).all():
                 break
-            members = replace(members, alive | hopeless, attempt)
-            alive = self._find_alive(run := self.run(to_causes(members)))
-        lost = ~alive.all(-1)[..., None, None]
-        path = [states.masked_fill(lost, math.nan) for states in run.path]
-        return members.masked_fill(lost, math.nan), Run(path, run.predicted.masked_fill(lost, math.nan))
+            kept = (alive | hopeless).unsqueeze(-1)
+            centre = average_finite(members.where(kept, math.nan))
+            members = members.where(
+                kept, centre + (members - centre).nan_to_num(0, 0, 0) / 2 ** (attempt + 1)
+            )
+            # A valid result is kept, as a simulator may fail by chance.
+            run = _map_runs(partial(_choose, kept), run, self.run(to_causes(members)))
+            alive = self._find_alive(run)
+        lose = partial(_choose, ~alive.all(-1)[..., None, None], members.new_tensor(math.nan))
+        return lose(members), _map_runs(lose, run)
+
+    def _count_failures(self, alive: Tensor) -> Tensor:
+        """Add the members that are not `alive` to `failed`. Gives the experiments `(..., 1)` that have too many."""
+        assert self.rule is not None
+        count = (~alive).sum(-1)
+        self.failed = self.failed + count * alive.any(-1)
+        return ((count > self.rule.allowed) | (alive.sum(-1) < 2)).unsqueeze(-1)
 
     def _find_alive(self, run: Run) -> Tensor:
         parts = [*run.path, map_rows(lambda values: zero_gaps(self.obs, values), run.predicted)]
@@ -119,14 +142,11 @@ class Reruns:
         return [old.replace(members=where_observed(self.obs, new, old.members, 2)) for old, new in pairs]
 
 
-def replace_from_valid(members: Tensor, alive: Tensor, attempt: int) -> Tensor:
-    """An ensemble with the valid members' mean and covariance. Those that fail even then are moved inwards."""
-    return move_inwards(members, alive, attempt) if attempt else refill(members, alive)
+def _choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return first.where(condition, second)
 
 
-def move_inwards(members: Tensor, alive: Tensor, attempt: int) -> Tensor:
-    """The members with those that failed moved towards the valid ones' mean, which keeps the ensemble's rank."""
-    centre = average_finite(members.where(alive.unsqueeze(-1), math.nan))
-    return members.where(
-        alive.unsqueeze(-1), centre + (members - centre).nan_to_num(0, 0, 0) / 2 ** (attempt + 1)
-    )
+def _map_runs(function: Callable[..., Tensor], *runs: Run) -> Run:
+    """The `function` of the members of the `runs` at each time, and of their predictions."""
+    path = list(map(function, *(run.path for run in runs)))
+    return Run(path, function(*(run.predicted for run in runs)))

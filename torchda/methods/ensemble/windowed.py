@@ -1,12 +1,13 @@
 """A filter's steps over all the times of a window at once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
-from torchda.forecast import run_forecast
+from torchda.forecast import require_deterministic, run_forecast
 from torchda.methods.ensemble.base import (
     EnsembleFilter,
     analyse_members,
@@ -19,8 +20,8 @@ from torchda.methods.ensemble.base import (
 from torchda.methods.ensemble.inflation import Inflation
 from torchda.methods.ensemble.observed import ObservedEnsemble, copy_prior, replace_in_prior, select_time
 from torchda.methods.window import Window
-from torchda.numerics.random import Generators, replay_draws
 from torchda.observations.observation import Observation, join_observations, where_observed
+from torchda.runtime.cache import compute_once_per_call
 from torchda.state_space import get_space
 from torchda.system import System
 
@@ -139,11 +140,17 @@ class WindowEnsemble:
         path = self.to_states(prior.members, first)
 
         def propagate(start: Tensor) -> Tensor:
+            name = f"{type(part).__name__} over a window"
+            test = partial(
+                require_deterministic,
+                self.window.systems[first],
+                path[0].mean(-2),
+                name,
+                "inflate by a factor",
+            )
+            compute_once_per_call((self.filter, "deterministic"), test)
             return _propagate_change(
-                self.window.systems[first:],
-                path,
-                self.to_states(start.unsqueeze(0), first)[0],
-                prior.generator,
+                self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
             )
 
         start = replace_in_prior(
@@ -163,20 +170,14 @@ def concatenate_times(states: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(states), dim=-1) if states[1:] else states[0]
 
 
-def _propagate_change(
-    systems: Sequence[System], path: Tensor, start: Tensor, generator: Generators
-) -> Tensor:
+def _propagate_change(systems: Sequence[System], path: Tensor, start: Tensor) -> Tensor:
     """A `path` of ensembles with another `start`. It keeps its model errors, and its mean follows the model."""
-
-    def advance(system: System, members: Tensor) -> Tensor:
-        with_mean = torch.cat([members, members.mean(-2, keepdim=True)], -2)
-        return run_forecast(system, with_mean, members=True, generator=generator)
-
     moved = [start]
     for system, before, after in zip(systems, path, path[1:], strict=False):
-        with replay_draws(generator):  # A random model draws the same numbers for both.
-            new = advance(system, moved[-1])
-        old = advance(system, before)
+        pair = torch.cat(
+            [moved[-1], moved[-1].mean(-2, keepdim=True), before, before.mean(-2, keepdim=True)], -2
+        )
+        new, old = run_forecast(system, pair, members=True).chunk(2, dim=-2)
         change, shift = get_space(system).subtract(new, old).split([start.shape[-2], 1], dim=-2)
         moved.append(after + change - change.mean(-2, keepdim=True) + shift)
     return torch.stack(moved)

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchda.errors import InputError
 from torchda.models.linear import Linear
-from torchda.numerics.random import bookmark_generators, replay_draws
+from torchda.numerics.random import bookmark_generators, replay_draws, watch_numpy_generator
 from torchda.observations.likelihoods import mark_open_ends
 from torchda.runtime.cache import compute_once_per_call
 from torchda.runtime.user_code import call_user_function
@@ -182,10 +181,10 @@ def _map_over_states(
         return torch.vmap(run, randomness="different")(states, rows)
 
     try:
-        numpy_state, rewind = _read_numpy_state(), bookmark_generators(None)
+        numpy_has_drawn, rewind = watch_numpy_generator(), bookmark_generators(None)
         mapped = run_at_once()
         # Under vmap, only torch draws anew for each state. Other random numbers would be the same for all.
-        needs_loop = _read_numpy_state() != numpy_state or compute_once_per_call(
+        needs_loop = numpy_has_drawn() or compute_once_per_call(
             (owner, part), partial(_differs_again, run_at_once, mapped, rewind)
         )
     except (RuntimeError, InputError):
@@ -200,12 +199,6 @@ def _map_over_states(
     which_state = torch.arange(len(states), device=x.device).view(batch)
     which_experiment = torch.arange(experiments.numel(), device=x.device).view(experiments)
     return mapped.flatten(1, -2)[which_state, which_experiment]
-
-
-def _read_numpy_state() -> tuple[Any, ...]:
-    """Enough of the state of NumPy's global generator to tell whether it has drawn."""
-    _, key, *rest = np.random.get_state()
-    return int(key[0]), *rest
 
 
 def _differs_again(run: Callable[[], Tensor], first: Tensor, rewind: Callable[[], None]) -> bool:

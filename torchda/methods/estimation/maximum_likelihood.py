@@ -21,6 +21,7 @@ from torchda.settings import Positive, check_integer
 _ROUNDS = 4  # Of a minimisation followed by a look at the curvature.
 _CLOSE = 1e-2  # The distance from the maximum, in standard errors, within which the fit has converged.
 _STEP = 5e-2  # Of the differences that give the curvature, in standard errors.
+_PLATEAU_STEPS = 20  # Each is a factor of e.
 _MOST_FOR_ERRORS = 50  # Parameters. Each costs several runs with gradients.
 
 
@@ -67,9 +68,10 @@ def fit_parameters(
 ) -> Fit:
     """Maximise the log-likelihood of `y` over the method's parameters, which are left at the maximum.
 
-    They are each `nn.Parameter`, `Positive` and `Bounded` in the method that requires a gradient. The experiments of
-    a batch count as independent series. An ensemble filter draws the same random numbers in every run, so its
-    estimates carry that sample's error, which the standard errors leave out.
+    They are each `nn.Parameter`, `Positive` and `Bounded` in the method that requires a gradient; one that only a
+    plain function holds is not found. The experiments of a batch count as independent series. An ensemble filter
+    draws the same random numbers in every run, so its estimates carry that sample's error, which the standard errors
+    leave out.
 
     Args:
         method: A Kalman or ensemble filter: one that gives a `log_likelihood` that is smooth in the parameters.
@@ -88,6 +90,9 @@ def fit_parameters(
     for _ in range(_ROUNDS):
         minimum = minimizer(partial(loss.evaluate_near, point, scale), torch.zeros_like(point))
         point, converged = point + scale * minimum.control, bool(minimum.converged)
+        if (better := _leave_plateau(loss, point)) is not None:
+            point, scale, converged = better, loss.scale, False
+            continue
         if not wants_errors:
             break
         # The gradient's size depends on the units. The Newton step, in standard errors, does not.
@@ -98,6 +103,8 @@ def fit_parameters(
             break
     with torch.no_grad():
         log_likelihood = -float(loss(point))
+    if covariance is not None:
+        _check_curvature(loss, point, hessian.diagonal().where(~undetermined, 0), -log_likelihood)
     values, slopes = loss.store(point)
     if not converged:
         message = "fit_parameters stopped short of a maximum: raise iterations, or start from other values"
@@ -121,6 +128,7 @@ class _Loss:
 
     Attributes:
         start: That vector for the parameters' present values.
+        is_logarithm: Which of its entries belong to a `Positive` or a `Bounded`.
         scale: A first guess of each one's uncertainty.
         eps: The precision of the runs.
     """
@@ -146,11 +154,12 @@ class _Loss:
         self.generator = generator or getattr(prior, "generator", None) or torch.Generator().manual_seed(0)
         self.owners = {name: method.get_submodule(name.rpartition(".")[0]) for name in self.parameters}
         self.start = _join(list(self.parameters.values())).detach()
-        logarithms = [
+        marks = [
             torch.full_like(value, isinstance(self.owners[name], Positive))
             for name, value in self.parameters.items()
         ]
-        self.scale = 0.1 * self.start.abs().where((self.start != 0) & (_join(logarithms) == 0), 1)
+        self.is_logarithm = _join(marks) > 0
+        self.scale = 0.1 * self.start.abs().where((self.start != 0) & ~self.is_logarithm, 1)
         self.eps = torch.finfo(torch.float64).eps
 
     def split(self, vector: Tensor) -> list[Tensor]:
@@ -221,6 +230,24 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten().cpu().double() for part in parts])
 
 
+def _leave_plateau(loss: _Loss, point: Tensor) -> Tensor | None:
+    """A clearly better point that long steps in the logarithms reach, or None.
+
+    The logarithm of a std that is far too small has almost no slope, so a minimiser takes it for a minimum.
+    """
+    value, gradient = value_and_gradient(loss, point)
+    best, lowest = point, value
+    for k in loss.is_logarithm.nonzero()[:_MOST_FOR_ERRORS, 0]:
+        step = torch.zeros_like(point).index_fill(0, k, 1.0 if gradient[k] <= 0 else -1.0)
+        for _ in range(_PLATEAU_STEPS):
+            with torch.no_grad():
+                trial = loss(best + step)
+            if not trial <= lowest + loss.eps * lowest.abs():
+                break
+            best, lowest = best + step, trial
+    return best if lowest < value - _CLOSE else None
+
+
 def _estimate_hessian(loss: _Loss, point: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The Hessian by central differences of the gradient, as some filters have no second derivative.
 
@@ -240,6 +267,22 @@ def _estimate_hessian(loss: _Loss, point: Tensor, scale: Tensor) -> tuple[Tensor
         rows.append(row)
     hessian = torch.stack(rows)
     return (hessian + hessian.mT) / 2, scale
+
+
+@torch.no_grad()
+def _check_curvature(loss: _Loss, point: Tensor, curvatures: Tensor, value: float) -> None:
+    """Warn unless the loss, whose `value` at the `point` is given, rises as the gradient's `curvatures` say."""
+    for k in (curvatures > 0).nonzero()[:, 0]:
+        step = torch.zeros_like(point).index_copy(0, k, curvatures[k].rsqrt() / 2)
+        ratio = float(loss(point + step) + loss(point - step) - 2 * value) * 4
+        if abs(ratio - 1.25) > 0.75 + 40 * loss.eps * abs(value):  # It is not between a half and two.
+            warnings.warn(
+                "the log-likelihood does not curve as its gradient says, so the fit and its errors may be wrong: "
+                "check the model for a detach, NumPy or a jump, with diagnostics.tangent_test",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+            return
 
 
 def _invert_information(hessian: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,8 +27,8 @@ from torchda.methods.variational.base import Variational, minimise
 from torchda.methods.variational.cost import Cost, StaticTransform
 from torchda.methods.variational.term_approximation import approximate_term, is_gaussian
 from torchda.methods.window import Window
-from torchda.models.stochastic import is_stochastic
 from torchda.observations.observation import Observation, join_observations
+from torchda.runtime.stochastic import is_stochastic
 from torchda.settings import Setting
 from torchda.state_space import get_space
 from torchda.system import System

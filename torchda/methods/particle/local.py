@@ -30,6 +30,8 @@ class LocalParticleFilter(EnsembleFilter):
     def update(self, prior: ObservedEnsemble) -> Tensor:
         obs, X = prior.obs, prior.anomalies.mT
         terms = map_rows(obs.log_densities, prior.predicted).mT
+        # An impossible particle gets a finite floor, which a taper's zero can cancel.
+        terms = terms.clamp(min=-(torch.finfo(terms.dtype).max ** 0.5))
         logs = terms.sum(-2, keepdim=True).expand(*terms.shape[:-2], X.shape[-2], -1)
         if self.localization is not None:
             logs = prior.local_weights().sum(terms)

@@ -14,6 +14,7 @@ from torchda.observations.operators import Identity, Subsample
 from torchda.runtime import dispatch
 from torchda.runtime.user_code import is_builtin
 from torchda.shards import EnsembleShard, gather_ensemble
+from torchda.torch_internals import is_tracked
 
 Operator = Callable[[Tensor], Tensor]
 _CHUNK_VALUES = 2**22  # The most values in the states that go through B and H at a time.
@@ -59,7 +60,9 @@ def _factor_columns(
     """`Uᵀ Hᵀ` `(columns, ..., k)` for some of the observations, where `B = U Uᵀ`."""
     axes = predicted.new_zeros(len(columns), predicted.shape[-1]).scatter_(-1, columns[:, None], 1)
     axes = axes.view(len(columns), *(1,) * (predicted.ndim - 1), -1).expand(-1, *predicted.shape)
-    return covariance.sqrt_adjoint(apply_adjoint(observe, x.expand(*predicted.shape[:-1], -1), axes, source))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and is_tracked(predicted)):
+        rows = apply_adjoint(observe, x.expand(*predicted.shape[:-1], -1), axes, source)
+    return covariance.sqrt_adjoint(rows)
 
 
 @torch.no_grad()

@@ -12,6 +12,8 @@ from torchda.beliefs import ControlEnsemble, Ensemble, Particles
 from torchda.errors import InputError
 from torchda.methods.base import Method
 from torchda.methods.ensemble.distributed import DistributedLETKF
+from torchda.methods.ensemble.inflation import Multiplicative
+from torchda.methods.ensemble.iterative import ESMDA, IEnKS
 from torchda.methods.shared.failed_members import (
     FAILURE_RULE,
     FailureRule,
@@ -27,6 +29,7 @@ from torchda.methods.shared.failed_members import (
 from torchda.methods.wrapper import Wrapper, get_innermost
 from torchda.numerics.linalg import map_rows
 from torchda.observations.observation import Observation, zero_gaps
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import Setting, check_constant, copy_with
 from torchda.state_space import get_space
 from torchda.system import System
@@ -77,9 +80,16 @@ class ReplaceFailed(Wrapper[Ensemble]):
         )
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
-        belief = self.usable(belief, obs)
+        belief = belief if self._finds_failures_itself(obs) else self.usable(belief, obs)
         after = self._apply_with_rule(partial(super().analysis_step, obs=obs), belief)
         return report_failures(after.replace(memory=belief.memory | after.memory))
+
+    def _finds_failures_itself(self, obs: Observation) -> bool:
+        """Whether the inner method observes the members only in its own reruns, where it replaces those that fail."""
+        if not is_builtin(self.method, ESMDA, IEnKS) or obs.likelihood is not None:
+            return False
+        inflation: Any = getattr(self.method, "filter", self.method).inflation
+        return all(isinstance(part, Multiplicative) for part in inflation)
 
     def finish(self, belief: Ensemble) -> Ensemble:
         earlier = belief.diagnostics.get("failed", 0)

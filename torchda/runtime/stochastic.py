@@ -1,10 +1,12 @@
 """Models that draw their own noise."""
 
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 
 from torchda.runtime.user_code import ModelWrapper, call_user_function
+
+_DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout
 
 
 class Stochastic(ModelWrapper):
@@ -17,12 +19,21 @@ class Stochastic(ModelWrapper):
     Ensemble and particle methods take it. Those that need the model to be a function refuse it: the Kalman family,
     4D-Var and the iterative smoothers.
 
+    Dropout layers within it are the model's noise, so `eval()` leaves them as they are.
+
     Args:
         model: Any callable `(..., n) -> (..., n)`.
     """
 
     def forward(self, *arguments: Tensor) -> Tensor:
         return call_user_function("model", self.model, *arguments)
+
+    def train(self, mode: bool = True) -> Self:
+        dropouts = {part: part.training for part in self.modules() if isinstance(part, _DROPOUTS)}
+        super().train(mode)
+        for part, training in dropouts.items():
+            part.train(training or mode)
+        return self
 
 
 def is_stochastic(dynamics: Any) -> bool:
