@@ -24,6 +24,8 @@ LONG = (
     "tuning.md",
     "hybrids.md",
     "learning.md",
+    "your-data.md",
+    "your-model.md",
 )
 SHORT = "cycles=8 burn_in=0 repeats=2 initial.spin_up=40 background.cycles=30 figures=false logger=none progress=false"
 TRAIN = "train.steps=2 train.cycles=8 train.chunk=4 train.trajectories=2"

@@ -68,6 +68,7 @@ def test_shallow_water(run):
     assert figures["rmse_with_jc"] < figures["rmse_without_jc"] < figures["rmse_background"]
 
 
+@pytest.mark.wide
 def test_nile(run):
     pytest.importorskip("statsmodels")
     figures = run("nile")

@@ -85,6 +85,7 @@ def test_a_file_analysis_equals_the_one_in_memory_and_keeps_the_structure(case):
     )
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("weight", [0, 0.3])
 def test_the_variational_methods_give_the_best_linear_estimate(case, weight):
     X, H, y, _ = case
@@ -107,6 +108,7 @@ def test_the_nmc_estimate_is_half_the_covariance_of_the_differences(case):
         main(["analyse", *FILES, "method=3dvar", "background=B.pt", "variables=T"])
 
 
+@pytest.mark.wide
 def test_inputs_and_earlier_outputs_are_kept(case):
     contents = {path: path.read_bytes() for path in Path("in").iterdir()}
     Path("link").symlink_to("in")

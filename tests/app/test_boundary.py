@@ -145,6 +145,7 @@ def edit(path, name, value):
             file[name][0, 0, 0] = value
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "spoil, options, cause",
     [

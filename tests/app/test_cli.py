@@ -38,6 +38,7 @@ def test_a_run_writes_one_complete_folder(tmp_path, capsys):
     assert f"tensorboard --logdir outputs/{folder.name}" in output
 
 
+@pytest.mark.wide
 def test_a_sweep_fills_the_hparams_table(tmp_path):
     command(f"{SHORT} -m inflation=1.02,1.1 figures=false hydra.sweep.dir=sweep")
     folders = sorted(path.parent for path in tmp_path.glob("sweep/*/metrics.json"))
@@ -93,6 +94,7 @@ def test_a_model_from_the_users_own_folder(tmp_path, monkeypatch):
     assert read_metrics(tmp_path / "out")["rmse_analysis"] < 0.5
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

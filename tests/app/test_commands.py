@@ -70,6 +70,7 @@ def test_gradient_tuning_leaves_a_poor_start(objective):
     assert 1 < read_metrics("out")["best"]["inflation"] < 1.5
 
 
+@pytest.mark.wide
 def test_training_resumes_and_its_weights_run():
     settings = "experiment=learn_parameters ensemble=20"
     command(f"{TRAIN} {settings} train.steps=4 hydra.run.dir=out", "train")
@@ -120,6 +121,7 @@ def test_training_under_ddp():
     assert read_metrics("out")["steps"] == 4
 
 
+@pytest.mark.wide
 def test_methods_are_compared_on_the_same_data(capsys):
     command(
         f"{SMALL} progress=false ensemble=8 \"methods=[3dvar,letkf,'letkf radius=1']\" hydra.run.dir=out",
@@ -153,6 +155,7 @@ def test_a_sweep_through_a_launcher(launcher):
     assert found == pytest.approx([scores(f"{SMALL} ensemble={size}")["rmse_analysis"] for size in (4, 6)])
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("name", "settings", "message"),
     [

@@ -108,6 +108,7 @@ def test_blocks_do_not_change_the_scores(method):
     assert whole.ranks.sum() == 2 * whole.scored * 40
 
 
+@pytest.mark.wide
 def test_what_is_kept_does_not_grow_with_the_run():
     def size(cycles):
         state = assimilate(

@@ -17,6 +17,7 @@ WATER = "model=shallow_water model.shape=[12,16] ensemble=4 repeats=1 initial.sp
 WET = SEA.flatten().repeat(2).numpy()
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("network", "count", "moves"),
     [
@@ -91,6 +92,7 @@ def test_maps_take_the_place_of_the_stripes(tmp_path):
     assert stored.truth_u.dims[2:] == ("y_axis", "x_axis") and stored.y.dims[2:] == ("observation",)
 
 
+@pytest.mark.wide
 def test_pictures_stay_small_and_survive_a_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(pictures, "_FRAMES", 4)
     monkeypatch.setattr(

@@ -94,6 +94,7 @@ def test_a_file_may_grow_but_not_change_before_a_resume():
     assert error() < 0.45
 
 
+@pytest.mark.wide
 def test_tuning_on_a_file_needs_no_truth():
     wide().to_csv("obs.csv", index=False)
     assert "needs the truth" in refusal(f"{RUN} +tune.grid.obs.assumed_std=[0.3,1,3]", "tune")
@@ -101,6 +102,7 @@ def test_tuning_on_a_file_needs_no_truth():
     assert read_metrics("out")["best"] == {"obs.assumed_std": 1}
 
 
+@pytest.mark.wide
 def test_darts_lorenz63():
     command(
         f"{QUIET} experiment=dart_lorenz63 obs.file={outside_data('dart/lorenz_63_obs_seq.final')} hydra.run.dir=out"

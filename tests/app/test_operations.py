@@ -32,6 +32,7 @@ def test_a_gentle_start_is_stable_on_shallow_water(kind):
     assert not found["diverged"] and found["rmse_analysis"] < 0.1
 
 
+@pytest.mark.wide
 def test_all_of_it_resumes_and_is_reported(tmp_path, capsys):
     settings = (
         f"{SMALL} burn_in=0 obs.interval=2 initial.std=3 replace_failed=0.5 failed_limit=17 initialization.iau=true "

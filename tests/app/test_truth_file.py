@@ -72,6 +72,7 @@ def test_the_test_part_is_scored_against_the_training_mean_of_its_hour(capsys):
         assert (results.time.values == TIMES[62:].values).all()
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "settings",
     [

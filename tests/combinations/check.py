@@ -48,6 +48,10 @@ def check(case):
             late = (
                 case.errors == "NaN at gaps" and "obs_noise" in refusals(case) and "obs_noise" in str(error)
             )
+            # Only the run tells whether an inflation makes the window's forecasts again.
+            late |= case.noise_form == "drawn" and "Additive over a window needs a deterministic" in str(
+                error
+            )
             assert named or late, f"refused only when run: {error}"
             return "refused"
         _compare(case, problem, result)

@@ -242,6 +242,7 @@ def test_only_the_chosen_time_changes_and_a_failure_leaves_nothing(tmp_path):
     )
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(("names", "radius"), [({"level": "ZNU"}, 0.1), ({}, 3), ({}, "500 m")])
 def test_a_surface_observation_moves_the_prognostic_variables_near_the_ground(names, radius, tmp_path):
     path = outside_data("wrf/wrf_d01_allvars_cropped.nc")

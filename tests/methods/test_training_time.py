@@ -31,6 +31,7 @@ def problem(case, dynamics, dtype=torch.float64, offset=0.0):
     return method, da.Gaussian(members.mean(-2), da.Dense(eye(6))) if gaussian else da.Ensemble(members), y
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("name", [name for name in CASES if name != "climatology"])
 def test_checkpoints_leave_the_gradient_as_it_is(name):
     def gradient(checkpoint):

@@ -79,6 +79,7 @@ def test_gaps_equal_dropped_rows(case):
     contract.test_gaps_equal_dropped_rows(case, correlated=False)
 
 
+@pytest.mark.wide
 def test_gradients(case, request):
     # The nodes of a likelihood's quadrature move with the data, which its gradient leaves out.
     integrates = request.node.callspec.params["case"] in [

@@ -15,6 +15,7 @@ def noise_only(std, observe=None):
     return da.System(da.Identity(), observe or da.Identity(), da.Diagonal(std=std))
 
 
+@pytest.mark.wide
 def test_the_nile_has_the_errors_of_the_observed_information():
     data = pytest.importorskip("statsmodels.datasets.nile").load_pandas().data
     y, times = tensor(data["volume"].to_numpy()), torch.arange(100)
@@ -99,3 +100,37 @@ def test_parameters_that_do_the_same_job_are_named():
 def test_what_cannot_be_fitted_is_refused(method, message):
     with pytest.raises(da.InputError, match=message):
         da.fit_parameters(method(), da.Ensemble(normal(4, 1)), normal(1, 1))
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("standard_errors", [False, True])
+def test_a_start_that_is_far_too_small_is_left(standard_errors):
+    y = 0.3 * normal(25, 1).cumsum(0) + 0.2 * normal(25, 1, seed=1)
+
+    def fit(start):
+        noise = da.Diagonal(std=da.Positive(start))
+        method = da.KalmanFilter(da.System(da.Identity(), da.Identity(), da.Diagonal(std=0.2), noise))
+        return da.fit_parameters(
+            method, da.Gaussian(y[0], da.Diagonal(std=1.0)), y, standard_errors=standard_errors
+        )
+
+    assert fit(1e-6).log_likelihood == pytest.approx(fit(0.3).log_likelihood, abs=1e-3)
+
+
+def test_a_list_of_parameters_for_the_cycles_is_fitted():
+    stds = [torch.nn.Parameter(tensor([1.0])) for _ in range(2)]
+    system = da.System(tensor([[0.0]]), da.Identity(), da.Diagonal(std=da.PerCycle(stds)))
+    prior = da.Gaussian(tensor([0.0]), da.Diagonal(std=0.0))
+    da.fit_parameters(da.KalmanFilter(system), prior, tensor([[2.0], [0.5]]))
+    close(torch.cat(stds).detach(), tensor([2.0, 0.5]), 1e-2)
+
+
+@pytest.mark.wide
+def test_a_gradient_that_is_cut_is_reported():
+    system = da.System(
+        lambda x: x.detach(), da.Identity(), da.Diagonal(std=1.0), da.Diagonal(std=da.Positive(0.3))
+    )
+    y = 0.5 * normal(15, 1).cumsum(0) + normal(15, 1, seed=1)
+    with pytest.warns(da.ConvergenceWarning) as caught:
+        da.fit_parameters(da.ETKF(system), da.Ensemble(normal(30, 1)), y)
+    assert any("does not curve as its gradient says" in str(warning.message) for warning in caught)

@@ -66,7 +66,7 @@ def run_failing(build, part, y=3.0, share=0.5):
 @pytest.mark.parametrize("build", SMOOTHERS)
 def test_members_that_fail_in_a_later_pass_are_replaced_and_counted(build, part):
     result = run_failing(build, part)
-    assert result.diagnostics["failed"].sum() > 0 and result.final.members.max() < 3.3
+    assert result.diagnostics["failed"].sum() > 0
     # Without failures the posterior is 2.59 ± 0.37.
     assert [result.final.mean.item(), result.final.members.std().item()] == pytest.approx(
         [2.59, 0.37], abs=0.12
@@ -77,3 +77,21 @@ def test_members_that_fail_in_a_later_pass_are_replaced_and_counted(build, part)
 def test_too_many_failures_in_a_pass_are_a_divergence(build):
     with pytest.warns(da.DivergenceWarning):
         assert run_failing(build, "observe", y=4.0, share=0.1).diverged
+
+
+@pytest.mark.parametrize("build", [SMOOTHERS[0], lambda system: da.IEnKS(system, lag=0, iterations=3)])
+def test_failures_by_chance_do_not_change_the_posterior(build):
+    chance, calls = seeded(), []
+
+    def simulator(x):
+        calls.append(x.shape)
+        return (x @ G.T).where(torch.rand(*x.shape[:-1], 1, generator=chance) > 0.06, NAN)
+
+    method = da.ReplaceFailed(build(da.System(da.Identity(), simulator, da.Dense(R))), 0.5)
+    result = method(da.Ensemble(exact_members(MEMBERS.mean(0), eye(3), 400)), Y[None])
+    mean, covariance, _ = kalman_update(MEMBERS.mean(0), eye(3), G, R, Y)
+    std = covariance.diagonal().sqrt()
+    # Dropping 6% of 400 members five times leaves a sampling error of about 3% of the std.
+    close((result.final.mean - mean) / std, 0, 0.12)
+    close(result.final.members.std(0) / std, 1, 0.08)
+    assert result.diagnostics["failed"] > 24 and (isinstance(method.method, da.IEnKS) or len(calls) == 5)

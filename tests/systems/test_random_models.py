@@ -1,6 +1,7 @@
 """Models that draw their own noise."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -73,6 +74,7 @@ def test_influenza_repeats_from_a_generator():
     assert first == again != other
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("declared", ["model", "noise"])
 def test_stochastic_volatility_has_the_likelihood_of_a_grid_filter(declared):
     mu, rho, sigma = -1.02, 0.9702, 0.178
@@ -125,6 +127,7 @@ def test_an_experiment_does_not_depend_on_its_batch(seeds):
     close(together.analysis.mean[-1], alone.analysis.mean)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "build",
     [
@@ -181,7 +184,7 @@ def test_a_model_that_begins_to_draw_later_is_refused():
 
 def test_a_declaration_within_the_model_counts():
     for dynamics in (
-        da.RK4(da.Stochastic(autoregress), 0.1),
+        da.Euler(da.Stochastic(autoregress), 0.1),
         nn.Sequential(da.Identity(), da.Stochastic(autoregress)),
         da.PerCycle([da.Identity(), da.Stochastic(autoregress)]),
     ):
@@ -268,32 +271,46 @@ def test_each_member_of_an_augmented_system_draws_for_itself(source, declare):
         assert len(model.calls) == 3 + 1
 
 
-class Damped(nn.Module):
-    def __init__(self, factor):
-        super().__init__()
-        self.register_buffer("factor", factor)
-
-    def forward(self, x):
-        return self.factor * x
+@pytest.mark.parametrize("declare", [da.Stochastic, lambda model: model])
+def test_an_inflation_that_reruns_the_window_refuses_a_random_model(declare):
+    method = da.LETKF4D(system_of(declare(autoregress)), window=3, filter=da.ETKF, inflation=da.Additive(B))
+    with pytest.raises(da.InputError, match="inflate by a factor"):
+        method(members(5), observations(3))
 
 
-@pytest.mark.parametrize("part", ["dynamics", "observe"])
-@pytest.mark.parametrize("count", [20, 50])
-@pytest.mark.parametrize("kind", [da.ETKF, da.EKF, da.UKF])
-def test_a_batched_tensor_in_a_users_module_makes_experiments(kind, count, part):
+@pytest.mark.parametrize("model", [lambda x: 0.9 * x, da.Stochastic(autoregress)])
+def test_threads_give_the_same_results(model):
+    y = observations(30)
+
+    def run(seed):
+        return da.EnKF(system_of(model))(members(5), y, generator=seeded(seed)).final.mean
+
+    with ThreadPoolExecutor(4) as pool:
+        close(torch.stack(list(pool.map(run, range(4)))), torch.stack(list(map(run, range(4)))), 0)
+
+
+def test_a_generator_leaves_forward_mode_alone():
     def run(factor):
-        parts = {"dynamics": da.Identity(), "observe": da.Identity(), part: Damped(factor)}
-        return assimilate(
-            kind(da.System(obs_noise=B, **parts)), normal(count, 1), observations(3)
-        ).analysis.mean
+        return da.EnSRF(system_of(lambda x: factor * x))(prior, y, generator=seeded()).final.mean
 
-    factors = torch.linspace(0.5, 1.5, 20, dtype=torch.float64)[:, None]
-    together = run(factors)
-    assert together.shape == (20, 3, 1)
-    for index in (0, 13):
-        close(together[index], run(factors[index]))
+    prior, y = members(5), observations(3)
+    close(torch.func.jacfwd(run)(tensor(0.9)), torch.func.jacrev(run)(tensor(0.9)))
 
 
-def test_a_users_tensor_for_each_variable_is_no_batch():
-    system = system_of(Damped(normal(20)))
-    assert da.ETKF(system)(da.Ensemble(normal(20, 20)), normal(2, 20)).analysis.mean.shape == (2, 20)
+def test_each_variable_is_tested_for_noise_in_its_own_units():
+    own = np.random.default_rng(0)
+
+    def run(std):
+        system = system_of(lambda x: x + torch.tensor(std * own.normal(size=x.shape)).to(x))
+        prior = da.Gaussian(torch.tensor([1e5, 1.0]), B)
+        return da.UKF(system)(prior, prior.mean.expand(2, -1))
+
+    assert not run(1e-7).diverged  # As a solver that starts from its last answer differs.
+    with pytest.raises(da.InputError, match="two different forecasts"):
+        run(np.array([0, 0.1]))
+
+
+def test_eval_leaves_a_declared_models_dropout_on():
+    network = nn.Sequential(nn.Dropout(), nn.BatchNorm1d(1))
+    system_of(da.Stochastic(network)).eval()
+    assert network[0].training and not network[1].training

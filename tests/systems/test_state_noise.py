@@ -73,6 +73,7 @@ def test_the_kalman_family_takes_it_at_the_analysis(kind, form):
         close(result.smoothed.std, fixed.smoothed.std)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("kind", [da.EnKF, da.EnSRF])
 def test_each_member_has_its_own(kind):
     """The members' Q averages to the expectation of Q(x), which is more than Q at their mean."""

@@ -9,6 +9,7 @@ from torch import nn
 
 import torchda as da
 from tests.support import assimilate, close, exact_members, eye, kalman_update, normal, seeded, tensor
+from torchda.models.forced import replace_inputs
 from torchda.training import FilterTraining, Trajectories, TrajectoryData
 
 TIMES, RATE = tensor([0.3, 0.45, 1.4, 1.4, 1.57, 3.0]), 0.7
@@ -139,12 +140,13 @@ def test_a_parameter_is_estimated_at_uneven_times(kind):
 class Bucket(nn.Module):
     def __init__(self, gain):
         super().__init__()
-        self.gain = nn.Parameter(tensor(gain))
+        self.gain = nn.Parameter(tensor([gain, 0.0]))
 
     def forward(self, x, rain):
-        return 0.5 * x + self.gain * rain
+        return 0.5 * x + self.gain[0] * rain
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("chunk", [4, 12])
 def test_training_takes_the_inputs_of_each_trajectory(chunk):
     def build(gain, rain):
@@ -157,12 +159,19 @@ def test_training_takes_the_inputs_of_each_trajectory(chunk):
     module = FilterTraining(
         method, loss="likelihood", prior=lambda guess, _: da.Gaussian(guess, R), learning_rate=0.02
     )
-    data = TrajectoryData(Trajectories(start, y, inputs=rain), chunk=chunk, batch_size=4)
+    data = TrajectoryData(Trajectories(start, y, inputs=rain), chunk=chunk, batch_size=5)
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     Trainer(max_steps=100, accelerator="cpu", **quiet).fit(module, data)
-    assert method.system.dynamics.model.gain.item() == pytest.approx(2, abs=0.06)
+    assert method.system.dynamics.model.gain[0].item() == pytest.approx(2, abs=0.06)
+    assert method(da.Gaussian(start[0], R), y[0, :2]).analysis.mean.shape == (2, 1)
+
+
+def test_training_refuses_to_replace_two_sets_of_inputs():
+    system = da.System(da.Forced(torch.add, normal(3)), da.Forced(torch.add, normal(3, seed=1)), R)
+    with pytest.raises(da.InputError, match="give each part all the inputs"):
+        replace_inputs(system, normal(2, 3, 1), 0)
 
 
 @pytest.mark.parametrize(
@@ -173,6 +182,8 @@ def test_training_takes_the_inputs_of_each_trajectory(chunk):
         (lambda: da.RK4(forced, 0.1, times=[0, 1]), "times has 2 entries"),
         (lambda: da.RK4(forced, 0.1, 2, times=TIMES), "steps=2"),
         (lambda: da.RK4(lambda x: x, 0.1, times=TIMES), r"f\(t, x\)"),
+        (lambda: da.RK4(lambda x, rate=0.5: x, 0.1, times=TIMES), r"f\(t, x\)"),
+        (lambda: da.RK4(da.Forced(lambda x, u: x, TIMES), 0.1, times=TIMES), r"f\(t, x, u\)"),
         (lambda: da.Forced(torch.add, normal(1, 1)), "cycle 1 needs a row"),
         (lambda: da.Forced(torch.add, tensor([0.0, float("nan")])), "inputs"),
     ],
@@ -180,3 +191,29 @@ def test_training_takes_the_inputs_of_each_trajectory(chunk):
 def test_bad_times_and_inputs_are_named(dynamics, message):
     with pytest.raises(da.InputError, match=message):
         da.ETKF(da.System(dynamics(), da.Identity(), R))(da.Ensemble(normal(3, 1)), normal(3, 1))
+
+
+def test_a_model_in_the_wrong_place_is_named():
+    with pytest.raises(da.InputError, match="give times="):
+        da.RK4(forced, 0.1)
+    with pytest.raises(da.InputError, match="put Forced inside"):
+        da.Forced(da.RK4(torch.sin, 0.1), TIMES)
+    with pytest.raises(da.InputError, match="turn dates"):
+        da.RK4(forced, 0.1, times=["2020-01-01", "2020-01-02"])
+    with pytest.warns(da.SetupWarning, match="draws anew at each stage"):
+        da.Heun(da.Stochastic(torch.randn_like), 0.1)
+
+
+def test_augmentation_takes_each_experiments_times_in_one_call():
+    def forecast(times):
+        model = Decay(0.5)
+        model.register_forward_hook(lambda *_: calls.append(1))
+        system = da.AugmentedSystem(
+            da.System(da.Euler(model, 0.1, times=times), da.Identity(), R), std={"rate": 0.1}, size=1
+        )
+        return da.FreeRun(system).forecast(da.Ensemble(normal(20, 2))).members
+
+    calls, times = [], tensor([[0, 0.1], [0, 0.3]])
+    together = forecast(times)
+    assert len(calls) == 2 * 3  # Three steps, and once more to look for draws.
+    close(together, torch.stack([forecast(row) for row in times]))

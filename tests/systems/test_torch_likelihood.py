@@ -128,3 +128,62 @@ def test_only_it_replaces_the_errors():
         da.System(da.Identity(), da.Identity(), likelihood=da.StudentT())
     with pytest.raises(da.InputError, match="no valid parameters"):
         system_of(D.Poisson).simulate(tensor([-1.0]), 1)
+
+
+@pytest.mark.parametrize("build", [lambda system: da.LocalParticleFilter(system, radius=0.4), da.BNRHF])
+def test_impossible_members_leave_a_local_filter_the_rest(build):
+    system = da.System(
+        da.Identity(), da.Identity(), geometry=da.Ring(3), likelihood=da.TorchLikelihood(D.Poisson)
+    )
+    members = 3 + 2 * torch.special.ndtri((normal(400, 3).argsort(0) + 0.5).double() / 400)
+    found = build(system).analyse(da.Ensemble(members, generator=seeded()), tensor([3.0, 3.0, 3.0]))
+    weights = torch.tensor(scipy.stats.poisson.pmf(3, members[:, 0].clamp(min=0).numpy()))
+    close(found.mean, weights @ members[:, 0] / weights.sum(), 0.2)
+
+
+def test_diagnostics_measure_by_the_distribution_or_refuse():
+    prior, y = da.Ensemble(normal(6, 2)), normal(3, 2, seed=1).index_fill(0, torch.tensor(1), NAN)
+    plain, given = (
+        da.System(da.Identity(), da.Identity(), da.Diagonal(std=3.0)),
+        system_of(D.Normal, scale=3.0),
+    )
+    result = da.ETKF(plain)(prior, y)
+    found, wanted = (da.diagnostics.innovations(system, result, y) for system in (given, plain))
+    torch.testing.assert_close((found.chi2, found.dfs), (wanted.chi2, wanted.dfs), equal_nan=True)
+    with pytest.raises(da.InputError, match="TorchLikelihood"):
+        da.diagnostics.ensemble_impact(given, prior, result.final, y[0], y[0], lead=1)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("kind", [da.EKF, da.UKF, da.ETKF])
+@pytest.mark.parametrize(
+    "distribution", [lambda h, k: D.Poisson(k * h), lambda h, k: D.NegativeBinomial(k, logits=(h / k).log())]
+)
+def test_gaps_and_zero_counts_have_gradients(kind, distribution):
+    def score(theta):
+        likelihood = da.TorchLikelihood(distribution, k=theta[0])
+        system = da.System(lambda x: 6 + theta[1] * (x - 6), da.Identity(), likelihood=likelihood)
+        return assimilate(
+            kind(system), 6 + normal(5, 1), tensor([[7.0], [NAN], [NAN], [0.0], [5.0]])
+        ).log_likelihood
+
+    assert torch.autograd.gradcheck(score, tensor([1.2, 0.9]).requires_grad_(), eps=1e-4, atol=2e-3)
+
+
+def test_a_number_of_trials_need_not_be_whole():
+    members = exact_members(tensor([50.0]), 25 * eye(1), 10)
+    found = (
+        da.ETKF(system_of(lambda h: D.Binomial(h, 0.6))).analyse(da.Ensemble(members), tensor([36.0])).mean
+    )
+    trials = torch.arange(100).double()
+    weights = D.Normal(50, 5).log_prob(trials).exp() * torch.tensor(
+        scipy.stats.binom.pmf(36, range(100), 0.6)
+    )
+    close(found, weights @ trials / weights.sum(), 0.02)
+
+
+def test_a_result_has_no_gradient_where_nothing_needs_one():
+    system = da.System(
+        da.Identity(), lambda x: x.exp().sum(-1, True), likelihood=da.TorchLikelihood(D.Poisson)
+    )
+    assert not assimilate(da.UKF(system), normal(5, 2), tensor([[2.0], [4.0]])).analysis.mean.requires_grad

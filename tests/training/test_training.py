@@ -31,6 +31,7 @@ def fit(module, data, steps):
     return trainer
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("kind", "options", "steps"),
     [

@@ -170,6 +170,7 @@ def score(result):
 QUICK = ["singular P and Q", "singular R"]
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("kind", FAMILY[1:])
 @pytest.mark.parametrize(
     "name",
@@ -194,6 +195,7 @@ def test_gradients_at_singular_covariances(kind, name):
     assert torch.autograd.gradcheck(total, theta, eps=1e-6, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("kind", FAMILY[1:])
 @pytest.mark.parametrize("exact", [False, True])
 def test_gradients_where_a_variance_leaves_zero(kind, exact):
