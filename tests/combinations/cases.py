@@ -131,6 +131,10 @@ def posed(case):
         and case.parameters in ("model", "both")
     ):
         changes["functions"] = "write"  # NumPy would be called once for each of 128,000 particles.
+    if case.method == "ParticleFilter" and case.parameters:
+        changes["forecast_bias"] = (
+            False  # With so many constants, too few particles would survive resampling.
+        )
     if not case.radius:
         changes["taper"] = None
     if case.term or case.singular == "R":  # Each says what the errors are, as a likelihood does.

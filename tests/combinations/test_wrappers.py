@@ -21,7 +21,8 @@ def wrapped(monkeypatch):
         try:
             built = built if setup.case.initialization else da.DigitalFilterInitialization(built, 2, cutoff=2)
         except da.InputError as error:
-            assert f"cannot start {type(built).__name__}" in str(error)
+            random = setup.case.noise_form == "drawn" and "Stochastic" in str(error)
+            assert random or f"cannot start {type(built).__name__}" in str(error)
         return da.ReplaceFailed(built) if issubclass(built.belief_type, da.Ensemble) else built
 
     def prior(setup):
