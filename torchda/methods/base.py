@@ -146,9 +146,10 @@ class Method(Part, Generic[B]):
             if generator is not None:
                 belief = belief.replace(generator=generator)
             run = partial(self._run, belief, y, keep_members, finish, checkpoint and torch.is_grad_enabled())
-            result = (
-                run() if is_on_host(y) else dispatch.run_ahead(run, bookmark_generators(belief.generator))
-            )
+            with _choose_precision(self):  # Once for all the steps, each of which asks for it.
+                result = (
+                    run() if is_on_host(y) else dispatch.run_ahead(run, bookmark_generators(belief.generator))
+                )
         self._warn(result)
         return result
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.devices import as_array, as_list, is_on_host, read_values
+from torchda.runtime.devices import as_list, is_on_host, read_values
 from torchda.settings import Experiment, select_experiment
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
@@ -125,8 +125,8 @@ def _access_default_generators(device: torch.device) -> list[tuple[torch.device,
 
 def watch_default_generators(device: torch.device) -> Callable[[], bool]:
     """A function that tells whether anything has since been drawn from torch's own generators."""
-    before = [(get, as_array(get()).tobytes()) for _, get, _ in _access_default_generators(device)]
-    return lambda: any(as_array(get()).tobytes() != state for get, state in before)
+    before = [(get, read_values(get()).tobytes()) for _, get, _ in _access_default_generators(device)]
+    return lambda: any(read_values(get()).tobytes() != state for get, state in before)
 
 
 def watch_numpy_generator() -> Callable[[], bool]:
@@ -169,7 +169,7 @@ def seed_default_generators(
 
 def _hash_state(generator: torch.Generator) -> int:
     """A seed that takes no draw, which `jacfwd` would refuse."""
-    return zlib.crc32(as_array(generator.get_state()).tobytes())
+    return zlib.crc32(read_values(generator.get_state()).tobytes())
 
 
 def call_with_generator(

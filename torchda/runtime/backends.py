@@ -1,6 +1,7 @@
 """Switching off those of torch's fast kernels that spoil derivatives. The switches are put back afterwards."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 _REDUCED = ("tf32", "bf16")
+_has_full_precision = contextvars.ContextVar("full precision", default=False)  # It makes a nested use cheap.
 
 
 @contextlib.contextmanager
@@ -18,7 +20,7 @@ def use_full_precision() -> Iterator[None]:
     By default cuDNN rounds their inputs to the 10 bits of TF32. That makes a model a staircase, in which a minimiser
     finds no minimum and a finite difference no slope.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or _has_full_precision.get():
         yield
         return
     cudnn = torch.backends.cudnn
@@ -27,6 +29,7 @@ def use_full_precision() -> Iterator[None]:
     if hasattr(cudnn, "conv"):
         operations = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     with contextlib.ExitStack() as stack:
+        stack.callback(_has_full_precision.reset, _has_full_precision.set(True))
         if any(operation.fp32_precision in _REDUCED for operation in operations):
             for operation in operations:
                 stack.callback(partial(setattr, operation, "fp32_precision", operation.fp32_precision))
