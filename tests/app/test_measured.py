@@ -29,6 +29,7 @@ def wide(names=None, time=None):
     return frame
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("frame", "settings"),
     [

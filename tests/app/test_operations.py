@@ -49,6 +49,7 @@ def test_all_of_it_resumes_and_is_reported(tmp_path, capsys):
     assert f"failed members   {whole['failed_members']} " in report and "forecast_bias_mean" in report
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

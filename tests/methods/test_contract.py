@@ -155,6 +155,7 @@ def test_inputs_are_kept_and_a_seed_repeats(case):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("poison", [NAN, 1e100])
 def test_a_blow_up_leaves_the_rest_alone(case, poison):
     members, y = data(3)
@@ -176,6 +177,7 @@ def test_a_blow_up_leaves_the_rest_alone(case, poison):
 COSTLY_GRADIENTS = {"4dvar_incremental", "4dvar_weak", "3denvar", "4denvar", "en4dvar", "hybrid_gain", "eda"}
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "case",
     [pytest.param(name, marks=[pytest.mark.wide] * (name in COSTLY_GRADIENTS)) for name in CASES],
@@ -217,6 +219,7 @@ def test_step_by_step_and_in_two_calls_equal_one_call(case):
         close(later, whole.smoothed.mean[:, -later.shape[-2] :], case.tolerance)
 
 
+@pytest.mark.wide
 def test_an_analysis_uses_no_later_observation(case):
     members, y = data()
     changed = torch.cat([y[:3], y[3:] + 1])

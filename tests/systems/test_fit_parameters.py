@@ -45,6 +45,7 @@ class Offset(nn.Module):
         return x + self.value
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
 def test_a_normal_sample_has_its_closed_form_in_any_unit(unit):
     y = unit * (3 + 2 * normal(4, 10, 1))

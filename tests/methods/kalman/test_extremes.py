@@ -104,6 +104,7 @@ def covariance(F):
     )
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.wide) for seed in range(1, 6))])
 @pytest.mark.parametrize(
     ("dtype", "span", "tolerance"), [(torch.float64, 1e8, 1e-5), (torch.float32, 1e3, 1e-2)]

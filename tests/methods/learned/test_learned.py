@@ -11,6 +11,7 @@ SPARSE = da.System(
 )
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("size", [40, 80])
 def test_the_shipped_analysis_on_any_ring(size):
     truth, y, members = twin(lorenz96(size), 400, 2, batch=(4,))

@@ -91,6 +91,7 @@ def test_a_precise_observation_does_not_hide_the_other(kind, minimizer, dtype, l
     near(result.analysis.mean[0], [2, 1], dtype)
 
 
+@pytest.mark.wide
 @each_precision
 @each_minimizer
 @pytest.mark.parametrize(
