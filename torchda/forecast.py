@@ -26,7 +26,7 @@ from torchda.numerics.random import (
 )
 from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, holds_user_code, is_builtin
-from torchda.settings import Experiment, copy_with, select_settings
+from torchda.settings import ExperimentIndex, copy_with, select_settings
 from torchda.state_space import StateSpace, get_space
 
 Map = Callable[[Tensor], Tensor]
@@ -117,7 +117,7 @@ def _bind_generator(system: Dynamical, generator: Generators, members: bool) -> 
     return advance_undeclared if can_seed and _runs_user_code(system) else system.advance
 
 
-def _select_dynamics(system: Any, experiment: Experiment) -> Dynamical:
+def _select_dynamics(system: Any, experiment: ExperimentIndex) -> Dynamical:
     """The `system` with the settings of one `experiment` in its dynamics."""
     if experiment is None:
         return system
@@ -129,10 +129,9 @@ def _select_dynamics(system: Any, experiment: Experiment) -> Dynamical:
 
 def _runs_user_code(system: Dynamical) -> bool:
     """Whether the system's `advance` runs any code that is not the library's."""
-    dynamics = system.dynamics
-    return not (is_builtin(system, method="advance") and isinstance(dynamics, nn.Module)) or holds_user_code(
-        dynamics
-    )
+    if not is_builtin(system, method="advance") or not isinstance(system.dynamics, nn.Module):
+        return True
+    return holds_user_code(system.dynamics)
 
 
 def refuse_stochastic(system: Dynamical, name: str, advice: str = USE_ENSEMBLE) -> None:

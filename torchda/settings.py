@@ -107,7 +107,7 @@ class PerCycle(nn.Module):
         return f"PerCycle({'a function' if callable(self.values) else f'{len(self.values)} entries'})"
 
 
-Experiment: TypeAlias = tuple[int, ...] | None  # An index into the batch, or None for all of it.
+ExperimentIndex: TypeAlias = tuple[int, ...] | None  # An index into the batch, or None for all of it.
 Setting: TypeAlias = float | Sequence[Any] | Tensor | Positive | PerCycle
 
 
@@ -294,10 +294,9 @@ def select_experiment(value: Tensor, index: Sequence[int], dims: int) -> Tensor:
     return value
 
 
-def select_settings(module: T, experiment: Experiment) -> T:
+def select_settings(module: T, experiment: ExperimentIndex) -> T:
     """A module at one cycle, with the batched settings of one `experiment` only."""
-    settings = {} if experiment is None else read_batched_settings(module)
-    if experiment is None or not settings:
+    if experiment is None or not (settings := read_batched_settings(module)):
         return module
     parts = {path: select_experiment(value, experiment, dims) for path, (value, dims) in settings.items()}
     return copy_with(module, parts)  # type: ignore[type-var]

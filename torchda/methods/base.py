@@ -93,7 +93,8 @@ class Method(Part, Generic[B]):
         exact_observations: Whether it takes singular observation errors.
         any_likelihood: Whether it weighs observations only through their `departure`, `log_likelihood` or
             `log_densities`, and so takes errors that are not normal as they are.
-        random_models: Whether it takes them. One that differentiates or reruns the model needs it to be a function.
+        random_models: Whether it takes a model that draws its own noise. A method that differentiates or reruns the
+            model does not.
     """
 
     belief_type: type[Belief] = Ensemble

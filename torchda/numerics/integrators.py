@@ -1,6 +1,5 @@
 """Explicit time steppers that turn a tendency `dx/dt = f(x)` or `f(t, x)` into the dynamics of one cycle."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchda.errors import InputError, SetupWarning
+from torchda.numerics.tendency_arguments import refuse_time_argument, require_time_argument
 from torchda.runtime.stochastic import is_stochastic
-from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin, unwrap_model
+from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin
 from torchda.settings import (
     Part,
     PerCycle,
@@ -84,7 +84,7 @@ class _Integrator(Stepper):
             )
         if times is None:
             if is_builtin(self, method="step"):
-                _refuse_time_argument(tendency)
+                refuse_time_argument(tendency)
             return
         if steps != 1:
             raise InputError(
@@ -92,9 +92,10 @@ class _Integrator(Stepper):
             )
         if not is_builtin(self, method="step"):
             raise InputError(f"{type(self).__name__} has its own step, which knows no time: leave times out")
-        _require_time_argument(tendency)
-        self.register_setting("interval", PerCycle(_Intervals(times)), dims=1)
-        self._time_epsilon = 2 * torch.finfo(as_float("times", times).dtype).eps
+        require_time_argument(tendency)
+        intervals = _Intervals(times)
+        self.register_setting("interval", PerCycle(intervals), dims=1)
+        self._time_epsilon = 2 * intervals.epsilon
 
     def step(self, x: Tensor) -> Tensor:
         if has_times(self):
@@ -136,13 +137,14 @@ class _Intervals(nn.Module):
     def __init__(self, times: Times) -> None:
         super().__init__()
         try:
-            as_float("times", times)
+            given = as_float("times", times)
         except InputError:
             raise InputError(
                 "times is not an array of numbers: turn dates into the time since the first, in the model's unit, "
                 "and pad a shorter series by repeating its last time"
             ) from None
-        self.times = check_constant_tensor("times", times)
+        self.times = check_constant_tensor("times", given)
+        self.epsilon = torch.finfo(given.dtype).eps  # The precision in which the user computed them.
         if self.times.ndim == 0 or self.times.shape[-1] < 2:
             raise InputError(
                 f"times has shape {tuple(self.times.shape)}: give the observation times, (..., T)"
@@ -164,49 +166,6 @@ class _Intervals(nn.Module):
 def has_times(dynamics: Any) -> bool:
     """Whether `dynamics` is an integrator that was given `times`."""
     return "interval" in list_settings(dynamics)
-
-
-def _read_signature(tendency: Any) -> tuple[inspect.Signature | None, list[str]]:
-    """A user's tendency's signature, if it has one, and the names of the arguments that it gets after any time."""
-    model, added = unwrap_model(tendency)
-    try:
-        signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
-    except ValueError:  # A compiled function need not have one.
-        signature = None
-    return None if is_autonomous(tendency) else signature, ["x", *added]
-
-
-def _can_bind(signature: inspect.Signature, names: Sequence[str]) -> bool:
-    """Whether a function takes so many arguments, without the last landing on an option as in `f(x, rate=0.5)`."""
-    try:
-        last = [*signature.bind(*names).arguments][-1]
-    except TypeError:
-        return False
-    return (default := signature.parameters[last].default) is inspect.Parameter.empty or default is None
-
-
-def _require_time_argument(tendency: Any) -> None:
-    """Refuse a tendency whose signature has no room for both the time and the state."""
-    signature, names = _read_signature(tendency)
-    if signature is not None and not _can_bind(signature, ["t", *names]):
-        call = f"f(t, {', '.join(names)})"
-        raise InputError(f"with times, the tendency is called as {call}, and it takes {signature}: add t")
-
-
-def _refuse_time_argument(tendency: Any) -> None:
-    """Refuse a function that needs one argument more than an integrator without times gives it."""
-    signature, names = _read_signature(tendency)
-    if (
-        signature is None
-        or not inspect.isfunction(unwrap_model(tendency)[0])
-        or hasattr(tendency, "__wrapped__")
-    ):
-        return
-    if not _can_bind(signature, names) and _can_bind(signature, ["t", *names]):
-        call = f"f({', '.join(names)})"
-        raise InputError(
-            f"the tendency is called as {call}, and it takes {signature}: give times= to pass t too"
-        )
 
 
 def _add_scaled(x: Tensor, slope: Tensor, dt: Length) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchda.errors import InputError
 from torchda.runtime.devices import as_list, is_on_host, read_values
-from torchda.settings import Experiment, select_experiment
+from torchda.settings import ExperimentIndex, select_experiment
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 _DEFAULT_GENERATORS = threading.RLock()  # All threads share them, so one at a time seeds them.
@@ -99,7 +99,7 @@ def bookmark_generators(generator: Generators) -> Callable[[], None]:
     return rewind
 
 
-def spawn_generators(generator: Generators, stream: int = 0) -> Generators:
+def spawn_generators(generator: Generators, stream: int) -> Generators:
     """New generators, one for each of those given, seeded by a draw from it. Each `stream` gets other numbers."""
     if isinstance(generator, Sequence):
         return [torch.Generator().manual_seed(_draw_seed(single) + stream) for single in generator]
@@ -173,12 +173,15 @@ def _hash_state(generator: torch.Generator) -> int:
 
 
 def call_with_generator(
-    function: Callable[[Experiment, Tensor], Tensor], x: Tensor, generator: Generators, batch: Sequence[int]
+    function: Callable[[ExperimentIndex, Tensor], Tensor],
+    x: Tensor,
+    generator: Generators,
+    batch: Sequence[int],
 ) -> Tensor:
     """`function(experiment, x)`, whose draws from torch's own generators the `generator` is to govern.
 
     `x` is `(..., *batch, n)`. With a generator for each experiment, the function is called for each in turn, with
-    batch axes of length one and with that `Experiment`. Otherwise it is called once, with None.
+    batch axes of length one and with that `ExperimentIndex`. Otherwise it is called once, with None.
     """
     if generator is None:
         return function(None, x)

@@ -26,7 +26,7 @@ from torchda.state_space import Anamorphosis, get_space
 
 # What decides a window's trajectories: the members at its first time, then any model errors of each step.
 Causes = Sequence[Tensor] | Tensor
-_ATTEMPTS = 4  # To replace the members that fail, as a new one may fail too.
+_ATTEMPTS = 4  # The most times that a member that failed is moved inwards and run again.
 
 
 class Run(NamedTuple):

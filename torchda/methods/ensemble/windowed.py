@@ -1,7 +1,6 @@
 """A filter's steps over all the times of a window at once."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -139,16 +138,12 @@ class WindowEnsemble:
         """Apply an inflation at time `first`, where the `prior` starts, and carry its change through the window."""
         path = self.to_states(prior.members, first)
 
-        def propagate(start: Tensor) -> Tensor:
+        def check_model() -> None:
             name = f"{type(part).__name__} over a window"
-            test = partial(
-                require_deterministic,
-                self.window.systems[first],
-                path[0].mean(-2),
-                name,
-                "inflate by a factor",
-            )
-            compute_once_per_call((self.filter, "deterministic"), test)
+            require_deterministic(self.window.systems[first], path[0].mean(-2), name, "inflate by a factor")
+
+        def propagate(start: Tensor) -> Tensor:
+            compute_once_per_call((self.filter, "deterministic"), check_model)
             return _propagate_change(
                 self.window.systems[first:], path, self.to_states(start.unsqueeze(0), first)[0]
             )

@@ -90,7 +90,8 @@ def fit_parameters(
     for _ in range(_ROUNDS):
         minimum = minimizer(partial(loss.evaluate_near, point, scale), torch.zeros_like(point))
         point, converged = point + scale * minimum.control, bool(minimum.converged)
-        if (better := _leave_plateau(loss, point)) is not None:
+        value, gradient = value_and_gradient(loss, point)
+        if (better := _leave_plateau(loss, point, value, gradient)) is not None:
             point, scale, converged = better, loss.scale, False
             continue
         if not wants_errors:
@@ -98,7 +99,6 @@ def fit_parameters(
         # The gradient's size depends on the units. The Newton step, in standard errors, does not.
         hessian, scale = _estimate_hessian(loss, point, scale)
         covariance, undetermined = _invert_information(hessian)
-        gradient = value_and_gradient(loss, point)[1]
         if converged := bool(gradient @ covariance @ gradient < max(_CLOSE, 10 * loss.eps**0.5) ** 2):
             break
     with torch.no_grad():
@@ -230,12 +230,11 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten().cpu().double() for part in parts])
 
 
-def _leave_plateau(loss: _Loss, point: Tensor) -> Tensor | None:
-    """A clearly better point that long steps in the logarithms reach, or None.
+def _leave_plateau(loss: _Loss, point: Tensor, value: Tensor, gradient: Tensor) -> Tensor | None:
+    """A point clearly below the loss's `value` at `point` that long steps in the logarithms reach, or None.
 
     The logarithm of a std that is far too small has almost no slope, so a minimiser takes it for a minimum.
     """
-    value, gradient = value_and_gradient(loss, point)
     best, lowest = point, value
     for k in loss.is_logarithm.nonzero()[:_MOST_FOR_ERRORS, 0]:
         step = torch.zeros_like(point).index_fill(0, k, 1.0 if gradient[k] <= 0 else -1.0)
