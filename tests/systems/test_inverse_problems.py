@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.distributions import Normal
 
 import torchda as da
 from tests.support import NAN, close, exact_members, eye, kalman_update, normal, seeded, spd, tensor
@@ -95,3 +96,55 @@ def test_failures_by_chance_do_not_change_the_posterior(build):
     close((result.final.mean - mean) / std, 0, 0.12)
     close(result.final.members.std(0) / std, 1, 0.08)
     assert result.diagnostics["failed"] > 24 and (isinstance(method.method, da.IEnKS) or len(calls) == 5)
+
+
+@pytest.mark.parametrize("likelihood", [da.StudentT(1e6), da.TorchLikelihood(Normal, scale=0.5)])
+def test_failures_by_chance_are_survived_with_any_likelihood(likelihood):
+    chance, calls = seeded(), []
+
+    def simulator(x):
+        calls.append(x.shape)
+        return (x @ G.T).where(torch.rand(*x.shape[:-1], 1, generator=chance) > 0.04, NAN)
+
+    system = da.System(da.Identity(), simulator, da.Diagonal(std=0.5), likelihood=likelihood)
+    prior = da.Ensemble(exact_members(MEMBERS.mean(0), eye(3), 400))
+    result = da.ReplaceFailed(da.ESMDA(system, filter=da.ETKF))(prior, Y[None])
+    mean, covariance, _ = kalman_update(MEMBERS.mean(0), eye(3), G, 0.25 * eye(4), Y)
+    std = covariance.diagonal().sqrt()
+    close((result.final.mean - mean) / std, 0, 0.12)
+    close(result.final.members.std(0) / std, 1, 0.08)
+    assert len(calls) == 5 + 2
+
+
+ITERATIVE = [
+    lambda system: da.ESMDA(system, filter=da.ETKF),
+    lambda system: da.ESMDA(system, filter=da.ETKF, inflation=1.05),
+    lambda system: da.IEnKS(system, lag=0, iterations=3, tolerance=0),
+]
+
+
+@pytest.mark.parametrize("build", ITERATIVE)
+def test_a_far_member_on_which_the_operator_fails_leaves_no_trace(build):
+    members, y = 4 + 0.5 * normal(20, 2), tensor([[4.3]])
+    members[0] = -1000
+    system = da.System(da.Identity(), lambda x: x[..., :1].where(x[..., :1] > 0, NAN), da.Diagonal(std=0.5))
+    found = da.ReplaceFailed(build(system))(da.Ensemble(members), y).final
+    survivors = build(system)(da.Ensemble(members[1:]), y).final
+    close(found.mean, survivors.mean)
+    close(found.members.T.cov(), survivors.members.T.cov())
+
+
+@pytest.mark.parametrize("centre", [2.0, 0.0])
+@pytest.mark.parametrize("build", ITERATIVE)
+def test_a_member_on_which_the_operator_fails_spoils_no_gradient(build, centre):
+    # About 2 some members of the prior fail, and about 0 they fail in a later pass.
+    def analyse(slope):
+        system = da.System(
+            da.Identity(), lambda x: slope * x + 0 * (slope * (3.3 - x)).sqrt(), da.Diagonal(std=0.4)
+        )
+        prior = da.Ensemble(exact_members(tensor([centre]), eye(1), 100))
+        result = da.ReplaceFailed(build(system), 0.5)(prior, tensor([[3.0]]))
+        assert result.diagnostics["failed"] > 0
+        return result.final.mean
+
+    assert torch.autograd.gradcheck(analyse, tensor(1.0).requires_grad_())

@@ -382,7 +382,7 @@ def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | Non
     """Call `analysis_step` on the `Observation` of `y` `(..., p)`, and impose the bounds and the mask."""
     belief = belief.replace(analysed=True, diagnostics={}, smoothed=())
     obs = build_observation_for(method, belief, y, gaps)
-    if obs.likelihood is not None and not method.any_likelihood:
+    if obs.likelihood is not None and not method.any_likelihood and not _collects_window(method):
         (obs,) = approximate_as_gaussian(method, [obs], [belief])
     with _choose_precision(method):
         after = _constrain(method, method.analysis_step(belief, obs), belief)
@@ -390,6 +390,11 @@ def _take_analysis_step(method: Method[B], belief: B, y: Tensor, gaps: int | Non
     if after.analysed or method.lag != 0:
         return after
     return _carry_over(after, belief, cycle=belief.cycle, analysed=True)
+
+
+def _collects_window(method: Method[B]) -> bool:
+    """Whether `analysis_step` only stores the observations, which the method approximates a window at a time."""
+    return hasattr(method, "solve_window") and is_builtin(method, method="analysis_step")
 
 
 def _take_forecast_step(method: Method[B], belief: B) -> B:

@@ -15,6 +15,7 @@ from torchda.methods.shared.failed_members import (
     FailureRule,
     GuardedModel,
     average_finite,
+    call_guarded,
     find_finite,
     refill,
 )
@@ -78,7 +79,10 @@ class Reruns:
         """The `path`, with the predictions of all the window's new observations laid end to end."""
         path = self.path(causes)
         pairs = zip(self.window.observations, path[self.window.used :], strict=True)
-        parts = [map_rows(obs.predict, members) for obs, members in pairs]
+        parts = [
+            map_rows(obs.predict if self.rule is None else partial(call_guarded, obs.predict), members)
+            for obs, members in pairs
+        ]
         return Run(path, torch.cat(parts, dim=-1) if parts[1:] else parts[0])
 
     def run_refilling(self, members: Tensor, to_causes: Callable[[Tensor], Causes]) -> tuple[Tensor, Run]:

@@ -100,7 +100,7 @@ class EnVar4D(Hybrid):
             return super().solve_window(window, belief)
         analysis = HybridAnalysis(self, window, belief)
         prior, backgrounds = analysis.prior, analysis.backgrounds
-        noisy = window.systems[0].model_noise is not None
+        noisy = any(system.model_noise is not None for system in window.systems)
 
         def read_causes(cost: Cost, v: Tensor, taper: Covariance | None) -> Tensor:
             """The analysed state at the window's start, followed by any model errors, `(..., 1 or T, n)`."""

@@ -85,10 +85,27 @@ def report_failures(belief: B) -> B:
     return belief.replace(diagnostics=diagnostics, memory=belief.memory | {"failed": torch.zeros_like(count)})
 
 
+def call_guarded(
+    function: Callable[[Tensor], Tensor], x: Tensor, find_valid: Callable[[Tensor], Tensor] = find_finite
+) -> Tensor:
+    """`function(x)` for members `(N, ..., n)`, with NaN and no gradient for those whose result is not valid.
+
+    Even a zero would come back from such a member as NaN, so the function runs again with a valid one in its place.
+    """
+    rewind = bookmark_generators(None)
+    result = function(x)
+    alive = find_valid(result.detach())
+    if is_tracked(result) and x.ndim > 1 and alive.shape == x.shape[:-1]:
+        usable = alive & find_finite(x)
+        valid = pick_first_valid(x.detach().movedim(0, -2), usable.movedim(0, -1)).movedim(-2, 0)
+        rewind()  # A random model must fail for the same members again.
+        result = function(x.where(alive.unsqueeze(-1) & x.isfinite(), valid))
+    return result.where(alive.unsqueeze(-1), math.nan)
+
+
 class GuardedModel:
     """A `model` that gives NaN for a member beyond the `limit`, and no gradient from any that fails.
 
-    Even a zero would come back from such a member as NaN, so the model runs again with a valid one in its place.
     It takes the place of the `advance` of a `system`, which is its model by default.
     """
 
@@ -96,14 +113,10 @@ class GuardedModel:
         self.system, self.limit, self.model = system, limit, model or system.advance
 
     def __call__(self, x: Tensor) -> Tensor:
-        rewind = bookmark_generators(None)
-        moved = self.model(x)
-        alive = get_space(self.system).keep_masked(moved.detach(), 0).abs().amax(-1) < self.limit
-        if is_tracked(moved) and x.ndim > 1 and moved.shape == x.shape:
-            valid = pick_first_valid(x.detach().movedim(0, -2), alive.movedim(0, -1)).movedim(-2, 0)
-            rewind()  # A random model must fail for the same members again.
-            moved = self.model(x.where(alive.unsqueeze(-1), valid))
-        return moved.where(alive.unsqueeze(-1), math.nan)
+        return call_guarded(self.model, x, self._find_within_limit)
+
+    def _find_within_limit(self, x: Tensor) -> Tensor:
+        return get_space(self.system).keep_masked(x, 0).abs().amax(-1) < self.limit
 
     def around(self, system: System) -> "GuardedModel":
         """The same guard for another `system`."""

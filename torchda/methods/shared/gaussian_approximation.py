@@ -73,7 +73,9 @@ def approximate_as_gaussian(
         pairs = zip(observations, beliefs, strict=True)
         return [approximate_as_gaussian(method, [obs], [belief])[0] for obs, belief in pairs]
     filter = getattr(method, "filter", method)
-    means, factors = zip(*map(partial(_factor_forecast, filter), observations, beliefs), strict=True)
+    # A simulator may fail by chance, for members that it takes when the analysis runs it again.
+    factor = partial(_factor_forecast, filter, hasattr(method, "solve_window"))
+    means, factors = zip(*map(factor, observations, beliefs), strict=True)
     localization = getattr(filter, "localization", None) if getattr(filter, "needs_locations", True) else None
     local = isinstance(beliefs[0], Ensemble) and isinstance(localization, Localization)
     return match_moments(
@@ -81,10 +83,12 @@ def approximate_as_gaussian(
     )
 
 
-def _factor_forecast(filter: Any, obs: Observation, belief: Belief) -> tuple[Tensor, Tensor]:
+def _factor_forecast(
+    filter: Any, skip_failed: bool, obs: Observation, belief: Belief
+) -> tuple[Tensor, Tensor]:
     """The mean `(..., p)` of the observed quantities, and rows `F` `(..., k, p)` whose covariance is `FᵀF`."""
     if isinstance(belief, Ensemble):
-        mean, rows = factor_observed_ensemble(obs.predict, belief)
+        mean, rows = factor_observed_ensemble(obs.predict, belief, skip_failed)
         if not getattr(filter, "needs_locations", True) and filter.localization is not None:
             centre, fraction = belief.mean.unsqueeze(-2), getattr(filter, "share", 0.99)
             observe = partial(map_rows, obs.predict)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, ControlEnsemble, Ensemble, Gaussian, Particles
 from torchda.covariance.base import Covariance, compute_variances, form_root_rows
+from torchda.methods.shared.failed_members import find_finite, refill
 from torchda.numerics.autodiff.linearize import apply_adjoint, apply_tangent
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import draw
@@ -29,9 +30,17 @@ def find_covariance(belief: Belief, background: Covariance | None) -> Covariance
     return covariance if isinstance(covariance, Covariance) else None
 
 
-def factor_observed_ensemble(observe: Operator, belief: Ensemble) -> tuple[Tensor, Tensor]:
-    """The mean `(..., p)` of what is observed of an ensemble, and rows `F` `(..., N, p)` whose covariance is `FᵀF`."""
-    observed = belief.replace(members=map_rows(observe, belief.members))
+def factor_observed_ensemble(
+    observe: Operator, belief: Ensemble, skip_failed: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The mean `(..., p)` of what is observed of an ensemble, and rows `F` `(..., N, p)` whose covariance is `FᵀF`.
+
+    With `skip_failed`, those of a plain ensemble come from the members whose predictions are finite.
+    """
+    predicted = map_rows(observe, belief.members)
+    if skip_failed and type(belief) is Ensemble:
+        predicted = refill(predicted, find_finite(predicted))
+    observed = belief.replace(members=predicted)
     if isinstance(observed, EnsembleShard):
         observed = gather_ensemble(observed)
     if isinstance(observed, ControlEnsemble):

@@ -80,16 +80,19 @@ class ReplaceFailed(Wrapper[Ensemble]):
         )
 
     def analysis_step(self, belief: Ensemble, obs: Observation) -> Ensemble:
-        belief = belief if self._finds_failures_itself(obs) else self.usable(belief, obs)
+        belief = self._prepare_members(belief, obs)
         after = self._apply_with_rule(partial(super().analysis_step, obs=obs), belief)
         return report_failures(after.replace(memory=belief.memory | after.memory))
 
-    def _finds_failures_itself(self, obs: Observation) -> bool:
-        """Whether the inner method observes the members only in its own reruns, where it replaces those that fail."""
-        if not is_builtin(self.method, ESMDA, IEnKS) or obs.likelihood is not None:
-            return False
-        inflation: Any = getattr(self.method, "filter", self.method).inflation
-        return all(isinstance(part, Multiplicative) for part in inflation)
+    def _prepare_members(self, belief: Ensemble, obs: Observation) -> Ensemble:
+        """What `usable` does, less what an iterative smoother does itself: each check costs a run of the operator."""
+        inflation: Any = getattr(getattr(self.method, "filter", self.method), "inflation", ())
+        is_iterative = is_builtin(self.method, ESMDA, IEnKS)
+        if not is_iterative or not all(isinstance(part, Multiplicative) for part in inflation):
+            return self.usable(belief, obs)
+        if isinstance(self.method, ESMDA) and not inflation and obs.likelihood is None:
+            return belief  # It takes nothing from the members before its first pass has replaced those that fail.
+        return self._replace_failed(belief, _find_observable(belief, obs))
 
     def finish(self, belief: Ensemble) -> Ensemble:
         earlier = belief.diagnostics.get("failed", 0)
