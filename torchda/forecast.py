@@ -4,6 +4,7 @@ The systems here are at one cycle, with no `PerCycle` left in their dynamics.
 """
 
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
-from torchda.errors import InputError
+from torchda.errors import InputError, SetupWarning
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
 from torchda.numerics.linalg import map_rows
@@ -22,7 +23,7 @@ from torchda.numerics.random import (
     replay_draws,
     seed_default_generators,
     watch_default_generators,
-    watch_numpy_generator,
+    watch_other_generators,
 )
 from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, holds_user_code, is_builtin
@@ -141,12 +142,15 @@ def refuse_stochastic(system: Dynamical, name: str, advice: str = USE_ENSEMBLE) 
 
 
 def require_deterministic(system: Dynamical, x: Tensor, name: str, advice: str = USE_ENSEMBLE) -> None:
-    """Raise if the dynamics are declared to be random, or are a user's and give two forecasts of the states `x`."""
+    """Raise if the dynamics are declared to be random, or are a user's and give two forecasts of the states `x`.
+
+    Warn if they draw random numbers that happen to change nothing, as those of a rare jump do.
+    """
     refuse_stochastic(system, name, advice)
     if not _runs_user_code(system) or x.is_meta:
         return
     with replay_draws(None):
-        watches = watch_default_generators(x.device), watch_numpy_generator()
+        watches = watch_default_generators(x.device), watch_other_generators()
         first, second = (run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0) for _ in range(2))
         has_drawn = any(watch() for watch in watches)
     # A GPU may add in any order, and a solver may start from its last answer. After a draw, any difference counts.
@@ -156,6 +160,13 @@ def require_deterministic(system: Dynamical, x: Tensor, name: str, advice: str =
         raise InputError(
             f"the dynamics gave two different forecasts of one state, which would mislead {name}: "
             f"call eval() on a network with dropout. If the model is random, declare it with Stochastic, and {advice}"
+        )
+    if has_drawn:
+        warnings.warn(
+            f"the dynamics draw random numbers, which mislead {name} wherever they change a forecast: "
+            f"if the model is random, declare it with Stochastic, and {advice}",
+            SetupWarning,
+            stacklevel=2,
         )
 
 

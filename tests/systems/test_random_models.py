@@ -1,6 +1,7 @@
 """Models that draw their own noise."""
 
 import math
+import random
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -252,6 +253,7 @@ DRAWS = {
     "torch": torch.randn_like,
     "numpy": lambda x: torch.tensor(np.random.normal(size=x.shape)),
     "own numpy": lambda x: torch.tensor(OWN_NUMPY.normal(size=x.shape)),
+    "python": lambda x: tensor([random.gauss() for _ in range(x.numel())]).view(x.shape),
     "distribution": lambda x: Normal(0 * x, 1).sample(),
     "reparametrised": lambda x: Normal(x.new_zeros(x.shape), 1).rsample(),
     "both": lambda x: (torch.randn_like(x) + torch.tensor(OWN_NUMPY.normal(size=x.shape))) / 2**0.5,
@@ -314,3 +316,72 @@ def test_eval_leaves_a_declared_models_dropout_on():
     network = nn.Sequential(nn.Dropout(), nn.BatchNorm1d(1))
     system_of(da.Stochastic(network)).eval()
     assert network[0].training and not network[1].training
+
+
+@pytest.mark.parametrize("kind", [da.LETKF, da.EAKF, da.LocalParticleFilter, partial(da.LETKF4D, window=2)])
+def test_the_draws_do_not_depend_on_how_a_method_lays_out_its_members(kind):
+    method = kind(system_of(da.Stochastic(autoregress), geometry=da.Ring(8)), radius=2.0)
+    prior, y = normal(2, 12, 8), normal(2, 4, 8, seed=1)
+    together = method(da.Ensemble(prior), y, generator=[seeded(0), seeded(1)])
+    close(together.analysis.mean[1], method(da.Ensemble(prior[1]), y[1], generator=seeded(1)).analysis.mean)
+
+
+@pytest.mark.parametrize("source", ["numpy", "python"])
+@pytest.mark.parametrize("declare", [da.Stochastic, lambda model: model])
+def test_checkpoints_replay_the_draws_of_other_libraries(declare, source):
+    model, gradients = Noisy(DRAWS[source]), []
+    for checkpoint in (False, True):
+        np.random.seed(0)
+        random.seed(0)
+        result = da.ETKF(system_of(declare(model)))(members(6), observations(4), checkpoint=checkpoint)
+        gradients += torch.autograd.grad(result.log_likelihood, model.scale)
+    close(*gradients)
+
+
+def test_the_generator_governs_pythons_own():
+    system, before = system_of(da.Stochastic(Noisy(DRAWS["python"]))), random.getstate()
+    first, second, other = (
+        system.simulate(tensor([0.0]), 3, generator=seeded(seed))[0] for seed in (0, 0, 1)
+    )
+    assert torch.equal(first, second) and not torch.equal(first, other) and random.getstate() == before
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda x: 5 * (torch.rand_like(x) < 1e-12), lambda x: x * DRAWS["numpy"](x)]
+)
+def test_a_model_whose_draws_do_not_show_at_the_prior_gets_a_warning(noise):
+    with pytest.warns(da.SetupWarning, match="draw random numbers.*Stochastic"):
+        da.UKF(system_of(lambda x: 0.9 * x + noise(x)))(PRIOR, observations(3))
+
+
+def test_members_draw_for_themselves_after_a_cycle_without_noise():
+    class Rainy(Noisy):
+        def forward(self, x, rain):
+            return self.scale * rain * self.draw(x)
+
+    model = da.Stochastic(da.Forced(Rainy(DRAWS["own numpy"]).requires_grad_(False), tensor([0, 1.0])))
+    system = da.AugmentedSystem(system_of(model), std={"scale": 0.0}, size=1)
+    result = da.FreeRun(system)(system.ensemble(torch.zeros(500, 1).double()), observations(3))
+    assert result.forecast.std[:, 0].tolist() == pytest.approx([0, 0, 1], abs=0.16)
+
+
+class Reading(nn.Module):
+    """An operator or a noise that holds the model, and reads its parameter."""
+
+    def __init__(self, model, finish):
+        super().__init__()
+        self.model, self.finish = model, finish
+
+    def forward(self, x):
+        return self.finish(self.model.scale * x)
+
+
+def test_an_estimate_reaches_every_part_that_holds_its_module():
+    model = Noisy(torch.ones_like)
+    system = da.AugmentedSystem(da.System(model, Reading(model, torch.neg), B), std={"scale": 1.0}, size=1)
+    z = tensor([[2.0, 3.0], [1.0, 5.0]])
+    close(system.step(z), [[4.8, 3], [5.9, 5]])
+    close(system.observe(z), [[-6.0], [-5.0]])
+    noise = Reading(model, lambda std: da.Diagonal(std=std))
+    with pytest.raises(da.InputError, match="would not see its estimates"):
+        da.AugmentedSystem(system_of(model, noise), std={"scale": 1.0}, size=1)

@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 import torchda as da
-from tests.support import assimilate, close, exact_members, eye, kalman_update, normal, seeded, tensor
+from tests.support import NAN, assimilate, close, exact_members, eye, kalman_update, normal, seeded, tensor
 from torchda.models.forced import replace_inputs
 from torchda.training import FilterTraining, Trajectories, TrajectoryData
 
@@ -217,3 +217,17 @@ def test_augmentation_takes_each_experiments_times_in_one_call():
     together = forecast(times)
     assert len(calls) == 2 * 3  # Three steps, and once more to look for draws.
     close(together, torch.stack([forecast(row) for row in times]))
+
+
+def test_noise_that_grows_with_the_interval_leaves_a_padded_series_as_it_was():
+    def run(times, y):
+        noise = da.Forced(lambda x, dt: da.Diagonal(variance=0.25 * dt), times.diff()[..., None])
+        system = da.System(
+            da.RK4(lambda t, x: -x, 0.05, times=times), da.Identity(), da.Diagonal(std=0.1), noise
+        )
+        return da.EKF(system)(da.Gaussian(tensor([1.0]), da.Diagonal(std=1.0)), y[..., None])
+
+    alone = run(tensor([1, 2, 2.2]), tensor([1, 0.4, 0.3]))
+    padded = run(tensor([[0, 1, 2, 3], [1, 2, 2.2, 2.2]]), tensor([[1, 1, 1, 1], [1, 0.4, 0.3, NAN]]))
+    close(padded.final.std[1], alone.final.std)
+    close(padded.log_likelihood[1], alone.log_likelihood)

@@ -112,6 +112,9 @@ def test_the_background_check_measures_by_the_distribution():
     [
         (D.Poisson, 2.5, "y holds 2.5"),
         (D.Poisson, -1.0, "y holds -1"),
+        (lambda h: D.Binomial(10, logits=h), 12.0, "y holds 12"),
+        (lambda h: D.Binomial(10, logits=h), -999.0, "y holds -999"),
+        (lambda h: D.Gamma(2.0, h.exp()), 0.0, "y holds 0"),
         (torch.exp, 1.0, "gives a Tensor"),
         (lambda h: D.Poisson(h[..., :1]), 1.0, "last axis"),
         (D.Poisson(1.0), 1.0, "does not depend on the state"),
@@ -187,3 +190,20 @@ def test_a_result_has_no_gradient_where_nothing_needs_one():
         da.Identity(), lambda x: x.exp().sum(-1, True), likelihood=da.TorchLikelihood(D.Poisson)
     )
     assert not assimilate(da.UKF(system), normal(5, 2), tensor([[2.0], [4.0]])).analysis.mean.requires_grad
+
+
+def test_a_setting_in_the_place_of_the_prediction_is_named():
+    with pytest.raises(da.InputError, match="first argument"):
+        system_of(D.Binomial, total_count=20).simulate(tensor([0.3]), 1)
+
+
+@pytest.mark.parametrize(
+    "kind", [da.EKF, da.ETKF, da.BNRHF, lambda system: da.Var3D(system, da.Diagonal(std=1.0))]
+)
+@pytest.mark.parametrize(
+    "rate", [lambda h: 100 * h.softmax(-1), lambda h: 10 * (h - h.roll(2, -1) / 2).exp()]
+)
+def test_a_distribution_that_mixes_the_predictions_is_refused(kind, rate):
+    method = kind(system_of(lambda h: D.Poisson(rate(h))))
+    with pytest.raises(da.InputError, match="other entries of H"):
+        assimilate(method, normal(8, 4), tensor([[60.0, 25, 10, 5]]))

@@ -68,3 +68,31 @@ def test_a_memory_for_each_member_is_no_batch(in_place):
     for y in normal(3, 3):
         belief = method.forecast(method.analyse(belief, y))
     assert belief.members.shape == (10, 3)
+
+
+class Contained(nn.Module):
+    """It holds its factor in a container, and keeps its last result."""
+
+    def __init__(self, container, key):
+        super().__init__()
+        self.container, self.key = container, key
+
+    def forward(self, x):
+        self.last = self.container[self.key] * x
+        return self.last
+
+
+@pytest.mark.parametrize(
+    ("wrap", "key"),
+    [
+        (lambda value: {"a": value}, "a"),
+        (lambda value: [value], 0),
+        (lambda value: nn.ParameterDict({"a": nn.Parameter(value, requires_grad=False)}), "a"),
+        (lambda value: nn.ParameterList([nn.Parameter(value, requires_grad=False)]), 0),
+    ],
+)
+def test_a_batched_tensor_in_a_container_makes_experiments_in_every_call(wrap, key):
+    factors, prior, y = normal(20, 1, seed=3), da.Ensemble(normal(20, 1)), observations(3)
+    method, alone = da.ETKF(system_of(Contained(wrap(factors), key))), da.ETKF(system_of(Damped(factors[7])))
+    for _ in range(2):
+        close(method(prior, y).analysis.mean[7], alone(prior, y).analysis.mean)

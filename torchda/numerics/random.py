@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import random
 import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,11 @@ from torchda.settings import ExperimentIndex, select_experiment
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 _DEFAULT_GENERATORS = threading.RLock()  # All threads share them, so one at a time seeds them.
+# The getter and the setter of the state, and the seeding, of NumPy's and of Python's global generator.
+_OTHER_GENERATORS: tuple[tuple[Any, Any, Any], ...] = (
+    (partial(np.random.get_state, legacy=False), np.random.set_state, np.random.seed),
+    (random.getstate, random.setstate, random.seed),
+)
 
 
 def draw(
@@ -72,17 +78,20 @@ def draw_where(generator: Generators, like: Tensor, mask: Tensor, rows: int) -> 
 
 
 @contextlib.contextmanager
-def replay_draws(generator: Generators) -> Iterator[None]:
-    """Whatever is drawn within is drawn again afterwards."""
-    rewind = bookmark_generators(generator)
+def replay_draws(generator: Generators, others: bool = False) -> Iterator[None]:
+    """Whatever is drawn within is drawn again afterwards. The arguments are those of `bookmark_generators`."""
+    rewind = bookmark_generators(generator, others)
     try:
         yield
     finally:
         rewind()
 
 
-def bookmark_generators(generator: Generators) -> Callable[[], None]:
-    """A function that puts the generators, or torch's own, back to where they are now."""
+def bookmark_generators(generator: Generators, others: bool = False) -> Callable[[], None]:
+    """A function that puts the generators, or torch's own, back to where they are now.
+
+    With `others` it puts back NumPy's and Python's global generators too, which costs ten times as much.
+    """
     if generator is None:
         generators = [
             torch.default_generator,
@@ -90,11 +99,13 @@ def bookmark_generators(generator: Generators) -> Callable[[], None]:
         ]
     else:
         generators = list(generator) if isinstance(generator, Sequence) else [generator]
-    states = [single.get_state() for single in generators]
+    states = [(single.set_state, single.get_state()) for single in generators]
+    if others:
+        states += [(set_state, get_state()) for get_state, set_state, _ in _OTHER_GENERATORS]
 
     def rewind() -> None:
-        for single, state in zip(generators, states, strict=True):
-            single.set_state(state)
+        for set_state, state in states:
+            set_state(state)
 
     return rewind
 
@@ -129,15 +140,16 @@ def watch_default_generators(device: torch.device) -> Callable[[], bool]:
     return lambda: any(read_values(get()).tobytes() != state for get, state in before)
 
 
-def watch_numpy_generator() -> Callable[[], bool]:
-    """A function that tells whether anything has since been drawn from NumPy's global generator."""
+def watch_other_generators() -> Callable[[], bool]:
+    """A function that tells whether anything has since been drawn from NumPy's or Python's global generator."""
 
-    def read_position() -> tuple[Any, ...]:
-        _, key, *rest = np.random.get_state()
-        return int(key[0]), *rest
+    def read_states() -> list[Any]:
+        numpy: Any = np.random.get_state(legacy=False)
+        parts = [part.tobytes() if isinstance(part, np.ndarray) else part for part in numpy["state"].values()]
+        return [*parts, numpy["has_gauss"], random.getstate()]
 
-    before = read_position()
-    return lambda: read_position() != before
+    before = read_states()
+    return lambda: read_states() != before
 
 
 @contextlib.contextmanager
@@ -149,17 +161,17 @@ def seed_default_generators(
     Args:
         generator: It seeds them, and moves on by one draw.
         device: Where the code computes.
-        certain: Whether the code is known to draw. NumPy's global generator is then seeded too. Otherwise `generator`
-            moves on only if the code did draw, so that deterministic code changes nothing.
+        certain: Whether the code is known to draw. NumPy's and Python's global generators are then seeded too.
+            Otherwise `generator` moves on only if the code did draw, so that deterministic code changes nothing.
     """
     seed = _draw_seed(generator) if certain else _hash_state(generator)
     with _DEFAULT_GENERATORS, contextlib.ExitStack() as stack:
         for place, get_state, set_state in _access_default_generators(device):
             stack.callback(set_state, get_state())
             set_state(torch.Generator(place).manual_seed(seed).get_state())
-        if certain:
-            stack.callback(np.random.set_state, np.random.get_state(legacy=False))
-            np.random.seed(seed % 2**32)
+        for get_state, set_state, set_seed in _OTHER_GENERATORS if certain else ():
+            stack.callback(set_state, get_state())
+            set_seed(seed % 2**32)
         has_drawn = watch_default_generators(device)
         yield
         uses_seed = not certain and has_drawn()

@@ -20,7 +20,12 @@ from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators, draw, draw_quick_normal, draw_where
 from torchda.observations.likelihoods import Likelihood, compute_residual, rule_out_undefined, unwrap_observed
-from torchda.observations.torch_likelihood import TorchLikelihood, compute_joint_log_density, find_peak
+from torchda.observations.torch_likelihood import (
+    TorchLikelihood,
+    compute_joint_log_density,
+    find_peak,
+    refuse_impossible_values,
+)
 from torchda.runtime import dispatch
 from torchda.runtime.cache import compute_cached, hide_from_compiler, lasting_property, lazy_property
 from torchda.runtime.devices import is_on_host, read_values
@@ -257,6 +262,12 @@ def locate_peak(obs: Observation) -> tuple[Tensor, Tensor]:
         with torch.set_grad_enabled(obs.records_gradient):
             vars(obs)["peak"] = find_peak(obs.likelihood, get_density_values(obs))
     return vars(obs)["peak"]
+
+
+def require_possible(obs: Observation, x: Tensor) -> None:
+    """Raise if a `TorchLikelihood` can give some value under no state at all. `x` are any states `(..., n)`."""
+    if isinstance(obs.likelihood, TorchLikelihood):
+        refuse_impossible_values(obs.likelihood, get_density_values(obs), obs.operator(x))
 
 
 def _prepare_for_density(obs: Observation, predicted: Tensor) -> Tensor:

@@ -72,7 +72,15 @@ def build_distribution(likelihood: TorchLikelihood, predicted: Tensor) -> Distri
     settings = {name: likelihood.read_setting(name, predicted) for name in names}
     build = partial(likelihood.distribution, **settings) if settings else likelihood.distribution
     with skip_validation():
-        distribution = call_user_function("distribution", build, predicted)
+        try:
+            distribution = call_user_function("distribution", build, predicted)
+        except TypeError as error:
+            if "multiple values" not in str(error):
+                raise
+            raise InputError(
+                f"H(x) is the distribution's first argument, which a setting names too ({error}): "
+                "give a function, such as lambda h, total_count: Binomial(total_count, logits=h)"
+            ) from None
     if not isinstance(distribution, Distribution):
         raise InputError(
             f"the likelihood's function gives a {type(distribution).__name__}: "
@@ -234,22 +242,12 @@ def find_peak(likelihood: TorchLikelihood, y: Tensor) -> tuple[Tensor, Tensor]:
     evaluate = partial(_evaluate, likelihood, y, joint=False)
     with torch.no_grad():
         origin = y.nan_to_num(0).expand_as(evaluate(y.nan_to_num(0)))
-        count = 2 * _DECADES * _NODES_PER_DECADE + 1
-        sizes = torch.logspace(-_DECADES, _DECADES, count, dtype=y.dtype, device=y.device)
-        sizes = sizes.view(-1, *(1,) * origin.ndim).expand(-1, *origin.shape)
-        mode = _search_mode(
-            evaluate, torch.cat([sizes, -sizes, 0 * sizes[:1], origin[None]]).sort(0)[0], origin
-        )
-        top = evaluate(mode)
-        if not top.isfinite().all():
-            raise InputError(
-                f"y holds {origin[~top.isfinite()][0].item():g}, for which no H(x) gives a finite density: "
-                "correct it, make it NaN, or choose another distribution"
-            )
-        offsets = torch.cat([sizes, -sizes])
+        mode, top = _find_mode(evaluate, origin)
+        offsets = _list_offsets(origin)
         drops = top - evaluate(mode + offsets)
         widths = offsets.abs() * (2 * drops).rsqrt().clamp(min=10 ** (-1 / _NODES_PER_DECADE))
         width = widths.where(drops >= 0.5, math.inf).amin(0).nan_to_num(posinf=1.0)
+        _refuse_coupling(evaluate, mode, width)
     # A Newton step of zero length gives the mode its gradient.
     below, at, above = evaluate(torch.stack([mode - CORE * width, mode, mode + CORE * width]))
     if is_tracked(at):
@@ -258,6 +256,53 @@ def find_peak(likelihood: TorchLikelihood, y: Tensor) -> tuple[Tensor, Tensor]:
         step = (CORE * width * (above - below) / (2 * curvature)).where(curved, 0)
         mode = mode + (step - step.detach())
     return mode, width
+
+
+def refuse_impossible_values(likelihood: TorchLikelihood, y: Tensor, predicted: Tensor) -> None:
+    """Raise if `y` `(..., p)` has a value that no H(x) at all can give. A joint distribution is not searched."""
+    distribution = build_distribution(likelihood, predicted)
+    if not distribution.event_shape and distribution.batch_shape == predicted.shape:
+        evaluate = partial(_evaluate, likelihood, y, joint=False)
+        with torch.no_grad():
+            _find_mode(evaluate, y.nan_to_num(0).expand_as(evaluate(y.nan_to_num(0))))
+
+
+def _list_offsets(like: Tensor) -> Tensor:
+    """Positive and negative numbers of all sizes, `(k, ..., p)` for values `like` these."""
+    count = 2 * _DECADES * _NODES_PER_DECADE + 1
+    sizes = torch.logspace(-_DECADES, _DECADES, count, dtype=like.dtype, device=like.device)
+    return torch.cat([sizes, -sizes]).view(-1, *(1,) * like.ndim).expand(-1, *like.shape)
+
+
+def _find_mode(evaluate: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
+    """The predictions `(..., p)` that maximise the log densities `evaluate` of the values `y`, and those maxima."""
+    nodes = torch.cat([_list_offsets(y), torch.zeros_like(y)[None], y[None]])
+    mode = _search_mode(evaluate, nodes.sort(0)[0], y)
+    top = evaluate(mode)
+    if not top.isfinite().all():
+        raise InputError(
+            f"y holds {y[~top.isfinite()][0].item():g}, for which no H(x) gives a finite density: "
+            "correct it, make it NaN, or choose another distribution"
+        )
+    return mode, top
+
+
+def _refuse_coupling(evaluate: Callable[[Tensor], Tensor], mode: Tensor, width: Tensor) -> None:
+    """Raise if a value's density changes with another entry of H(x) than its own.
+
+    Each trial moves the entries that have, or lack, one binary digit in their index. That parts every pair.
+    """
+    index = torch.arange(mode.shape[-1], device=mode.device)
+    digits = torch.arange((len(index) - 1).bit_length(), device=mode.device)
+    moved = (index >> digits[:, None]) % 2 == 1
+    moved = torch.cat([moved, ~moved]).view(-1, *(1,) * (mode.ndim - 1), len(index))
+    before, after = evaluate(torch.cat([mode[None], mode + width * moved])).split([1, len(moved)])
+    allowed = torch.finfo(mode.dtype).eps ** 0.25 * (1 + before.abs())
+    if (((after - before).abs() > allowed) & ~moved).any():
+        raise InputError(
+            "the likelihood's distribution of one value depends on other entries of H(x), and this method weighs each "
+            "observation alone: move that dependence, such as a softmax, into observe, or use ParticleFilter"
+        )
 
 
 def _search_mode(evaluate: Callable[[Tensor], Tensor], nodes: Tensor, origin: Tensor) -> Tensor:

@@ -19,14 +19,16 @@ class Stochastic(ModelWrapper):
     Ensemble and particle methods take it. Those that need the model to be a function refuse it: the Kalman family,
     4D-Var and the iterative smoothers.
 
-    Dropout layers within it are the model's noise, so `eval()` leaves them as they are.
+    Dropout layers within it are the model's noise, so `eval()` leaves them as they are. Give a functional
+    dropout `training=True`.
 
     Args:
         model: Any callable `(..., n) -> (..., n)`.
     """
 
     def forward(self, *arguments: Tensor) -> Tensor:
-        return call_user_function("model", self.model, *arguments)
+        # `randn_like` draws in the order of memory, which must not depend on the method or on the batch.
+        return call_user_function("model", self.model, *(argument.contiguous() for argument in arguments))
 
     def train(self, mode: bool = True) -> Self:
         dropouts = {part: part.training for part in self.modules() if isinstance(part, _DROPOUTS)}

@@ -9,11 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchda.covariance.base import Covariance
 from torchda.errors import InputError
 from torchda.models.linear import Linear
-from torchda.numerics.random import bookmark_generators, replay_draws, watch_numpy_generator
+from torchda.numerics.random import (
+    bookmark_generators,
+    replay_draws,
+    watch_default_generators,
+    watch_other_generators,
+)
 from torchda.observations.likelihoods import mark_open_ends
 from torchda.runtime.cache import compute_once_per_call
+from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function
 from torchda.settings import (
     Part,
@@ -46,16 +53,20 @@ class Layout:
             matches = [path for path in known if f".{path}".endswith(f".{name}")]
             if name in biases:
                 guess = biases[name]
-            elif len(matches) != 1:
+            elif len({_identify(known, path) for path in matches}) != 1:
                 raise InputError(
                     f"std names {name!r}, which is not one buffer or Parameter of the system: "
                     f"choose from [{', '.join(matches or known)}]"
                 )
             else:
                 owner, value = known[matches[0]]
-                guess, self.paths[name] = read_current(value).detach(), matches[0]
+                guess = read_current(value).detach()
+                # A module may stand in several places, such as in both the dynamics and the operator.
+                paths = [path for path in known if _identify(known, path) == _identify(known, matches[0])]
+                self.paths |= dict.fromkeys(paths, name)
+                _refuse_in_noise(system.model_noise, name, owner)
                 if not isinstance(owner, Part):
-                    self.mapped.add(matches[0].partition(".")[0])
+                    self.mapped |= {path.partition(".")[0] for path in paths}
                 elif guess.ndim != list_settings(owner).get(matches[0].rpartition(".")[2], (guess.ndim,))[0]:
                     raise InputError(
                         f"{name} has shape {tuple(guess.shape)}: give it the shape of one experiment's value"
@@ -114,7 +125,7 @@ class Layout:
         module = module if callable(module) else Linear(module)  # An entry of a PerCycle may be a matrix.
         parameters = {
             path.partition(".")[2]: values[name]
-            for name, path in self.paths.items()
+            for path, name in self.paths.items()
             if path.startswith(f"{part}.")
         }
         for path in parameters:
@@ -129,6 +140,7 @@ class Layout:
             lambda x, values: run(copy_with(module, values), x),
             x,
             read_batched_settings(module) | own,
+            is_stochastic(module),
         )
 
 
@@ -147,6 +159,21 @@ def _list_parameters(path: str, part: Any) -> Iterator[tuple[str, tuple[nn.Modul
             yield from _list_parameters(f"{path}.{name}", value)
 
 
+def _identify(known: dict[str, tuple[nn.Module, Any]], path: str) -> tuple[int, str]:
+    """What all the paths to one attribute of one module have in common."""
+    return id(known[path][0]), path.rpartition(".")[2]
+
+
+def _refuse_in_noise(model_noise: Any, name: str, owner: nn.Module) -> None:
+    """Refuse a noise that holds the `owner` of the parameter `name`, as it would go on reading the first guess."""
+    is_function = isinstance(model_noise, nn.Module) and not isinstance(model_noise, Covariance | PerCycle)
+    if is_function and any(part is owner for part in model_noise.modules()):
+        raise InputError(
+            f"model_noise holds the module of {name}, and would not see its estimates: "
+            "draw that noise within the dynamics, and declare them Stochastic"
+        )
+
+
 def _require_parameter(part: str, module: Any, path: str) -> None:
     try:
         operator.attrgetter(path)(module)
@@ -162,10 +189,12 @@ def _map_over_states(
     run: Callable[[Tensor, dict[str, Tensor]], Tensor],
     x: Tensor,
     settings: dict[str, tuple[Tensor, int]],
+    is_random: bool,
 ) -> Tensor:
     """`run` for each of the states `x` `(..., n)` with its own values of the `settings`, in one call where possible.
 
-    Each setting comes with its number of own axes. The `owner` and `part` name what is known of `run`.
+    Each setting comes with its number of own axes. The `owner` and `part` name what is known of `run`, and
+    `is_random` says whether it is declared to be so.
     """
     batch = torch.broadcast_shapes(
         x.shape[:-1], *(value.shape[: value.ndim - dims] for value, dims in settings.values())
@@ -181,11 +210,14 @@ def _map_over_states(
         return torch.vmap(run, randomness="different")(states, rows)
 
     try:
-        numpy_has_drawn, rewind = watch_numpy_generator(), bookmark_generators(None)
+        others_have_drawn, rewind = watch_other_generators(), bookmark_generators(None)
+        torch_has_drawn = watch_default_generators(x.device) if is_random else None
         mapped = run_at_once()
         # Under vmap, only torch draws anew for each state. Other random numbers would be the same for all.
-        needs_loop = numpy_has_drawn() or compute_once_per_call(
-            (owner, part), partial(_differs_again, run_at_once, mapped, rewind)
+        needs_loop = (
+            others_have_drawn()
+            or (torch_has_drawn is not None and not torch_has_drawn())
+            or compute_once_per_call((owner, part), partial(_differs_again, run_at_once, mapped, rewind))
         )
     except (RuntimeError, InputError):
         # It leaves torch, or branches on its input. A true fault recurs in the loop.

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,8 @@ from torchda.methods.base import Method
 from torchda.methods.shared.failed_members import discard_particles, find_finite, report_failures
 from torchda.numerics import linalg
 from torchda.numerics.random import Generators, draw
-from torchda.observations.observation import Observation, where_observed
+from torchda.observations.observation import Observation, require_possible, where_observed
+from torchda.runtime.devices import is_on_host, read_values
 from torchda.settings import Setting, check_choice
 from torchda.system import System
 
@@ -74,7 +76,16 @@ class ParticleFilter(Method[Particles]):
         return discard_particles(belief, find_finite(belief.members))
 
     def analysis_step(self, belief: Particles, obs: Observation) -> Particles:
-        fits = obs.log_likelihood(belief.members.movedim(-2, 0).contiguous()).movedim(0, -1)
+        states = belief.members.movedim(-2, 0).contiguous()
+        fits = obs.log_likelihood(states).movedim(0, -1)
+        if (
+            obs.likelihood is not None
+            and is_on_host(fits)
+            and not np.isfinite(read_values(fits.amax(-1))).all()
+        ):
+            require_possible(
+                obs, states
+            )  # Otherwise it is the particles that are at fault, and they diverge.
         belief = discard_particles(belief, alive := ~fits.isnan())
         logs = belief.log_weights + fits.where(alive, 0)
         evidence = logs.logsumexp(-1)

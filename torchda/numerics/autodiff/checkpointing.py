@@ -60,7 +60,7 @@ class _Step:
     def __init__(self, chain: Recomputation, function: Callable[[], object], generator: Generators) -> None:
         self.chain, self.function, self.generator = chain, function, generator
         self.context = contextvars.copy_context()
-        self.rewinders = [bookmark_generators(generator), bookmark_generators(None)]
+        self.rewinders = [bookmark_generators(generator), bookmark_generators(None, others=True)]
         self.saved: list[weakref.ref[_Saved]] = []
         self.size = 0
 
@@ -100,7 +100,7 @@ class _Step:
 
         with (
             replay_draws(self.generator),
-            replay_draws(None),
+            replay_draws(None, others=True),
             torch.enable_grad(),
             saved_tensors_hooks(keep, lambda x: x),
         ):
