@@ -74,8 +74,8 @@ def run_forecast(
             that means and anomalies can be taken of them.
         generator: Governs what a random model draws.
         model: What to call in the place of `advance`: the same, with another way of taking its derivative.
-        soft_bounds: For a cost function, what imposes the bounds on the result in the place of their projection. It
-            may leave values beyond them, and the model is then continued from its values within them.
+        soft_bounds: Takes the place of the projection onto the bounds, for a method that needs a slope there. If it
+            leaves a state beyond them, the next step continues the model from within, by `StateSpace.extend`.
     """
     space, model = get_space(system), model or _bind_generator(system, generator, members)
     moved = _run_model(space, model, x, members) if soft_bounds is None else space.extend(model, x)
@@ -248,12 +248,14 @@ def linearize_forecast(
     """The forecast of `x`, and the images of `directions` `(..., K, n)` or of the axes under its Jacobian.
 
     A Kalman filter gives `compute_variances`, from the images to the forecast's variances `(..., n)`. The bounds are
-    then imposed by `StateSpace.project_gaussian`, and do not make the derivative zero.
+    then imposed by `StateSpace.project_gaussian`, and do not make the derivative zero. Masked cells are constants.
     """
     space = get_space(system)
     if space.bounds is None or compute_variances is None:
-        return apply_tangent(partial(run_forecast, system), x, directions, _get_bare_model(system))
-    moved, images = apply_tangent(partial(run_forecast, system, soft_bounds=torch.clone), x, directions)
+        forecast = space.hold_masked(partial(run_forecast, system), x)
+        return apply_tangent(forecast, x, directions, _get_bare_model(system))
+    forecast = space.hold_masked(partial(run_forecast, system, soft_bounds=torch.clone), x)
+    moved, images = apply_tangent(forecast, x, directions)
     return space.project_gaussian(moved, images, compute_variances(images))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchda.bounds import Bounds
 from torchda.localization.geometry import Geometry, get_mask_on
 from torchda.numerics import linalg
-from torchda.numerics.angles import count_turns
+from torchda.numerics.angles import compute_circular_mean, count_turns
 from torchda.numerics.ensemble.rank_histogram import RankHistogram
 from torchda.runtime.devices import is_on_host, read_values
 from torchda.torch_internals import is_eager
@@ -86,6 +86,12 @@ class StateSpace:
             return new
         return new.where(get_mask_on(self.geometry, new.device), old)
 
+    def hold_masked(self, function: Map, x: Tensor) -> Map:
+        """`function` with the masked cells of its argument held at those of `x`, so that it has no slope in them."""
+        if self.geometry is None or self.geometry.wet is None:
+            return function
+        return lambda states: function(self.keep_masked(states, x))
+
     def constrain(self, new: Tensor, old: Tensor) -> Tensor:
         """The states `new` within the bounds, and with the masked cells of `old`."""
         return self.keep_masked(self.project(new), old)
@@ -139,15 +145,8 @@ class StateSpace:
         """
         if not self.has_angles:
             return members
-        radians = 2 * math.pi / self.periods(members)
-        phases = members.detach() * radians
-        sine, cosine = (
-            (part if weights is None else part * weights.detach()).nansum(-2)
-            for part in (phases.sin(), phases.cos())
-        )
-        centre = self.unwrap(
-            torch.atan2(sine, cosine) / radians, members[..., 0, :] if near is None else near
-        )
+        centre = compute_circular_mean(members, self.periods(members), -2, weights)
+        centre = self.unwrap(centre, members[..., 0, :] if near is None else near)
         return self.unwrap(members, centre.unsqueeze(-2))
 
     # Transforms.

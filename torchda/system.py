@@ -362,6 +362,23 @@ def build_observation(
     return obs
 
 
+def hold_masked_cells(system: System, obs: Observation, x: Tensor) -> None:
+    """Let `obs` see the masked cells of `x` in every state, so that a covariance's entries there count for nothing."""
+    held = get_space(system).hold_masked(obs.operator, x)
+    if held is not obs.operator and not interpolates(system.observe):  # Those operators read no masked cell.
+        obs.operator, obs.source = held, None
+
+
+def unwrap_near(system: System, obs: Observation, x: Tensor) -> Observation:
+    """`obs` with the angles among its values and predictions unwrapped near those of a forecast `x` `(..., n)`."""
+    assert system.likelihood is not None
+    space, reference = get_space(system), obs.predict(x).detach()
+    continuous = torch.zeros_like(reference, dtype=torch.bool)
+    if space.has_angles and interpolates(system.observe):
+        continuous = system.observe(space.periods(x).isfinite().to(x)) > 0.5
+    return unwrap_around(obs, system.likelihood, reference, continuous)
+
+
 def predict(system: System, x: Tensor) -> Tensor:
     """:math:`H(x)`. Whatever in the library observes a state does so here, and so keeps H within the bounds."""
     if system.bounds is None:

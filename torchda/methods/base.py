@@ -27,6 +27,7 @@ from torch import Tensor, nn
 from torchda.beliefs import (
     Belief,
     Ensemble,
+    Gaussian,
     State,
     convert_prior,
     count_values,
@@ -51,7 +52,7 @@ from torchda.methods.shared.recorder import Recorder, evaluate_deferred
 from torchda.numerics.autodiff.checkpointing import Recomputation
 from torchda.numerics.autodiff.derivatives import explain_unsupported_transforms, require_untransformed
 from torchda.numerics.random import Generators, bookmark_generators, watch_default_generators
-from torchda.observations.observation import Observation, unwrap_around
+from torchda.observations.observation import Observation
 from torchda.observations.operators import Identity, Subsample
 from torchda.result import Result
 from torchda.runtime import dispatch
@@ -66,11 +67,13 @@ from torchda.system import (
     System,
     build_observation,
     get_angle_likelihood,
+    hold_masked_cells,
     list_user_batches,
     predict,
     require_errors,
     resolve_dynamics,
     resolve_observing,
+    unwrap_near,
 )
 
 B = TypeVar("B", bound=Belief)
@@ -268,7 +271,11 @@ def require_deterministic_once(method: Method[B], belief: Belief, advice: str = 
     system, name = resolve_dynamics(method.system, belief.cycle), type(method).__name__
     # The test costs two forecasts, so a model passes it once, and again only after a `train()` or an `eval()`.
     key = ("deterministic", id(method.system.dynamics), *(part.training for part in method.system.modules()))
-    test = partial(require_deterministic, system, get_example_state(belief), name, advice)
+
+    def test() -> Any:
+        require_deterministic(system, get_example_state(belief), name, advice)
+        return method.system.dynamics  # While the entry holds the model, no other object can take its id.
+
     compute_cached(method, key, test, depends_on=())
 
 
@@ -327,8 +334,9 @@ def build_observation_for(
     members = belief.members if isinstance(belief, Ensemble) else None
     obs = build_observation(system, y, bool(gaps), method.exact_observations, members)
     obs.empty = gaps == _ALL_GAPS
-    angles = get_angle_likelihood(system)
-    return obs if angles is None else unwrap_around(obs, angles, obs.predict(belief.mean).detach())
+    if isinstance(belief, Gaussian):
+        hold_masked_cells(system, obs, belief.mean)
+    return obs if get_angle_likelihood(system) is None else unwrap_near(system, obs, belief.mean)
 
 
 @singledispatch

@@ -5,7 +5,8 @@ observations in `belief.memory["window"]`, as a pair: the beliefs of the window 
 wait for an analysis. Once `shift` times wait, or the series ends, `finish` makes a `Window` of them and calls the
 subclass's `solve_window`. The beliefs that the next window overlaps stay in the memory.
 
-For 4D-Var, `solve_window` is in `variational/base.py`.
+For 4D-Var, read `solve_textbook_4dvar` in `variational/var.py` first. What runs by default is
+`Variational.solve_window` in `variational/base.py`.
 """
 
 import math

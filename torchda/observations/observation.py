@@ -17,9 +17,16 @@ from torchda.covariance.base import (
 from torchda.covariance.explicit import Dense, build_unchecked
 from torchda.errors import InputError
 from torchda.numerics import linalg
+from torchda.numerics.angles import compute_circular_mean
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import Generators, draw, draw_quick_normal, draw_where
-from torchda.observations.likelihoods import Likelihood, compute_residual, rule_out_undefined, unwrap_observed
+from torchda.observations.likelihoods import (
+    Likelihood,
+    compute_residual,
+    read_per_observation,
+    rule_out_undefined,
+    unwrap_observed,
+)
 from torchda.observations.torch_likelihood import (
     TorchLikelihood,
     compute_joint_log_density,
@@ -140,7 +147,7 @@ class Observation:
         mask: Where there is a value; None if there is no gap.
         errors: Their `std` `(..., p)`, and `correlation` `(..., p, p)` or None. Gaps have unit, independent ones.
         likelihood: None if the errors are normal. A method that does not set `any_likelihood` meets no others: it
-            gets normal observations that stand in for them.
+            gets their Gaussian approximation.
     """
 
     likelihood: Likelihood | None = None
@@ -295,13 +302,26 @@ def replace_in_observation(
     return new
 
 
-def unwrap_around(obs: Observation, likelihood: Likelihood, reference: Tensor) -> Observation:
-    """A copy of `obs` whose observed and predicted angles lie within half a period of the `reference` `(..., p)`."""
-    unwrapped = replace_in_observation(
-        obs,
-        y=unwrap_observed(likelihood, obs.y, reference),
-        operator=lambda x: unwrap_observed(likelihood, obs.predict(x), reference),
-    )
+def unwrap_around(
+    obs: Observation, likelihood: Likelihood, reference: Tensor, continuous: Tensor | None = None
+) -> Observation:
+    """A copy of `obs` whose observed and predicted angles lie within half a period of the `reference` `(..., p)`.
+
+    With `continuous`, only the mean of an ensemble's predictions does, as a jump between its members would spoil their
+    regression. That mask `(..., p)` tells which predictions follow the members with no jump. The others are first
+    unwrapped as the members were, about their circular mean.
+    """
+
+    def predict(x: Tensor) -> Tensor:
+        predicted = obs.predict(x)
+        if continuous is None or predicted.ndim == reference.ndim:
+            return unwrap_observed(likelihood, predicted, reference)
+        centre = compute_circular_mean(predicted, read_per_observation(likelihood, "period", predicted), 0)
+        predicted = predicted.where(continuous, unwrap_observed(likelihood, predicted, centre))
+        mean = predicted.detach().nanmean(0)
+        return predicted + (unwrap_observed(likelihood, mean, reference) - mean).nan_to_num(0, 0, 0)
+
+    unwrapped = replace_in_observation(obs, y=unwrap_observed(likelihood, obs.y, reference), operator=predict)
     unwrapped.find_range, unwrapped.angles = obs.find_range, likelihood
     return unwrapped
 

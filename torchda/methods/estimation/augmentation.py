@@ -41,8 +41,8 @@ _FIELD = "forecast_bias"
 class AugmentedSystem(System):
     """A system whose state ends with parameters, which any method then estimates.
 
-    For a variational method they become part of the control vector. They are constant in time. They have no
-    place, so a localized method gives them its analysis without localization. The values that `system` holds are
+    For a variational method they become part of the control vector. They are constant in time. They are global
+    parameters, so a localized method gives them its analysis without localization. The values that `system` holds are
     their first guess.
 
     Args:

@@ -46,7 +46,8 @@ class Layout:
         known = dict(
             item for part in ("dynamics", "observe") for item in _list_parameters(part, getattr(system, part))
         )
-        self.size, self.positive, self.paths, self.shapes, guesses = size, set(positive), {}, {}, []
+        self.size, self.positive, self.shapes, guesses = size, set(positive), {}, []
+        self.paths: dict[str, str] = {}  # The parameter's name, by each path to it in the system.
         # A built-in module takes a value per member. Any other is mapped over the members.
         self.mapped = set()
         for name in names:

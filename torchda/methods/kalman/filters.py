@@ -23,6 +23,7 @@ from torchda.methods.kalman.base import (
 )
 from torchda.numerics import linalg
 from torchda.observations.observation import Observation
+from torchda.settings import copy_with
 from torchda.state_space import StateSpace, get_space
 from torchda.system import System, predict, resolve_dynamics, resolve_observing
 from torchda.torch_internals import is_tracked
@@ -115,7 +116,9 @@ class KalmanFilter(EKF):
         belief = super().prepare_prior(belief, analyses, forecasts)
         functions: dict[str, Callable[[Tensor], Tensor]] = {}
         if analyses:
-            functions["observe"] = partial(predict, resolve_observing(self.system, belief.cycle))
+            # Without the bounds, as a mean of angles jumps where it changes its way round.
+            unbounded = copy_with(resolve_observing(self.system, belief.cycle), {"bounds": None})
+            functions["observe"] = partial(predict, unbounded)
         if forecasts:
             functions["dynamics"] = resolve_dynamics(self.system, belief.cycle).advance
         for name, function in functions.items():

@@ -16,16 +16,19 @@ from torchda.forecast import get_model_noise, linearize_forecast, run_forecast
 from torchda.methods.kalman.base import GaussianFilter, read_inflation
 from torchda.methods.kalman.conditioning import Update, condition_on_exact, condition_on_whitened
 from torchda.numerics import linalg
+from torchda.numerics.angles import count_turns
 from torchda.numerics.autodiff.derivatives import refuse_second_derivative
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.ensemble.transform import compute_ensemble_transform, compute_log_density
 from torchda.numerics.linalg import map_rows
-from torchda.observations.likelihoods import unwrap_observed
+from torchda.observations.likelihoods import read_per_observation
 from torchda.observations.observation import Observation, compute_log_constant, whiten_rows
 from torchda.runtime import dispatch
 from torchda.settings import Setting, check_constant, check_integer
 from torchda.state_space import get_space
 from torchda.system import System
+
+_NEAR = 1 / 16  # The fraction of the sigma points' distance at which the UKF measures how fast angles turn.
 
 
 class SquareRootKalmanFilter(GaussianFilter):
@@ -72,12 +75,9 @@ class SquareRootKalmanFilter(GaussianFilter):
         F, slack = self._factor_covariance(belief)
         mean, F = self._propagate(system, belief.mean, F)
         if slack is not None:
-            Mt = self._differentiate(
-                lambda x: get_space(system).unwrap(run_forecast(system, x), mean),
-                None,
-                belief.mean,
-                linalg.eye(F.shape[-1], F),
-            )
+            space = get_space(system)
+            forecast = space.hold_masked(lambda x: space.unwrap(run_forecast(system, x), mean), belief.mean)
+            Mt = self._differentiate(forecast, None, belief.mean, linalg.eye(F.shape[-1], F))
             slack = Mt.mT @ slack @ Mt
         root = Root(F, slack)
         if system.model_noise is not None:
@@ -152,7 +152,8 @@ class UKF(SquareRootKalmanFilter):
     r"""Unscented Kalman filter (Julier and Uhlmann 1997; Wan and van der Merwe 2000). It needs no gradient.
 
     The sigma points lie :math:`\alpha \sqrt{n + \kappa}` standard deviations from the mean, and at most a quarter of
-    a period in an angle. They may pass a bound, beyond which the model is continued from its values within.
+    a period in an angle, before or after the model. They may pass a bound, beyond which the model is continued
+    from its values within.
 
     Args:
         system: The model and the observations.
@@ -180,18 +181,30 @@ class UKF(SquareRootKalmanFilter):
             )
 
     def _apply_unscented_transform(
-        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor
+        self, function: Callable[[Tensor], Tensor], mean: Tensor, F: Tensor, periods: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of the image, and matching factors of the joint covariance of input and image.
 
-        `function` takes the sigma points `(..., 2 k + 1, n)`, the first of which is the `mean`.
+        `function` takes states `(..., n)`. If some of its results are angles, `periods` `(..., m)` has theirs.
         """
         offsets = torch.cat([torch.zeros_like(F[..., :1, :]), F, -F], dim=-2)
         distance = torch.full_like(offsets[..., :1], self.alpha * (F.shape[-1] + self.kappa) ** 0.5)
+
+        def evaluate(distance: Tensor) -> Tensor:
+            images = map_rows(function, mean.unsqueeze(-2) + distance * offsets)
+            if periods is None:
+                return images
+            return images - count_turns(images, periods.unsqueeze(-2), images[..., :1, :])
+
         if (space := get_space(self.system)).has_angles:
-            turns = (offsets.abs() / space.periods(mean).nan_to_num(math.inf)).amax(-1, keepdim=True)
-            distance = distance / (4 * distance * turns).clamp(min=1)
-        images = function(mean.unsqueeze(-2) + distance * offsets)
+            distance = _limit_to_quarter_turn(distance, offsets, space.periods(mean))
+        if periods is not None:
+            # A point that turns further could not be told from one that turns the other way. Nearer points show it.
+            near = evaluate(_NEAR * distance)
+            distance = _limit_to_quarter_turn(
+                distance, (near - near[..., :1, :]) / (_NEAR * distance), periods
+            )
+        images = evaluate(distance)
         # Taken about the central point, the covariance has no negative weight.
         differences = (images[..., 1:, :] - images[..., :1, :]) / distance[..., 1:, :]
         shift = (differences / (2 * distance[..., 1:, :])).sum(-2, keepdim=True)
@@ -199,11 +212,12 @@ class UKF(SquareRootKalmanFilter):
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
     def _observe(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        def predict(points: Tensor) -> Tensor:
-            images = map_rows(obs.predict, points)
-            return images if obs.angles is None else unwrap_observed(obs.angles, images, images[..., :1, :])
-
-        return self._apply_unscented_transform(predict, mean, F)
+        periods = (
+            None
+            if obs.angles is None
+            else torch.atleast_1d(read_per_observation(obs.angles, "period", obs.y))
+        )
+        return self._apply_unscented_transform(obs.predict, mean, F, periods)
 
     def _differentiate(
         self, function: Callable[[Tensor], Tensor], source: object, mean: Tensor, rows: Tensor
@@ -217,11 +231,14 @@ class UKF(SquareRootKalmanFilter):
 
     def _propagate(self, system: System, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
         space = get_space(system)
-
-        def advance(points: Tensor) -> Tensor:
-            # Far sigma points stand for no probability. To clip them would take variance away in every cycle.
-            images = map_rows(partial(run_forecast, system, soft_bounds=torch.clone), points)
-            return space.unwrap(images, images[..., :1, :])
-
-        mean, _, F = self._apply_unscented_transform(advance, mean, F)
+        # Far sigma points stand for no probability. To clip them would take variance away in every cycle.
+        forecast = space.hold_masked(partial(run_forecast, system, soft_bounds=torch.clone), mean)
+        periods = space.periods(mean) if space.has_angles else None
+        mean, _, F = self._apply_unscented_transform(forecast, mean, F, periods)
         return (mean, F) if space.bounds is None else space.project_gaussian(mean, F, F.square().sum(-2))
+
+
+def _limit_to_quarter_turn(distance: Tensor, slopes: Tensor, periods: Tensor) -> Tensor:
+    """The `distance` `(..., k, 1)` along each row of `slopes` `(..., k, m)`, cut to a quarter of any angle's period."""
+    turns = (slopes.abs() / periods.nan_to_num(math.inf).unsqueeze(-2)).amax(-1, keepdim=True)
+    return distance / (4 * distance * turns).clamp(min=1)
