@@ -74,11 +74,12 @@ class StateSpace:
         """A Gaussian's `mean` within the bounds, and the `rows` `(..., k, n)` of its factor or Jacobian to go with it.
 
         The projection has no derivative beyond a bound, so a Kalman filter would become certain of a variable that it
-        moves. Such a variable keeps its spread, times the probability that it lay within the bound.
+        moves. Such a variable keeps its spread, times twice the probability that it lay within the bound. That
+        factor is one for a mean on the bound, so a rounding error to either side changes nothing.
         """
         nearest, std = self.project(mean), linalg.replace_zeros(variances.clamp(min=0)).sqrt()
-        inside = torch.special.ndtr(-(mean - nearest).abs() / std).where(mean != nearest, 1)
-        return nearest, rows * inside.unsqueeze(-2)
+        kept = 2 * torch.special.ndtr(-(mean - nearest).abs() / std)
+        return nearest, rows * kept.unsqueeze(-2)
 
     def keep_masked(self, new: Tensor, old: Tensor | float) -> Tensor:
         """The states `new` with the masked cells of `old`."""

@@ -126,7 +126,16 @@ def test_a_linear_operator_is_continued_exactly_beyond_the_bounds():
 def test_close_sigma_points_do_not_magnify_a_bound():
     method = da.UKF(still(bounds=da.Bounds(0.0)), alpha=1e-3)
     after = method.forecast(da.Gaussian(tensor([0.0]), da.Diagonal(std=1.0)))
-    assert 0 <= after.mean < 1 and 0.3 < after.std < 1.5
+    close(torch.cat([after.mean, after.std]), [0, 1], 1e-8)
+
+
+@pytest.mark.parametrize("kind", [da.EKF, da.UKF])
+@pytest.mark.parametrize("lowest", [0.0, 0.1, 1.8, 271.35])
+def test_a_mean_that_stays_on_its_bound_keeps_its_spread(kind, lowest):
+    step = 0.7 * eye(8) + 0.3 * eye(8).roll(1, 0)
+    method = kind(still(dynamics=lambda x: 0.7 * x + 0.3 * x.roll(1, -1), bounds=da.Bounds(lowest)))
+    result = method(da.Gaussian(tensor([lowest] * 8), da.Diagonal(std=0.7)), tensor([[NAN] * 8] * 11))
+    close(result.analysis.std[-1], 0.7 * step.matrix_power(10).norm(dim=-1), 1e-8)
 
 
 def test_far_sigma_points_lose_nothing_at_a_bound():
