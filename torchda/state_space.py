@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torchda.numerics import linalg
 from torchda.numerics.angles import compute_circular_mean, count_turns
 from torchda.numerics.ensemble.rank_histogram import RankHistogram
 from torchda.runtime.devices import is_on_host, read_values
-from torchda.torch_internals import is_eager
+from torchda.torch_internals import is_eager, is_tracked
 
 _ON_BOUND = 1e-6  # A member is on a bound if its distance is below this fraction of the next member's.
 _MAX_LOG_GROWTH = 50.0
@@ -109,11 +110,12 @@ class StateSpace:
         lower, upper = self.ends(x)
         nearest = x.clamp(lower, upper)
         excess = x - nearest
-        if is_on_host(x) and is_eager(x) and not read_values(excess).any():
-            return function(x)
+        evaluate = partial(_evaluate_with_finite_slope, function, lower, upper)
+        if _is_known_zero(excess):
+            return evaluate(x)
         # A mirror image that would pass the opposite bound is brought nearer, and its difference scaled up.
         stretch = (excess.abs() / (upper - lower)).amax(list(range(-axes, 0)), keepdim=True).clamp(min=1)
-        at_bound, mirrored = function(nearest), function((nearest - excess / stretch).clamp(lower, upper))
+        at_bound, mirrored = evaluate(nearest), evaluate((nearest - excess / stretch).clamp(lower, upper))
         return at_bound + (at_bound - mirrored) * stretch.flatten(-axes)
 
     # Angles.
@@ -209,6 +211,27 @@ class StateSpace:
 def get_space(system: Any) -> StateSpace:
     """The space of a `System`'s states."""
     return StateSpace(system.bounds, system.geometry)
+
+
+def _is_known_zero(x: Tensor) -> bool:
+    """Whether all of `x` is zero. It is False where that cannot be read without waiting, or under a transform."""
+    return is_on_host(x) and is_eager(x) and not read_values(x).any()
+
+
+def _evaluate_with_finite_slope(function: Map, lower: Tensor, upper: Tensor, x: Tensor) -> Tensor:
+    """`function(x)` for `x` within the bounds, with the derivatives of a point a rounding error inside them.
+
+    On a bound the slope may be infinite, as a square root's is. To detach such an entry is not enough: a second
+    derivative, or a tangent by two backward passes, still multiplies that slope by zero.
+    """
+    if not is_tracked(x):
+        return function(x)
+    eps, inward = torch.finfo(x.dtype).eps, (x == lower).to(x.dtype) - (x == upper).to(x.dtype)
+    if _is_known_zero(inward):
+        return function(x)
+    value = function(x).detach()
+    inside = function((x + inward * eps * x.detach().abs().clamp(min=eps)).clamp(lower, upper))
+    return value + (inside - inside.detach())
 
 
 def _zero_open_ends(end: Tensor) -> Tensor:

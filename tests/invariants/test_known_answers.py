@@ -117,6 +117,34 @@ def test_inflation_does_not_take_a_square_root_below_zero():
     close(*(da.ETKF(system, inflation=2.0).analyse(prior, y).members for system in (bounded, mirrored)))
 
 
+@pytest.mark.parametrize("minimizer", [da.LBFGS, da.GaussNewton])
+@pytest.mark.parametrize("other", [-0.1, 0.0, 0.02])
+def test_a_square_root_at_its_bound_spoils_no_other_variable(minimizer, other):
+    system, y = still(0.1, torch.sqrt, bounds=da.Bounds(0.0)), tensor([[1.2, other]]).requires_grad_()
+    x = da.Var3D(system, da.Diagonal(std=1.0), minimizer=minimizer())(tensor([1.0, 1.0]), y).analysis.mean[0]
+    root = np.roots([1, 0, 49, -60]).real.max()  # The cost is least where r = √x has r³ + 49 r = 50 y.
+    close(x[0], root**2, 1e-5)
+    close(torch.autograd.grad(x[0], y)[0], [[100 * root / (3 * root**2 + 49), 0]], 1e-4)
+
+
+@pytest.mark.parametrize("kind", [da.EKF, da.SquareRootKalmanFilter])
+def test_a_kalman_filter_follows_a_tank_that_runs_dry(kind):
+    def drain(x):
+        return x + x[..., :1].sqrt() * tensor([-0.5, 0.5])
+
+    system = still(0.01, da.Subsample([1]), drain, bounds=da.Bounds([0.0, None]))
+    truth = system.simulate(tensor([1.0, 0]), 6, generator=seeded())[0]
+    result = kind(system)(da.Gaussian(tensor([0.9, 0]), da.Diagonal(std=0.1)), truth[:, 1:])
+    close(result.analysis.mean[2:], truth[2:], 0.01)
+
+
+def test_a_derivative_on_a_bound_leaves_the_value_as_it_is():
+    system = still(observe=lambda x: 3 * x + (x > 0), bounds=da.Bounds(0.0, 2.0))
+    x = tensor([0.0, 2.0]).requires_grad_()
+    predicted = system.observation(tensor([0.0, 0.0])).predict(x)
+    assert predicted.tolist() == [0, 7] and torch.autograd.grad(predicted.sum(), x)[0].tolist() == [3, 3]
+
+
 def test_a_linear_operator_is_continued_exactly_beyond_the_bounds():
     system = still(observe=lambda x: 2 * x[..., :1] - x[..., 1:], bounds=da.Bounds(0.0, [1.0, None]))
     x = 30 * normal(50, 2)
