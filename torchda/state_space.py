@@ -20,6 +20,7 @@ _ON_BOUND = 1e-6  # A member is on a bound if its distance is below this fractio
 _MAX_LOG_GROWTH = 50.0
 _RECENTRING_STEPS = 8
 Map = Callable[[Tensor], Tensor]
+Unwrap = Callable[[Tensor, Tensor], Tensor]
 
 
 class Anamorphosis(NamedTuple):
@@ -98,12 +99,13 @@ class StateSpace:
         """The states `new` within the bounds, and with the masked cells of `old`."""
         return self.keep_masked(self.project(new), old)
 
-    def extend(self, function: Map, x: Tensor, axes: int = 1) -> Tensor:
+    def extend(self, function: Map, x: Tensor, axes: int = 1, unwrap: Unwrap | None = None) -> Tensor:
         """`function(x)`, continued beyond the bounds from its values within them, where alone it is called.
 
         With p the projection of x, the value is `f(p) + (f(p) - f(2 p - x))`. That is exact for a linear function,
         and leaves a cost smooth at the bound, where `f(p)` would give it a kink. The function turns the last `axes`
-        axes of `x` into one: two for a function of a trajectory.
+        axes of `x` into one: two for a function of a trajectory. If some of its values are angles, `unwrap(values,
+        reference)` must bring them within half a period of the reference.
         """
         if self.bounds is None:
             return function(x)
@@ -116,6 +118,7 @@ class StateSpace:
         # A mirror image that would pass the opposite bound is brought nearer, and its difference scaled up.
         stretch = (excess.abs() / (upper - lower)).amax(list(range(-axes, 0)), keepdim=True).clamp(min=1)
         at_bound, mirrored = evaluate(nearest), evaluate((nearest - excess / stretch).clamp(lower, upper))
+        mirrored = mirrored if unwrap is None else unwrap(mirrored, at_bound)
         return at_bound + (at_bound - mirrored) * stretch.flatten(-axes)
 
     # Angles.
