@@ -78,7 +78,10 @@ def run_forecast(
             leaves a state beyond them, the next step continues the model from within, by `StateSpace.extend`.
     """
     space, model = get_space(system), model or _bind_generator(system, generator, members)
-    moved = _run_model(space, model, x, members) if soft_bounds is None else space.extend(model, x)
+    if soft_bounds is None:
+        moved = _run_model(space, model, x, members)
+    else:
+        moved = space.extend(model, x, unwrap=space.unwrap)
     moved = moved if add_error is None else add_error(moved)
     if space.is_euclidean:
         return moved

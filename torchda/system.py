@@ -388,7 +388,8 @@ def predict(system: System, x: Tensor) -> Tensor:
     observe = partial(_call, "observe", operator)
     if has_unknown_support(system.likelihood):  # A continuation could leave the values that H itself takes.
         return observe(space.project(x))
-    return observe(x) if interpolates(operator) else space.extend(observe, x)
+    unwrap = None if system.likelihood is None else partial(unwrap_observed, system.likelihood)
+    return observe(x) if interpolates(operator) else space.extend(observe, x, unwrap=unwrap)
 
 
 def find_observed_range(system: System, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -240,6 +240,18 @@ def test_angles_are_interpolated_the_short_way_round(kind, nested):
     close(after.mean, [358, 2], 1e-7)
 
 
+def test_a_wrapped_angle_is_continued_past_two_bounds():
+    def turn(x):
+        return torch.stack([(x[..., 0] + 10 * x[..., 1]) % 360, x[..., 1]], -1)
+
+    period = [360.0, NAN]
+    bounds, likelihood = da.Bounds([None, 0.0], [None, 1.0], period=period), da.Likelihood(period=period)
+    system = still(1.0, turn, turn, bounds=bounds, likelihood=likelihood)
+    close(system.observation(tensor([10.0, 0])).predict(tensor([355.0, 2.5])), [20, 2.5])
+    after = da.UKF(system).forecast(da.Gaussian(tensor([355.0, 0.5]), da.Diagonal(std=1.5)))
+    close(torch.stack([(after.mean[0] + 180) % 360, after.std[0]]), [180, 1.5 * 101**0.5])
+
+
 def test_a_running_mean_of_angles_takes_the_short_way_round():
     grid, x = da.Ring(12), 20 * normal(5, 12) + tensor([0, 90, 180, 270, 45])[:, None]
     system = still(observe=da.RunningMean(grid, 3), geometry=grid, bounds=da.Bounds(period=360.0))
