@@ -301,6 +301,7 @@ def test_an_accelerator_takes_errors_that_change_by_orders_of_magnitude(stds, ro
         lambda x: x.mean(-1, keepdim=True) + (x[..., :1] - 500).relu(),
         lambda x: x.mean(-1, keepdim=True) + 1e-3 * x[..., :1],
         lambda x: x.mean(-1, keepdim=True) + x[..., :1] * ((x[..., :1] - 3333).abs() < 5),
+        lambda x: torch.cat([x.mean(-1, keepdim=True), x[..., :1] * ((x[..., :1] - 3333).abs() < 5)], -1),
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchda.SetupWarning")
@@ -323,6 +324,28 @@ def test_a_domain_mean_without_locations_runs_with_a_warning(reduce, dtype):
     with pytest.warns(da.SetupWarning, match="Located"):
         after = da.LETKF(system, radius=2.0).analyse(prior, y)
     close(after.members, da.ETKF(system).analyse(prior, y).members, 1e-5)
+
+
+def mean_of_positive_values(x):
+    assert (x > 0).all()
+    return x.mean(-1, True)
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: x.float().tanh().mean(-1, True).double(),
+        lambda x: x.float().tanh().mean(-1, True).double() / 3 - 0.3,
+        lambda x: torch.cat([x.mean(-1, True), 0 * x[..., :1]], -1),
+        mean_of_positive_values,
+    ],
+)
+def test_a_domain_mean_may_round_coarsely_be_padded_or_check_its_input(observe):
+    system, prior = still(observe=observe, geometry=da.Ring(40)), da.Ensemble(1.5 + 0.1 * normal(8, 40))
+    y = observe(prior.members[0])
+    with pytest.warns(da.SetupWarning, match="Located"):
+        after = da.LETKF(system, radius=2.0).analyse(prior, y)
+    close(after.members, da.ETKF(system).analyse(prior, y).members)
 
 
 @pytest.mark.parametrize("size", [512, 513, 2000])

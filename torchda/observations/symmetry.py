@@ -54,10 +54,11 @@ class SymmetryTest:
 
     @torch.no_grad()
     def locate(self) -> Tensor:
-        """NaN for each observation, if all of them depend on the state and none on the order of its sites.
+        """NaN for each observation, if some of them depend on the state and none on the order of its sites.
 
         The trial states are whole multiples of powers of two, so that their sums do not round, and span fourteen
-        orders of magnitude with both signs.
+        orders of magnitude with both signs. An observation that is constant in all of them is left to
+        `require_symmetric`.
         """
         generator = torch.Generator().manual_seed(0)
         values: list[Tensor] = []
@@ -69,8 +70,8 @@ class SymmetryTest:
             pattern = integers.to(like) * (scale / 32)
             trials = []
             for x in (pattern, -pattern, pattern - scale):
-                # An operator may refuse some of these states. If it refuses them all, nothing is known of it.
-                with contextlib.suppress(RuntimeError, ValueError, IndexError):
+                # An operator may refuse these states by any exception. If it refuses all, nothing is known of it.
+                with contextlib.suppress(Exception):
                     trials.append(self._observe_both(x))
             if trials:
                 values += trials
@@ -80,7 +81,7 @@ class SymmetryTest:
         plain, shuffled = torch.stack(values, dim=1)
         known = plain.isfinite()
         varies = plain.where(known, -math.inf).amax(0) > plain.where(known, math.inf).amin(0)
-        if not (varies.all() and _agree(plain, shuffled, torch.stack(tolerances))):
+        if not (varies.any() and _agree(plain, shuffled, torch.stack(tolerances))):
             raise InputError(f"localization needs to know where the observations are: {_CURE}")
         warnings.warn(
             f"the observation operator has no locations and treats all sites alike, so it is not localized: {_CURE}",
@@ -99,7 +100,7 @@ class SymmetryTest:
             return
         # Where terms cancel, the result is small beside their rounding errors. Those show in states that do not
         # cancel, and in the response to a change in the last digits.
-        eps = torch.finfo(states.dtype).eps
+        eps = _get_precision(states)
         responses = torch.cat([self._observe(states * (1 + ulps * eps)) - plain for ulps in (-8, -4, 4, 8)])
         tolerance = _allow_for_rounding(torch.cat([plain, self._observe(states.abs())]))
         if not _agree(plain, shuffled, tolerance + 4 * _find_largest(responses)):
@@ -123,9 +124,14 @@ def _find_largest(values: Tensor) -> Tensor:
     return values.abs().nan_to_num(0, 0, 0).amax(0)
 
 
+def _get_precision(values: Tensor) -> float:
+    """The relative rounding error to expect of an operator, which may compute in float32 whatever it returns."""
+    return max(torch.finfo(values.dtype).eps, torch.finfo(torch.float32).eps)
+
+
 def _allow_for_rounding(values: Tensor) -> Tensor:
     """The difference that rounding may cause in sums as large as the largest `values` along the first axis."""
-    return torch.finfo(values.dtype).eps ** 0.75 * _find_largest(values)
+    return _get_precision(values) ** 0.75 * _find_largest(values)
 
 
 def _agree(a: Tensor, b: Tensor, tolerance: Tensor) -> bool:
