@@ -17,6 +17,8 @@ from torchda.runtime.devices import is_on_host, read_values
 from torchda.torch_internals import is_eager, is_tracked
 
 _ON_BOUND = 1e-6  # A member is on a bound if its distance is below this fraction of the next member's.
+_OUTLIER_PROBABILITY = 1e-6  # At most so many log-normal ensembles seem to have an outlier near the bound.
+_OUTLIER_RATIO = 10.0  # Such an outlier is also so many times nearer the bound than the other members.
 _MAX_LOG_GROWTH = 50.0
 _RECENTRING_STEPS = 8
 Map = Callable[[Tensor], Tensor]
@@ -251,11 +253,31 @@ def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
     """How far `(..., 1, n)` beyond a bound to put the logarithm's pole, given the members' `gaps` from that bound.
 
     A member on the bound has no logarithm, and any substitute for it would be an outlier that rules the regression.
-    So the pole of such a variable moves out by the members' mean gap. For the others it stays on the bound.
+    So would the logarithm of a member very near it. The pole of such a variable moves out by the members' mean gap.
+    For the others it stays on the bound.
     """
     ordered = gaps.detach().sort(-2).values
     touches = (ordered[..., :-1, :] <= _ON_BOUND * ordered[..., 1:, :]).any(-2, keepdim=True)
-    return linalg.replace_zeros(gaps.mean(-2, keepdim=True)).where(touches & end.isfinite(), 0)
+    moves = (touches | _has_low_outlier(ordered.log())) & end.isfinite()
+    return linalg.replace_zeros(gaps.mean(-2, keepdim=True)).where(moves, 0)
+
+
+def _has_low_outlier(logs: Tensor) -> Tensor:
+    """Whether `(..., 1, n)` any of the lower half of the ascending `logs` `(..., N, n)` is an outlier to those above.
+
+    This is Grubbs's test. If a value and m others are normal, the probability that their sum of squared anomalies
+    falls to a fraction q without it is below q to the power (m - 1) / 2.
+    """
+    size = logs.shape[-2]
+    descending = (logs - logs[..., -1:, :]).flip(-2)
+    counts = torch.arange(1, size + 1, dtype=logs.dtype, device=logs.device).unsqueeze(-1)
+    means = descending.cumsum(-2) / counts
+    squares = descending.square().cumsum(-2) - counts * means.square()
+    tested, above = slice(size // 2 + 1, size), slice(size // 2, size - 1)
+    least = (_OUTLIER_PROBABILITY / size) ** (2 / (counts[above] - 1))
+    unlikely = squares[..., above, :] < least * squares[..., tested, :]
+    far = descending[..., tested, :] < means[..., above, :] - math.log(_OUTLIER_RATIO)
+    return (unlikely & far).any(-2, keepdim=True)
 
 
 def _measure_gaps(x: Tensor, lower: Tensor, upper: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:

@@ -180,13 +180,31 @@ def test_far_sigma_points_do_not_go_round_an_angle():
     close(method(prior, tensor([[NAN] * 100, [121.0] * 100])).analysis.mean[-1], [117.0] * 100)
 
 
-def test_a_member_on_the_bound_does_not_explode_the_logarithm():
+@pytest.mark.parametrize("size", [3, 5, 20, 100])
+def test_log_normal_ensembles_keep_their_logarithms(size):
+    logs = normal(size, 5000) * torch.linspace(0.1, 2, 5000, dtype=torch.float64)
+    method = da.ETKF(still(bounds=da.Bounds(0.0, transform="log")))
+    close(method.transformed(logs.exp()).members, logs)
+
+
+@pytest.mark.parametrize("lowest", [0.0, 1e-6, 1e-3, 1e-2])
+def test_a_member_on_or_near_the_bound_does_not_explode_the_logarithm(lowest):
     members = exact_members(tensor([1.0]), 0.09 * eye(1), 20)
-    members[0] = 0
+    members[0] = lowest
     method = da.ETKF(still(0.1, bounds=da.Bounds(0.0, transform="log")))
     assert abs(method.analyse(da.Ensemble(members), tensor([1.5])).mean - 1.5) < 0.1
     vague = da.ETKF(still(1e9, bounds=da.Bounds(0.0, transform="log")))
     close(vague.analyse(da.Ensemble(members), tensor([1.5])).members, members, 1e-8)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_two_members_near_the_bound_do_not_hide_each_other(side):
+    gaps, y = exact_members(tensor([1.0]), 0.09 * eye(1), 20), tensor([1.5])
+    gaps[:2, 0] = tensor([1e-5, 1e-3])
+    bounds, c = da.Bounds(**{"lower" if side > 0 else "upper": 0.0}, transform="log"), gaps.mean()
+    after = da.ETKF(still(0.1, bounds=bounds)).analyse(da.Ensemble(side * gaps), side * y)
+    by_hand = da.ETKF(still(0.1, lambda z: z.exp() - c)).analyse(da.Ensemble((gaps + c).log()), y)
+    close(side * after.members, by_hand.members.exp() - c)
 
 
 # Angles
