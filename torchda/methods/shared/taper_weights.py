@@ -67,7 +67,7 @@ def compute_local_weights(
         pairs=lambda: localization.pairs(targets, len(where)),
         ranked=bool(taper.nearest),
     )
-    weights = _keep_nearest(weights, mask, taper.nearest) if taper.nearest else weights
+    weights = keep_nearest(weights, mask, taper.nearest) if taper.nearest else weights
     return apply_adaptive_taper(weights, taper, *forecast) if taper.adaptive and forecast else weights
 
 
@@ -92,7 +92,7 @@ def apply_adaptive_taper(
     return Weights(groups, weights.slots)
 
 
-def _keep_nearest(weights: Weights, mask: Tensor | None, count: int) -> Weights:
+def keep_nearest(weights: Weights, mask: Tensor | None, count: int) -> Weights:
     """The `weights` with only the `count` nearest present observations of each target left above zero."""
     groups = []
     for tiles, order in zip(weights.groups, weights.orders, strict=True):
