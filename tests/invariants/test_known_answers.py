@@ -436,6 +436,53 @@ def test_the_same_at_the_times_of_one_window(kind):
     close(result.analysis.mean[-1], posterior_moments(lambda x: 20 * stats.t.logpdf(4 - x, 4))[0], 3e-3)
 
 
+def analyse_robustly(kind, grid, picked, members, y, radius=2.0, **options):
+    system = still(0.5, da.Subsample(picked), geometry=grid, likelihood=da.StudentT(3))
+    method = kind(system, radius=radius, taper=da.Tapering(**options))
+    return method.analyse(da.Ensemble(members), tensor(y)).members
+
+
+@pytest.mark.parametrize("kind", [da.LETKF, da.EAKF])
+@pytest.mark.parametrize("off", [[("b", "a")], [("b", "a"), ("a", "b")], [("b", "a"), ("c", "b")]])
+def test_observations_that_are_switched_off_do_not_act_through_the_likelihood(kind, off):
+    grid, members = da.Ring(1, variables=["a", "b", "c"]), normal(10, 1) + 0.2 * normal(10, 3, seed=3)
+    picked = [0, 2] + [1] * 10
+    # A serial filter also passes b's increments on to the observation of c, which it then regresses on a.
+    y = [2.0, 1.0 if kind is da.LETKF else NAN]
+    without, *others = (
+        analyse_robustly(kind, grid, picked, members, y + [value] * 10, off=off)[:, 0]
+        for value in (NAN, 2, -2)
+    )
+    for other in others:  # They differ by the tolerance at which expectation propagation stops.
+        close(other, without, 1e-2)
+
+
+@pytest.mark.parametrize("option", ["by_variable", "by_kind"])
+@pytest.mark.parametrize("factor", [0.2, 3.0])
+def test_a_factor_on_the_radius_reaches_the_likelihood(option, factor):
+    problem = da.LETKF, da.Ring(8, variables=["a"]), range(8), normal(10, 1) + 0.2 * normal(10, 8), [3.0] * 8
+    close(analyse_robustly(*problem, **{option: {"a": factor}}), analyse_robustly(*problem, 2 * factor))
+
+
+def test_observations_beyond_the_nearest_do_not_act_through_the_likelihood():
+    problem = da.LETKF, da.Ring(1), [0] * 6, normal(10, 1)
+    alone = analyse_robustly(*problem, [NAN, 2.0] + [NAN] * 4)
+    close(analyse_robustly(*problem, [NAN, 2.0] + [-2.0] * 4, nearest=1), alone)
+
+
+def test_an_adaptive_taper_reaches_the_likelihood():
+    def same_quantity(x, y):
+        return (torch.cdist(x, y) < 1).to(x)
+
+    grid, members = (
+        da.Ring(1, variables=["a", "b"]),
+        normal(10, 1) + tensor([0, 5]) + 0.2 * normal(10, 2, seed=3),
+    )
+    problem = da.LETKF, grid, [0] + [1] * 10, members
+    alone = analyse_robustly(*problem, [2.0] + [NAN] * 10)
+    close(analyse_robustly(*problem, [2.0] + [3.0] * 10, adaptive=same_quantity)[:, 0], alone[:, 0])
+
+
 class Poisson(da.Likelihood):
     def log_density(self, y, predicted, std):
         return y * predicted.log() - predicted - (y + 1).lgamma()

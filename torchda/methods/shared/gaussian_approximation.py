@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchda.beliefs import Belief, Ensemble, get_example_state
 from torchda.localization.letkf import local_transform
-from torchda.localization.weights import Localization, Weights
+from torchda.localization.weights import Localization, PairOptions, Weights, compute_sparse_weights
 from torchda.methods.shared.modulation import modulate
 from torchda.methods.shared.non_local import is_non_local
 from torchda.methods.shared.observation_moments import (
@@ -23,6 +23,7 @@ from torchda.methods.shared.observation_moments import (
     factor_observed_ensemble,
     find_covariance,
 )
+from torchda.methods.shared.taper_weights import LocalizationWithOptions, apply_adaptive_taper, keep_nearest
 from torchda.numerics import linalg
 from torchda.numerics.linalg import map_rows
 from torchda.observations.likelihoods import has_unknown_support
@@ -137,7 +138,8 @@ def match_moments(
 
     fit: _Fit = partial(_fit_globally, rows)
     if localization is not None:
-        fit = _localize_fit(localization, rows, observations)
+        predicted = join(means).unsqueeze(-2) + join(factors) * (rows.shape[-2] - 1) ** 0.5
+        fit = _localize_fit(localization, rows, observations, predicted, seen)
     narrowest = forecast.variance.minimum(_NARROWEST * errors)
     cavity, normal, evidence = _propagate(
         forecast, replace, partial(_leave_one_out, forecast, fit, narrowest), seen
@@ -214,14 +216,20 @@ def _fit_globally(rows: Tensor, std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]
     return (diagonal, d - image) if size <= count else (1 - diagonal, image)
 
 
-def _localize_fit(localization: Localization, rows: Tensor, observations: Sequence[Observation]) -> _Fit:
+def _localize_fit(
+    localization: Localization,
+    rows: Tensor,
+    observations: Sequence[Observation],
+    predicted: Tensor,
+    seen: Tensor,
+) -> _Fit:
     """A `_Fit` by a local analysis at each observation. Non-local observations are fitted among themselves."""
     where = torch.cat([obs.locations for obs in observations])
     non_local = is_non_local(where)
     if non_local.all():
         return partial(_fit_globally, rows)
     near, far = (chosen.nonzero()[:, 0].to(rows.device) for chosen in (~non_local, non_local))
-    weights = localization.sparse(where[~non_local], where[~non_local], like=rows)
+    weights = _weigh_neighbours(localization, where[~non_local], predicted[..., near], seen[..., near])
 
     def fit(std: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
         S = (rows / std.unsqueeze(-2))[..., near]
@@ -238,6 +246,48 @@ def _localize_fit(localization: Localization, rows: Tensor, observations: Sequen
         return leverage, residual
 
     return fit
+
+
+def _weigh_neighbours(localization: Localization, where: Tensor, predicted: Tensor, seen: Tensor) -> Weights:
+    """The weight of each observation in the local analysis at each other, with all the options of a `Tapering`.
+
+    Args:
+        localization: The method's.
+        where: The locations of the observations.
+        predicted: The members' values of them, `(..., N, p)`.
+        seen: Which are present, `(..., p)`.
+    """
+    if not isinstance(localization, LocalizationWithOptions):
+        return localization.sparse(where, where, like=predicted)
+    taper, pairs = localization.taper, partial(_pair_kinds, localization, len(where))
+    plain = compute_sparse_weights(
+        localization, where, where, predicted, pairs=pairs, ranked=bool(taper.nearest)
+    )
+    weights = keep_nearest(plain, seen, taper.nearest) if taper.nearest else plain
+    if taper.adaptive:
+        weights = apply_adaptive_taper(weights, taper, predicted, predicted)
+    # An observation is taken out of its own analysis again at full weight, so it must go in with that.
+    groups = []
+    for (targets, sources, full), tiles in zip(plain.groups, weights.groups, strict=True):
+        own = targets.unsqueeze(-1) == sources.unsqueeze(-2)
+        groups.append(tiles._replace(weights=full.where(own, tiles.weights)))
+    return Weights(groups, weights.slots)
+
+
+def _pair_kinds(localization: LocalizationWithOptions, count: int) -> PairOptions:
+    """A taper's options between `count` observations and themselves.
+
+    Whatever is in an observation's cavity reaches every variable that it changes. So another kind enters only if it
+    may change all of those too, and with the least of its radii for them.
+    """
+    _, kinds, scale, on = localization.pairs(localization.geometry, count)
+    changes, scale = (
+        on.unsqueeze(-1) > 0,
+        scale.unsqueeze(-2),
+    )  # The axes are variable, kind and entering kind.
+    enters = (changes.mT | ~changes).all(0)
+    least = scale.where(changes, scale.amax(-3, keepdim=True)).amin(-3)
+    return PairOptions(kinds, kinds, least, enters.to(on))
 
 
 def _fit_locally(S: Tensor, d: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
