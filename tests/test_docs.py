@@ -50,6 +50,7 @@ BENCHMARKS = {
     "precise_hybrids.py": f"--side 16 --observations 100 --release {ROOT}",
     "training_step.py": f"--repeats 1 --kernels torch --release {ROOT}",
     "hybrids.py": "--tuning-cycles 5 --cycles 5",
+    "taper_roots.py": "",
     "influenza.py": "--particles 200 --repeats 2",
     "initialization.py": "--cycles 4 --members 4",
     "reading.py": "",

@@ -1,5 +1,7 @@
 """Each algorithm that can be chosen gives the reference's result, on both sides of every size threshold."""
 
+import contextlib
+
 import pytest
 import torch
 
@@ -60,6 +62,16 @@ THRESHOLDS = {
     "EXACT_VARIANCES": ["background_check"],
     "TAPER_MATRIX_SITES": ["taper_product"],
 }
+# These change the result, by the errors that `benchmarks/taper_roots.py` measures.
+TAPER_ROOT_SIZES = [
+    "EXACT_ROOT_SITES",
+    "COARSE_ROOT_NODES",
+    "COARSE_ROOT_LEVELS",
+    "EXACT_ROOT_GRID",
+    "LONG_WAVES",
+    "EMBEDDING_POINTS",
+    "EMBEDDING_POINTS_PER_SITE",
+]
 _, Y, MEMBERS = twin(SYSTEM, 3, 6, (2,))
 Y[:, 1, 6:] = Y[0, 1, 1] = NAN
 
@@ -77,7 +89,7 @@ def analyse(job):
 def test_every_job_and_threshold_is_tested():
     assert set(dispatch.FAST_ALGORITHMS) == {*METHODS, "taper_root"}
     sizes = {name for name, value in vars(dispatch).items() if name.isupper() and isinstance(value, int)}
-    assert sizes == {*THRESHOLDS, "EXACT_ROOT_SITES", "EXACT_ROOT_GRID"}
+    assert sizes == {*THRESHOLDS, *TAPER_ROOT_SIZES}
 
 
 @pytest.mark.parametrize(
@@ -120,6 +132,33 @@ def test_a_large_tapers_root_is_near_the_exact_one(geometry):
         with da.algorithms(taper_root=name):
             found[name] = method.analyse(da.Ensemble(members), members.mean(0)[:1] + 1).mean - members.mean(0)
     assert 0 < (found["approximate"] - found["reference"]).abs().max() < 0.03 * found["reference"].max()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("taper", "nodes", "asked", "expected", "cause"),
+    [
+        ("gaspari_cohn", 4096, "auto", "approximate", None),
+        ("gaspari_cohn", 4096, "convolution", "convolution", None),
+        ("gaspari_cohn", 10, "reference", "reference", None),
+        ("gaspari_cohn", 10, "auto", "convolution", "from 10 of them.*widen the radius"),
+        ("gaspari_cohn", 10, "approximate", "convolution", "widen the radius"),
+        ("boxcar", 4096, "auto", "convolution", "boxcar is not positive definite"),
+        (da.Tapering(lambda z: (-4 * z**2).exp(), reach=3.0), 4096, "convolution", "approximate", None),
+    ],
+)
+def test_a_convolution_is_reported_and_warns_unless_asked_for(
+    taper, nodes, asked, expected, cause, monkeypatch
+):
+    monkeypatch.setattr(dispatch, "EXACT_ROOT_SITES", 20)
+    monkeypatch.setattr(dispatch, "COARSE_ROOT_NODES", nodes)
+    geometry = da.Points(10 * normal(60, 2).sigmoid())
+    system = da.System(da.Identity(), da.Subsample([7]), da.Diagonal(std=1.0), geometry=geometry)
+    method = da.HybridVar3D(system, None, radius=2.0, taper=taper)
+    warns = pytest.warns(da.SetupWarning, match=cause) if cause else contextlib.nullcontext()
+    with da.algorithms(taper_root=asked) as chosen, warns:
+        method.analyse(da.Ensemble(normal(3, 60)), normal(1))
+    assert chosen["taper_root"] == {expected}
 
 
 def test_a_block_within_another_keeps_its_requests_and_both_get_the_report():

@@ -12,10 +12,9 @@ from torchda.localization.neighbours import find_slots, search_neighbours
 from torchda.localization.tapering import Tapers, get_function_and_support
 from torchda.localization.weights import Tiles, Weights
 from torchda.numerics import linalg
+from torchda.runtime import dispatch
 
 _NODES_PER_RADIUS = 4
-_MAX_NODES = 4096
-_MAX_LEVELS = 512
 _TILE_WIDTH = 256
 
 
@@ -73,7 +72,7 @@ def build_coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tens
     """The taper's `CoarseRoot`, or None if it needs too many nodes or the taper is not positive definite on them."""
     (function, support), sites = get_function_and_support(taper), geometry.sites
     heights, level = sites.new_zeros(1), sites.new_zeros(len(sites), dtype=torch.int64)
-    if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= _MAX_LEVELS:
+    if isinstance(geometry, Layered) and len(sites[:, -1].unique()) <= dispatch.COARSE_ROOT_LEVELS:
         heights, level = (geometry.scale * sites[:, -1]).unique(return_inverse=True)
         geometry, sites = geometry.horizontal, sites[:, :-1]
     distinct, site_index = _find_distinct_rows(sites.numpy())
@@ -81,7 +80,7 @@ def build_coarse_root(geometry: Geometry, radius: Tensor, taper: Tapers, x: Tens
     nodes = sites[
         _thin_points(embed_for_search(geometry, sites)[0], float(radius.detach().min()) / _NODES_PER_RADIUS)
     ]
-    if len(nodes) > _MAX_NODES:
+    if len(nodes) > dispatch.COARSE_ROOT_NODES:
         return None
 
     def between(a: Tensor, b: Tensor) -> Tensor:
@@ -134,7 +133,7 @@ def _thin_points(points: np.ndarray, spacing: float) -> list[int]:
     order = np.argsort(-np.square(points - points.mean(0)).sum(-1), kind="stable")
     points = points[order]
     tree, free, chosen = KDTree(points), np.ones(len(points), bool), list[int]()
-    while len(chosen) <= _MAX_NODES and free[first := int(free.argmax())]:
+    while len(chosen) <= dispatch.COARSE_ROOT_NODES and free[first := int(free.argmax())]:
         chosen.append(first)
         free[tree.query_ball_point(points[first], spacing)] = False
     return order[chosen].tolist()

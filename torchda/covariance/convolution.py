@@ -1,6 +1,7 @@
 """Covariances that smooth white noise with a compact kernel, and tapers as covariances."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +26,7 @@ from torchda.covariance.spatial import (
     set_scales,
     split_into_fields,
 )
-from torchda.errors import InputError
+from torchda.errors import InputError, SetupWarning
 from torchda.localization.geometry import Geometry, measure_distance
 from torchda.localization.grid import Grid
 from torchda.localization.neighbours import find_slots, pad_search_radius, search_neighbours
@@ -39,9 +40,7 @@ from torchda.runtime.cache import compute_cached
 from torchda.settings import Setting
 
 _TILE_WIDTH = 16
-_LARGEST_EMBEDDING = 2**22
 _MAX_LOST_VARIANCE = 4e-4  # The fraction of a taper's variance that its waves may leave out along an axis.
-_MAX_WAVES = 512
 _NO_ROOT_MESSAGE = (
     "a Tapering has no root on so many scattered sites: make it positive definite and wider, or give a name"
 )
@@ -229,11 +228,11 @@ class Taper(Covariance):
     """The matrix `taper(distance / radius)` over the sites of a geometry, as a covariance.
 
     It is exact on grids and on up to 1,024 scattered sites. On more it is interpolated from a few sites per
-    radius, within 3%, and on `Layered` sites it is the product of a horizontal and a vertical taper. If that
-    takes over 4,096 sites, or the taper is a boxcar, it is a process convolution. Where the
-    taper is not positive definite, or reaches so far beyond a large bounded grid that its embedding would pass
-    four million points, negative eigenvalues are clipped and the unit diagonal is restored. On a bounded grid
-    the control size depends on the radius.
+    radius, and on `Layered` sites it is the product of a horizontal and a vertical taper. If that takes over
+    4,096 sites, or the taper is a boxcar, it is a much cruder process convolution, with a `SetupWarning`. The
+    manual's page on hybrids gives the errors. Where the taper is not positive definite, or extends so far beyond
+    a large bounded grid that its embedding would pass four million points, negative eigenvalues are clipped and
+    the unit diagonal is restored. On a bounded grid the control size depends on the radius.
     """
 
     radius: Any
@@ -243,20 +242,19 @@ class Taper(Covariance):
         self.geometry = require_geometry(geometry)
         self.register_setting("radius", radius, "positive")
         self.taper = check_taper(taper, "a hybrid's covariance", cure="give it to a filter=LETKF(...) only")
-        if not isinstance(taper, str) and self._is_approximate() and not isinstance(geometry, Grid):
-            if self._get_coarse_root(torch.float64, "cpu") is None:
-                raise InputError(_NO_ROOT_MESSAGE)
+        if not isinstance(taper, str):
+            self._choose_root(torch.float64, "cpu")  # Refuses a function that has no root.
 
     @property
     def size(self) -> int:
         return len(self.geometry.sites)
 
     def control_size(self, size: int) -> int:
-        shape = compute_cached(self, ("embedding", self._is_approximate()), self._choose_embedding)
-        if shape:
-            return math.prod(shape)
-        coarse = self._get_coarse_root(torch.float64, "cpu")
-        return coarse.size if coarse else self.size
+        algorithm, coarse = self._choose_root(torch.float64, "cpu")
+        if coarse:
+            return coarse.size
+        shape = compute_cached(self, ("embedding", algorithm), lambda: self._choose_embedding(algorithm))
+        return math.prod(shape) if shape else self.size
 
     def sqrt(self, v: Tensor) -> Tensor:
         return self._root(v).sqrt(v)
@@ -273,7 +271,7 @@ class Taper(Covariance):
             return None
         return tabulate_by_lag(root.gain.square().unsqueeze(-1 - len(root.outer)), root.inner, root.outer)
 
-    def _choose_embedding(self) -> tuple[int, ...] | None:
+    def _choose_embedding(self, algorithm: str) -> tuple[int, ...] | None:
         """The shape of a periodic grid on which the taper neither meets itself nor wraps into the sites, or None."""
         from scipy.fft import next_fast_len
 
@@ -283,36 +281,48 @@ class Taper(Covariance):
         if is_periodic(grid):
             return grid.shape
         support = get_function_and_support(self.taper)[1] * float(read_in_float64(self.radius).detach().max())
+        affordable = dispatch.EMBEDDING_POINTS_PER_SITE * self.size
         while True:
             spans = [math.floor(support / step) + 1 for step in grid.spacing]
             fixed = [wraps or n == 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
             shape = [n if f else max(n, s) + s for n, s, f in zip(grid.shape, spans, fixed, strict=True)]
-            if math.prod(shape) > 16 * self.size and not self._is_approximate():
+            if math.prod(shape) > affordable and algorithm == "reference":
                 return None
-            if math.prod(shape) <= max(_LARGEST_EMBEDDING, 16 * self.size):
+            if math.prod(shape) <= max(dispatch.EMBEDDING_POINTS, affordable):
                 return tuple(n if f else next_fast_len(n, True) for n, f in zip(shape, fixed, strict=True))
             support *= 0.8
 
-    def _get_coarse_root(self, dtype: torch.dtype, device: Any) -> CoarseRoot | None:
-        """The cached `CoarseRoot`, or None where the taper is represented in another way."""
-        if not self._is_approximate() or isinstance(self.geometry, Grid) or self.taper == "boxcar":
-            return None
-        x = torch.empty(0, dtype=dtype, device=device)
-        return compute_cached(
-            self,
-            ("coarse", dtype, x.device),
-            lambda: build_coarse_root(self.geometry, read_in_float64(self.radius), self.taper, x),
-        )
+    def _choose_root(self, dtype: torch.dtype, device: Any) -> tuple[str, CoarseRoot | None]:
+        """The algorithm for the job `taper_root`, and the cached `CoarseRoot` if that is what it uses."""
+        if isinstance(self.geometry, Grid):
+            return dispatch.choose_taper_root(self.size, on_grid=True), None
+        named = isinstance(self.taper, str)
+
+        def interpolate() -> CoarseRoot | None:
+            if self.taper == "boxcar":
+                return None
+            x = torch.empty(0, dtype=dtype, device=device)
+            root = compute_cached(
+                self,
+                ("coarse", dtype, x.device),
+                lambda: build_coarse_root(self.geometry, read_in_float64(self.radius), self.taper, x),
+            )
+            if root is None and not named:
+                raise InputError(_NO_ROOT_MESSAGE)
+            return root
+
+        return dispatch.choose_scattered_root(self.size, interpolate, can_convolve=named)
 
     def _root(self, x: Tensor) -> _Circulant | _DenseRoot | _Smoother | CoarseRoot:
         """The cached square root, in the representation that suits the geometry and its size."""
-        if coarse := self._get_coarse_root(x.dtype, x.device):
+        algorithm, coarse = self._choose_root(x.dtype, x.device)
+        if coarse:
             return coarse
 
         def compute() -> _Circulant | _DenseRoot | _Smoother:
             geometry, radius = self.geometry, read_in_float64(self.radius)
             taper = get_function_and_support(self.taper)[0]
-            shape = self._choose_embedding()
+            shape = self._choose_embedding(algorithm)
             if shape and isinstance(geometry, Grid):
                 z = compute_lags(shape, geometry.spacing) / radius[(..., *(None,) * len(shape))]
                 return _Circulant(
@@ -320,9 +330,10 @@ class Taper(Covariance):
                     shape,
                     compute_spectral_root(compute_unit_spectrum(taper(z), list_spatial_axes(shape))).to(x),
                 )
-            if self._is_approximate() and not isinstance(geometry, Grid):
-                if not isinstance(self.taper, str):
-                    raise InputError(_NO_ROOT_MESSAGE)
+            if algorithm == "convolution":
+                assert isinstance(self.taper, str)
+                if dispatch.get_request("taper_root") != "convolution":
+                    self._warn_of_convolution()
                 kernel = _TAPER_ROOTS[self.taper]
                 if kernel is _CONE:
                     radius = radius * _CONE_WIDTHS.get(geometry.sites.shape[-1], 1.0)
@@ -331,15 +342,31 @@ class Taper(Covariance):
             root = linalg.compute_root(taper(distance / radius[..., None, None]))
             return _DenseRoot((root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)).to(x))
 
-        return compute_cached(self, ("root", x.dtype, x.device, self._is_approximate()), compute)
+        return compute_cached(self, ("root", x.dtype, x.device, algorithm), compute)
 
-    def _is_approximate(self) -> bool:
-        return dispatch.choose_taper_root(self.size, isinstance(self.geometry, Grid)) == "approximate"
+    def _warn_of_convolution(self) -> None:
+        cause, cure = (
+            ("a boxcar is not positive definite", "use taper='gaspari_cohn'")
+            if self.taper == "boxcar"
+            else (
+                f"it cannot be interpolated from {dispatch.COARSE_ROOT_NODES} of them at this radius",
+                "widen the radius, give a Grid",
+            )
+        )
+        warnings.warn(
+            f"the taper on {self.size} scattered sites is a process convolution, whose weights may be off by 0.2 or "
+            f"more, as {cause}: {cure}, or choose with algorithms(taper_root=...) between 'convolution' and the "
+            "exact but costly 'reference'",
+            SetupWarning,
+            stacklevel=2,
+        )
 
 
 def truncate_to_long_waves(taper: Covariance, x: Tensor) -> Covariance:
     """The taper, or on a large grid its long waves, if they are at most half as many as its control variables."""
-    if not isinstance(taper, Taper) or dispatch.choose_taper_root(taper.size, on_grid=True) == "reference":
+    if not isinstance(taper, Taper) or not isinstance(taper.geometry, Grid):
+        return taper
+    if dispatch.choose_taper_root(taper.size, on_grid=True) == "reference":
         return taper
     if not isinstance(root := taper._root(x), _Circulant):  # noqa: SLF001 (its own file)
         return taper
@@ -354,7 +381,7 @@ def truncate_to_long_waves(taper: Covariance, x: Tensor) -> Covariance:
             cumulative = 2 * fractions[:, : period // 2].cumsum(-1) - fractions[:, :1]
             limits.append(int((cumulative < 1 - _MAX_LOST_VARIANCE).any(0).sum()))
         counts = [min(2 * limit + 1, period) for limit, period in zip(limits, root.outer, strict=True)]
-        fewer = max(counts) <= _MAX_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
+        fewer = max(counts) <= dispatch.LONG_WAVES and 2 * math.prod(counts) <= math.prod(root.outer)
         return [_LongWaveTaper(root, power, limits)] if fewer else []
 
     return next(iter(compute_cached(taper, ("waves", x.dtype, x.device), compute)), taper)

@@ -45,7 +45,7 @@ FAST_ALGORITHMS = {
     "background_check": ("screened",),
     "taper_weights": ("table",),
     "taper_product": ("matrix",),
-    "taper_root": ("approximate",),
+    "taper_root": ("approximate", "convolution"),
 }
 
 # Forming S Sᵀ loses this factor of accuracy in its small eigenvalues. Past it, S itself is decomposed.
@@ -64,9 +64,18 @@ MODULATED_MEMBERS = 64  # Up to here the ensemble's space is cheap, however few 
 PRECONDITIONED_VARIABLES = 512  # On smaller states an iteration is all overhead.
 EXACT_VARIANCES = 256  # Products with B. Past this, a background check spends them on doubtful values only.
 TAPER_MATRIX_SITES = 128  # Up to here a matrix product is faster than many short FFTs.
-# Past these, the exact root of a taper is too costly. They are the only sizes at which a result changes.
-EXACT_ROOT_SITES = 1024
-EXACT_ROOT_GRID = 4096
+
+# The only sizes at which a result changes. All concern the root of a taper, whose exact form becomes too costly.
+EXACT_ROOT_SITES = (
+    1024  # Past so many scattered sites, the root is interpolated from a subset of them: its nodes.
+)
+COARSE_ROOT_NODES = 4096  # Where it would need more nodes, it is a process convolution.
+COARSE_ROOT_LEVELS = 512  # Up to here, the levels of `Layered` sites have a taper of their own.
+EXACT_ROOT_GRID = 4096  # Past so many sites of a grid, a wide taper keeps only its long waves,
+LONG_WAVES = 512  # if there are at most so many along each axis.
+# A bounded grid is embedded in a periodic one, which may hold the larger of these. A wider taper is clipped to fit.
+EMBEDDING_POINTS = 2**22
+EMBEDDING_POINTS_PER_SITE = 16
 
 
 @dataclass
@@ -139,6 +148,11 @@ def _choose(job: str, **options: tuple[bool, bool]) -> str:
 def _get_selections() -> tuple[_Selection, ...]:
     """Those of the blocks that the caller is in, from the innermost outwards."""
     return () if torch.compiler.is_compiling() else _selections.get()
+
+
+def get_request(job: str) -> str:
+    """The algorithm that the caller has asked for by `algorithms`, or `auto`."""
+    return _read_request(_get_selections(), job)
 
 
 def _read_request(selections: tuple[_Selection, ...], job: str) -> str:
@@ -295,6 +309,25 @@ def choose_taper_root(sites: int, on_grid: bool = False) -> str:
     return _choose(
         "taper_root", approximate=(True, sites > (EXACT_ROOT_GRID if on_grid else EXACT_ROOT_SITES))
     )
+
+
+def choose_scattered_root(
+    sites: int, interpolate: Callable[[], T | None], can_convolve: bool
+) -> tuple[str, T | None]:
+    """For the root of a taper on scattered sites: the algorithm, and the interpolated root if that is the choice.
+
+    Args:
+        sites: Their number.
+        interpolate: Builds the `approximate` root, or gives None if there is none. It is costly, so it is called only
+            if its result would be used.
+        can_convolve: Whether the taper has a kernel for the `convolution`.
+    """
+    request, large = get_request("taper_root"), sites > EXACT_ROOT_SITES
+    settled = request == "reference" or (request == "convolution" and can_convolve)
+    root = interpolate() if not settled and (large or request == "approximate") else None
+    return _choose(
+        "taper_root", approximate=(root is not None, large), convolution=(can_convolve, large)
+    ), root
 
 
 # An accelerator runs ahead of the host, unless the host waits for a value to choose by. So a run there assumes that
