@@ -161,6 +161,35 @@ def test_a_convolution_is_reported_and_warns_unless_asked_for(
     assert chosen["taper_root"] == {expected}
 
 
+@pytest.mark.parametrize(
+    ("kind", "options", "expected"),
+    [
+        (da.Var4D, {}, "reference"),
+        (da.Var4D, {"checkpoint": True}, "batched"),
+        (da.Var4D, {"minimizer": da.GaussNewton(iterations=1)}, "batched"),
+        (da.Var3D, {}, "batched"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+def test_the_variational_cost_that_runs_is_reported(kind, options, expected):
+    method = kind(SYSTEM, B, window=2, **{"minimizer": da.LBFGS(iterations=2)} | options)
+    with da.algorithms("reference") as chosen:
+        method(MEMBERS[0, 0], Y[0, :2])
+    assert chosen["variational_cost"] == {expected}
+
+
+@pytest.mark.parametrize(
+    ("std", "expected"),
+    [([1.0], {"tridiagonal"}), ([1e-6], {"reference"}), ([1.0, 1e-6], {"tridiagonal", "reference"})],
+)
+def test_tiles_that_the_reduction_hands_on_are_reported(std, expected):
+    errors = da.Diagonal(std=torch.tensor(std).double()[:, None])
+    system = da.System(da.Identity(), da.Identity(), errors, geometry=da.Ring(24))
+    with da.algorithms(tile_solver="tridiagonal") as chosen:
+        da.LETKF(system, radius=2.0).analyse(da.Ensemble(normal(6, 24)), normal(24))
+    assert chosen["tile_solver"] == expected
+
+
 def test_a_block_within_another_keeps_its_requests_and_both_get_the_report():
     with da.algorithms("reference") as outer, da.algorithms(letkf="tiles", tile_solver="auto") as inner:
         analyse("tile_solver")

@@ -78,6 +78,8 @@ def test_the_chosen_algorithms_equal_the_reference(name):
     members, y = gappy_data()
     with da.algorithms("reference") as chosen:
         expected = run(build(name), members, y)
+    if name != "4dvar":  # No other case has a textbook form of the variational cost.
+        assert chosen.pop("variational_cost", {"batched"}) == {"batched"}
     assert set().union(*chosen.values()) <= {"reference"}
     same(run(build(name), members, y), expected, 10 * CASES[name].tolerance)
 

@@ -126,23 +126,26 @@ def algorithms(default: str = "auto", **requested: str) -> Iterator[dict[str, se
 
 
 def _choose(job: str, **options: tuple[bool, bool]) -> str:
+    """The algorithm that `_select` picks among the `options`, which is also reported."""
+    selections = _get_selections()
+    choice = _select(_read_request(selections, job) if selections else "auto", options)
+    if selections:
+        _report(selections, job, choice)
+    return choice
+
+
+def _select(request: str, options: dict[str, tuple[bool, bool]]) -> str:
     """The requested algorithm if it applies; or else the first that applies and pays; or else the reference.
 
     Each option says whether an algorithm gives the right result for the input, and whether it is then the cheaper.
     """
-    selections = _get_selections()
-    request = _read_request(selections, job) if selections else "auto"
-    choice = "reference"
     if request in options and options[request][0]:
-        choice = request
-    elif request != "reference":
+        return request
+    if request != "reference":
         for name, (applies, pays) in options.items():
             if applies and pays:
-                choice = name
-                break
-    if selections:
-        _report(selections, job, choice)
-    return choice
+                return name
+    return "reference"
 
 
 def _get_selections() -> tuple[_Selection, ...]:
@@ -160,6 +163,11 @@ def _read_request(selections: tuple[_Selection, ...], job: str) -> str:
         if job in selection.requested or selection.default != "auto":
             return selection.requested.get(job, selection.default)
     return "auto"
+
+
+def report(job: str, name: str) -> None:
+    """Record that an algorithm runs, where no function here has the last word on it."""
+    _report(_get_selections(), job, name)
 
 
 def _report(selections: tuple[_Selection, ...], job: str, name: str) -> None:
@@ -239,13 +247,15 @@ def choose_least_squares(job: str, S: Tensor) -> str:
 def choose_tile_solver(terms: float, variables: int, members: int, count: int, plain: bool) -> str:
     """For the local analyses of tiles with `count` observations, and `variables` at each site.
 
+    The caller reports what runs, since the reduction hands ill-conditioned tiles to the reference.
+
     Args:
         terms: Of the Chebyshev series that they need. Infinite if no series converges, or if that is not known.
         plain: Whether no compiler or transform is at work, as the tridiagonal reduction needs.
     """
     # Without the kernels, a reduction's elementwise steps take about twice as long beside a series.
     series = (terms < np.inf, not plain or not reduction_pays(terms / 2, variables, members, count))
-    return _choose("tile_solver", series=series, tridiagonal=(plain, True))
+    return _select(get_request("tile_solver"), {"series": series, "tridiagonal": (plain, True)})
 
 
 def reduction_pays(terms: float, variables: int, members: int, count: int) -> bool:

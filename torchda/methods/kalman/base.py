@@ -17,6 +17,7 @@ from torchda.numerics import linalg
 from torchda.numerics.autodiff.linearize import apply_tangent
 from torchda.numerics.kernels import gaussian_calls
 from torchda.observations.observation import Observation, compute_log_constant, where_observed, whiten_rows
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import Setting, read_like
 from torchda.system import System
 
@@ -47,11 +48,9 @@ def read_inflation(method: GaussianFilter, obs: Observation, diagnostics: dict[s
 
 def has_factor(covariance: Covariance) -> bool:
     """Whether a covariance has a square-root factor, which may hold variances that its matrix loses."""
-    return (
-        get_exact_root(covariance) is not None
-        if type(covariance) is Dense
-        else isinstance(covariance, LowRank | Sum)
-    )
+    if get_exact_root(covariance) is not None and is_builtin(covariance, Dense):
+        return True
+    return isinstance(covariance, LowRank | Sum)
 
 
 def form_batched_matrix(covariance: Covariance, x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from torchda.methods.kalman.base import (
 )
 from torchda.numerics import linalg
 from torchda.observations.observation import Observation
+from torchda.runtime.user_code import is_builtin
 from torchda.settings import copy_with
 from torchda.state_space import StateSpace, get_space
 from torchda.system import System, predict, resolve_dynamics, resolve_observing
@@ -95,10 +96,10 @@ def store_factor(belief: Gaussian) -> Gaussian:
 
 def restore_factor(belief: Gaussian, rows: Tensor | None) -> Gaussian:
     """A belief from a file with its factor again, unless its covariance has since been replaced."""
-    if rows is None or type(belief.covariance) is not Dense or has_factor(belief.covariance):
+    if rows is None or not is_builtin(belief.covariance, Dense) or has_factor(belief.covariance):
         return belief
     covariance = Root(rows).dense()
-    matrix = belief.covariance.matrix
+    matrix = cast(Dense, belief.covariance).matrix
     same = not is_tracked(matrix) and covariance.matrix.shape == matrix.shape
     same = same and torch.allclose(
         covariance.matrix.to(matrix), matrix, 16 * torch.finfo(matrix.dtype).eps, 0, True

@@ -39,6 +39,7 @@ from torchda.numerics.optimization.minimizers import (
     as_diagnostics,
     as_minimizer,
 )
+from torchda.runtime import dispatch
 from torchda.runtime.backends import use_full_precision
 from torchda.runtime.user_code import holds_user_code, is_builtin
 from torchda.settings import check_integer
@@ -127,6 +128,7 @@ def minimise(
     Returns the cost, the control `v` `(..., k)` at its minimum, and the diagnostics. `v` carries the gradient of
     the minimum with respect to all that the cost depends on.
     """
+    dispatch.report("variational_cost", "batched")
     propagator, count = _build_propagator(method, window, backgrounds), len(window.y)
     v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
     # Each stage takes in so many times. Without `lengthen` there is one stage, with all of them.

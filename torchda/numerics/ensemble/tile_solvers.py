@@ -45,21 +45,26 @@ def solve_tiles(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, may_wait: bool
         terms = np.append(tabulate_coefficients(X.dtype)[1], np.inf)[read_values(level).max()]
     solver = dispatch.choose_tile_solver(terms, variables, members, Y.shape[-2], plain)
     if solver == "reference":
+        dispatch.report("tile_solver", "reference")
         return solve_by_decomposition(*parts)
     if solver == "series":
         assert level is not None
+        dispatch.report("tile_solver", "series")
         return _solve_by_series(*parts, level)
 
     traces = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
     ill_conditioned = read_values(traces).max((-2, -1)) > LIMIT if may_wait else np.False_
     if not ill_conditioned.any():
+        dispatch.report("tile_solver", "tridiagonal")
         return solve_by_reduction(solve_by_decomposition, *parts)
+    dispatch.report("tile_solver", "reference")
     result = X.new_empty(X.shape)
     hard, rest = (
         torch.from_numpy(np.flatnonzero(mask)).to(X.device) for mask in (ill_conditioned, ~ill_conditioned)
     )
     result[hard] = solve_by_decomposition(*(part[hard] for part in parts))
     if len(rest):
+        dispatch.report("tile_solver", "tridiagonal")
         result[rest] = solve_by_reduction(solve_by_decomposition, *(part[rest] for part in parts))
     return result
 
