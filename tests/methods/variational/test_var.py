@@ -97,6 +97,25 @@ def test_a_cheaper_inner_model_gets_close():
     assert 0 < (cheap(members[0], y).smoothed.mean - full).abs().max() < 0.05
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        da.Euler(lambda t, x: -t * x, 0.1, times=[0.0, 0.3, 1.0, 1.2, 1.3, 1.9]),
+        da.Forced(lambda x, u: u * x, torch.linspace(0.5, 1.5, 6).double()[:, None]),
+        da.PerCycle(lambda cycle: M / (1 + cycle)),
+    ],
+)
+def test_an_inner_model_changes_with_the_cycle(model):
+    system = da.System(model, H, da.Dense(R))
+    found = da.IncrementalVar4D(system, B, window=3, inner_dynamics=model)(X0, Y)
+    close(found.smoothed.mean, da.IncrementalVar4D(system, B, window=3)(X0, Y).smoothed.mean)
+
+
+def test_a_random_inner_model_is_refused():
+    with pytest.raises(da.InputError, match="inner_dynamics is Stochastic"):
+        da.IncrementalVar4D(PERFECT, B, window=3, inner_dynamics=da.Stochastic(torch.randn_like))
+
+
 def test_a_coarse_model_carries_the_large_scales():
     coarse = da.Coarsened(lambda x: x.roll(1, -1), da.Ring(64), da.Ring(32, spacing=2))
     wave = torch.sin(torch.arange(64, dtype=torch.float64) * torch.pi / 32)

@@ -166,7 +166,7 @@ def _minimise_within_bounds(minimizer: Minimizer, cost: Cost, relaxed: Cost, sta
         if feasible.all():
             return first._replace(initial_cost=initial_cost)
         start = first.control.where((cost(first.control) < initial_cost).unsqueeze(-1), start)
-    has_inner_model = getattr(cost.propagator, "inner", None) is not None
+    has_inner_model = isinstance(cost.propagator, ModelPropagator) and bool(cost.propagator.inner_models)
     if isinstance(minimizer, GaussNewton) and is_builtin(minimizer) and not has_inner_model:
         # A linearisation does not see the corner at a bound, and its steps would swing about it.
         budget = min(minimizer.iterations * minimizer.inner_iterations, _MOST_STEPS_AT_BOUNDS)

@@ -27,7 +27,7 @@ from torchda.runtime.cache import lazy_property
 from torchda.runtime.user_code import call_user_function
 from torchda.settings import copy_with
 from torchda.state_space import StateSpace, get_space
-from torchda.system import System
+from torchda.system import System, resolve_dynamics
 
 _CORNER_WIDTH = 5e-2  # How far from a bound its kink is rounded, as a fraction of the background error.
 _WIDTH_DRAWS = 8  # The draws from B that estimate that error.
@@ -106,7 +106,8 @@ class ModelPropagator:
     ) -> None:
         if checkpoints:
             require_untransformed("checkpoint=True")
-        self.first, self.systems, self.checkpoints, self.inner = first, window.systems, checkpoints, inner
+        self.first, self.systems, self.checkpoints = first, window.systems, checkpoints
+        self.inner_models = [] if inner is None else _resolve_inner_models(window, inner)
         # A Q that depends on the state is taken along the background, so that the cost stays a sum of squares.
         pairs = zip(self.systems if weak else (), window.beliefs, strict=False)
         self.errors = [get_model_noise(system, belief.mean) for system, belief in pairs]
@@ -118,7 +119,7 @@ class ModelPropagator:
         self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
     ) -> Tensor:
         x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
-        inner = inner and self.inner is not None
+        inner = inner and bool(self.inner_models)
         if not (inner or self.errors) and (path := fuse_path(systems, x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
         controls = v.split(self.sizes, dim=-1) if self.errors else ()
@@ -129,17 +130,19 @@ class ModelPropagator:
         states = [x]
         x = x if soft_bounds is None else soft_bounds(x)
         for time, system in enumerate(systems):
-            model = functools.partial(self._run_with_inner_derivative if inner else self._run, system)
+            if inner:
+                model = functools.partial(self._run_with_inner_derivative, system, self.inner_models[time])
+            else:
+                model = functools.partial(self._run, system)
             x = run_forecast(
                 system, x, functools.partial(add_error, time), model=model, soft_bounds=soft_bounds
             )
             states.append(x)
         return torch.stack(states, dim=-2)
 
-    def _run_with_inner_derivative(self, system: System, x: Tensor) -> Tensor:
+    def _run_with_inner_derivative(self, system: System, inner_model: Function, x: Tensor) -> Tensor:
         """The full model's value, with the inner model's derivative."""
-        assert self.inner is not None
-        advance = functools.partial(call_user_function, "inner_dynamics", self.inner)
+        advance = functools.partial(call_user_function, "inner_dynamics", inner_model)
         cheap = self._run(copy_with(system, {"advance": advance}), x)
         return system.advance(x.detach()).detach() + (cheap - cheap.detach())
 
@@ -154,6 +157,12 @@ class ModelPropagator:
                 lambda x: checkpoint(advance, x, use_reentrant=False, preserve_rng_state=False), x
             )
         return call_with_gradient(system.advance, x)
+
+
+def _resolve_inner_models(window: Window[Any], inner_dynamics: Function) -> list[Function]:
+    """The `inner_dynamics` in each of the window's intervals, with no `PerCycle` left in them."""
+    system = copy_with(window.method.system, {"dynamics": inner_dynamics, "model_noise": None})
+    return [resolve_dynamics(system, belief.cycle).dynamics for belief in window.beliefs[:-1]]
 
 
 class Cost:

@@ -16,6 +16,7 @@ from torchda.numerics.optimization.implicit_gradient import attach_implicit_grad
 from torchda.numerics.optimization.minimizers import LBFGS, GaussNewton, Minimizer, Minimum, as_diagnostics
 from torchda.runtime import dispatch
 from torchda.runtime.backends import use_full_precision
+from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import is_builtin
 from torchda.state_space import get_space
 from torchda.system import System
@@ -100,6 +101,7 @@ class IncrementalVar4D(Var4D):
         minimizer: A `GaussNewton`, which sets the numbers of loops.
         inner_dynamics: A cheaper model of one cycle, `(..., n) -> (..., n)`, to linearise in place of the full
             one; see `Coarsened`. Its gradient is then approximate, so give the minimiser a loose tolerance.
+            It may change from cycle to cycle as the system's dynamics may, and must not be random.
         options: As for `Variational`.
     """
 
@@ -114,6 +116,10 @@ class IncrementalVar4D(Var4D):
     ) -> None:
         if not isinstance(minimizer, GaussNewton | None):
             raise InputError("IncrementalVar4D needs minimizer=GaussNewton(...): use Var4D for any other")
+        if is_stochastic(inner_dynamics):
+            raise InputError(
+                "inner_dynamics is Stochastic, and must be a function to be linearised: leave its noise out"
+            )
         super().__init__(system, background, minimizer=minimizer or GaussNewton(), **options)
         self.inner_dynamics = inner_dynamics
 
