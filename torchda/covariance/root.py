@@ -56,7 +56,7 @@ class Root(NamedTuple):
             return self
         return Root(self.rows * factor, None if self.slack is None else self.slack * factor.square())
 
-    def share(self, weight: Tensor) -> "Root":
+    def weighted(self, weight: Tensor) -> "Root":
         """This covariance with its variances multiplied by `weight` `(..., 1, 1)`, which may be zero."""
         part = self.scaled(linalg.safe_sqrt(weight))
         if not is_tracked(weight):

@@ -23,7 +23,7 @@ def local_transform(
             geometry's `per_site` instead, it lets the variables at a site share their work.
         correlation: Of the observation errors, `(..., p, p)`, if they have any.
     """
-    if dispatch.prefer("letkf"):
+    if dispatch.takes_fast_path("letkf"):
         return transform_by_tiles(X, S, d, weights, correlation)
     variables_per_site = X.shape[-1] // len(weights.slots)
     return compute_textbook_letkf(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchda.localization.weights import Tiles, Weights
-from torchda.numerics.approximation.rational import LIMIT
+from torchda.numerics.approximation.rational import MAX_TRACE
 from torchda.numerics.ensemble.tile_solvers import solve_by_decomposition, solve_tiles
 from torchda.numerics.kernels import calls
 from torchda.runtime import dispatch
@@ -68,7 +68,7 @@ def _transform_batch(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlat
 
 def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
     """Whether every site's matrix is conditioned well enough for the tridiagonal reduction, as a boolean tensor."""
-    return ~(weights.sum(S.detach().square().sum(-2).unsqueeze(-1)) > LIMIT).any()
+    return ~(weights.sum(S.detach().square().sum(-2).unsqueeze(-1)) > MAX_TRACE).any()
 
 
 def _transform_in_chunks(

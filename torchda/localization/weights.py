@@ -34,7 +34,7 @@ from torchda.torch_internals import is_tracked
 _MAX_SINGLE_TILE = 64
 _TILE_WIDTH = 16
 _CACHED_PAIRS = 2**15  # Weights are computed so many at a time, which stay in the processor's cache.
-Places: TypeAlias = Geometry | Tensor
+Locations: TypeAlias = Geometry | Tensor
 
 
 class Tiles(NamedTuple):
@@ -130,7 +130,7 @@ class Localization(Part):
             raise InputError("radius needs distances: give the System a geometry, or leave the radius out")
         self.geometry = geometry
 
-    def between(self, targets: Places, sources: Places, *, like: Tensor | None = None) -> Tensor:
+    def between(self, targets: Locations, sources: Locations, *, like: Tensor | None = None) -> Tensor:
         """The taper `(..., targets, sources)`. It is one for non-local observations and global parameters.
 
         Args:
@@ -143,7 +143,7 @@ class Localization(Part):
         distance = measure_distance(self.geometry, target_points[:, None], source_points).nan_to_num(0)
         return get_function_and_support(self.taper)[0](distance.to(x) / self.read_setting("radius", x, 2))
 
-    def sparse(self, targets: Places, sources: Places, *, like: Tensor) -> Weights:
+    def sparse(self, targets: Locations, sources: Locations, *, like: Tensor) -> Weights:
         """The taper of `between` without its zeros, for large problems. `sum(values)` multiplies by it.
 
         No observation may be non-local. A global parameter is put at the first site, and an `EnsembleFilter`
@@ -151,19 +151,19 @@ class Localization(Part):
         """
         return compute_sparse_weights(self, targets, sources, like)
 
-    def _points(self, places: Places) -> Tensor:
-        if isinstance(places, Geometry):
+    def _points(self, locations: Locations) -> Tensor:
+        if isinstance(locations, Geometry):
             return torch.nn.functional.pad(
-                get_coordinates(places), (0, 0, 0, places.unlocated), value=torch.nan
+                get_coordinates(locations), (0, 0, 0, locations.unlocated), value=torch.nan
             )
-        return as_point_list(self.geometry, places, non_local=True)
+        return as_point_list(self.geometry, locations, non_local=True)
 
 
 @hide_from_compiler
 def compute_sparse_weights(
     localization: Localization,
-    targets: Places,
-    sources: Places,
+    targets: Locations,
+    sources: Locations,
     x: Tensor,
     width: int = 0,
     *,
@@ -179,10 +179,10 @@ def compute_sparse_weights(
     """
     geometry = localization.geometry
     targets, sources = (
-        places if isinstance(places, Geometry) else as_float("locations", places)
-        for places in (targets, sources)
+        locations if isinstance(locations, Geometry) else as_float("locations", locations)
+        for locations in (targets, sources)
     )
-    use = isinstance(targets, Geometry), isinstance(sources, Geometry), width, pairs is None
+    cache_key = isinstance(targets, Geometry), isinstance(sources, Geometry), width, pairs is None
 
     def compute() -> Weights:
         classes = None if pairs is None else pairs()
@@ -192,18 +192,20 @@ def compute_sparse_weights(
         trained_factors = classes is not None and classes.scale.requires_grad
         trained = read_current(localization.radius).requires_grad or trained_factors
         target_points, source_points = (
-            pad_coordinates(places) if isinstance(places, Geometry) else as_point_list(geometry, places)
-            for places in (targets, sources)
+            pad_coordinates(locations)
+            if isinstance(locations, Geometry)
+            else as_point_list(geometry, locations)
+            for locations in (targets, sources)
         )
         groups, slots = _search_cached(
-            localization, use, target_points, source_points, pad_search_radius(support, trained), width
+            localization, cache_key, target_points, source_points, pad_search_radius(support, trained), width
         )
         return _evaluate_taper(
             localization, groups, slots.to(x.device), target_points, source_points, x, classes, ranked
         )
 
     return compute_cached(
-        localization, (use, x.dtype, x.device), compute, depends_on=[localization, targets, sources]
+        localization, (cache_key, x.dtype, x.device), compute, depends_on=[localization, targets, sources]
     )
 
 
@@ -217,7 +219,12 @@ def _read_largest(localization: Localization, name: str, setting: Any) -> float:
 
 
 def _search_cached(
-    localization: Localization, use: Hashable, targets: Tensor, sources: Tensor, radius: float, width: int
+    localization: Localization,
+    cache_key: Hashable,
+    targets: Tensor,
+    sources: Tensor,
+    radius: float,
+    width: int,
 ) -> tuple[list[Group], Tensor]:
     """The sources within `radius` of each tile of targets, and the `slots` of the targets among the tiles."""
     geometry, width = (
@@ -227,7 +234,9 @@ def _search_cached(
 
     def keep(name: str, compute: Callable[[], Any], *dependencies: Any) -> Any:
         every = [geometry, targets, *dependencies]
-        return compute_cached(localization, (name, use), compute, depends_on=every, differentiable=False)
+        return compute_cached(
+            localization, (name, cache_key), compute, depends_on=every, differentiable=False
+        )
 
     def find() -> tuple[list[Group], Tensor]:
         # The tiling is cached on its own, so that it outlasts sources that move.

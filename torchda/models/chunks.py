@@ -23,7 +23,7 @@ def choose_fluid_kernels(model: nn.Module, x: Tensor) -> ModuleType | None:
     fixed = not any(setting.ndim or (trained and setting.requires_grad) for setting in settings)
     applies = fixed and x.numel() > 0 and not must_round_exactly()
     if dispatch.choose_kernel("model", x, applies=applies, differentiable=True) is None:
-        dispatch.prefer("model", applies=False)
+        dispatch.takes_fast_path("model", applies=False)
         return None
     return importlib.import_module("torchda.numerics.kernels.compiled.fluids")
 

@@ -26,7 +26,7 @@ def run_with_adjoint(
 
     `reference(x, forcing)` computes them in plain torch, for second derivatives.
     """
-    if not dispatch.prefer("model", wants_gradient(x, forcing)):
+    if not dispatch.takes_fast_path("model", wants_gradient(x, forcing)):
         return None
     x = torch.broadcast_tensors(x, forcing.detach().unsqueeze(-1))[0] if forcing.ndim else x
     return _Path.apply(x, forcing, (dt, steps, cycles, reference))

@@ -221,7 +221,7 @@ def _kernel_pays(job: str, x: Tensor) -> bool:
     return rows <= KERNEL_MEMBERS and rows * columns <= KERNEL_VALUES
 
 
-def prefer(job: str, applies: bool = True) -> bool:
+def takes_fast_path(job: str, applies: bool = True) -> bool:
     """Whether to take the last of a job's fast algorithms, for those that pay at every size."""
     return _choose(job, **{FAST_ALGORITHMS[job][-1]: (applies, True)}) != "reference"
 
@@ -244,18 +244,18 @@ def choose_least_squares(job: str, S: Tensor) -> str:
     return _choose(job, normal_equations=(is_well_conditioned(S), True))
 
 
-def choose_tile_solver(terms: float, variables: int, members: int, count: int, plain: bool) -> str:
+def choose_tile_solver(terms: float, variables: int, members: int, count: int, eager: bool) -> str:
     """For the local analyses of tiles with `count` observations, and `variables` at each site.
 
     The caller reports what runs, since the reduction hands ill-conditioned tiles to the reference.
 
     Args:
         terms: Of the Chebyshev series that they need. Infinite if no series converges, or if that is not known.
-        plain: Whether no compiler or transform is at work, as the tridiagonal reduction needs.
+        eager: Whether no compiler or transform is at work, as the tridiagonal reduction needs.
     """
     # Without the kernels, a reduction's elementwise steps take about twice as long beside a series.
-    series = (terms < np.inf, not plain or not reduction_pays(terms / 2, variables, members, count))
-    return _select(get_request("tile_solver"), {"series": series, "tridiagonal": (plain, True)})
+    series = (terms < np.inf, not eager or not reduction_pays(terms / 2, variables, members, count))
+    return _select(get_request("tile_solver"), {"series": series, "tridiagonal": (eager, True)})
 
 
 def reduction_pays(terms: float, variables: int, members: int, count: int) -> bool:

@@ -62,7 +62,7 @@ def test_precise_analyses_are_exact_in_few_iterations(std, options):
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_the_sparse_factor_gives_the_same_analysis(monkeypatch, periodic):
-    monkeypatch.setattr(observation_space, "_WHOLE", 0)
+    monkeypatch.setattr(observation_space, "_MAX_WHOLE_OBSERVATIONS", 0)
     case = Case(count=500, periodic=periodic)
     y = torch.stack([case.y, case.y.where(normal(500, seed=1) < 1, math.nan)])
     found = da.Var3D(case.system, case.B).analyse(case.mean.expand(2, -1), y)
@@ -185,7 +185,7 @@ def waits(method, case):
     ids=["LBFGS", "GaussNewton", "PSAS", "SGD"],
 )
 def test_an_iteration_waits_for_the_device_at_most_once(monkeypatch, minimizer):
-    monkeypatch.setattr(observation_space, "_NUMBERS", 0)
+    monkeypatch.setattr(observation_space, "_MAX_FACTOR_ENTRIES", 0)
     case = Case(0.3)
     (few, first), (many, last) = (
         waits(da.Var3D(case.system, case.B, minimizer=minimizer(k)), case) for k in (8, 20)

@@ -96,7 +96,7 @@ class EnsembleFilter(Method[Ensemble]):
         self.inflation = as_inflations(inflation)
         self.rotate = bool(rotate)
         self.likelihood = check_choice("likelihood", likelihood, (True, False, "marginal"))
-        require_suited(self, self)
+        require_compatible(self, self)
         if radius is not None and "correlated" in self.cannot_localize:
             require_errors(system, f"{type(self).__name__} with a radius", independent=True)
         if radius is not None and "mixed" in self.cannot_localize:
@@ -129,8 +129,10 @@ class EnsembleFilter(Method[Ensemble]):
             )
             prior = inflate(self, prior)
             return finish_analysis(self, belief, prior, analyse_members(self, prior))
-        scores, inverse = transformed
-        prior = ObservedEnsemble(scores, obs, belief.generator, dict(belief.memory), self.localization)
+        transformed_members, inverse = transformed
+        prior = ObservedEnsemble(
+            transformed_members, obs, belief.generator, dict(belief.memory), self.localization
+        )
         prior = inflate(self, replace_in_prior(prior, seen=inverse))
         return finish_analysis(self, belief, prior, inverse(analyse_members(self, prior)))
 
@@ -145,7 +147,7 @@ class FreeRun(Method[Ensemble]):
 # The steps around `update`, which the smoothers and hybrids take too.
 
 
-def require_suited(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
+def require_compatible(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
     """Refuse an inflation that does not suit `method`: this filter, or one built around it."""
     if filter.only_alone and method is not filter:
         raise InputError(
@@ -183,7 +185,7 @@ def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
     if "mixed" in filter.cannot_localize:
         _refuse_mixed(filter, obs.locations)
 
-    def step(rows: Tensor | None, stage_obs: Observation, local: bool) -> Tensor:
+    def update_stage(rows: Tensor | None, stage_obs: Observation, local: bool) -> Tensor:
         """One stage's update, from the `rows` that the stage before left, or from the forecast if they are None."""
         stage_filter, stage = filter, prior
         if stage_obs is not obs:
@@ -200,9 +202,9 @@ def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
 
     if not filter.needs_locations:
         return merge_global_parameters(
-            filter.localization.geometry, lambda localized: step(None, obs, localized and local)
+            filter.localization.geometry, lambda localized: update_stage(None, obs, localized and local)
         )
-    rows = analyse_in_stages(filter.localization.geometry, step, obs, prior.generator, local)
+    rows = analyse_in_stages(filter.localization.geometry, update_stage, obs, prior.generator, local)
     return rows if prior.static_root is None else rows[..., :count, :]
 
 

@@ -99,7 +99,7 @@ class ObservedEnsemble:
         forecast = (self.members, self.predicted) if is_adaptive(self.localization) else None
         obs = self.obs
         return compute_local_weights(
-            self.localization, obs.locations, obs.mask, self.mean, shared=per_site, forecast=forecast
+            self.localization, obs.locations, obs.mask, self.mean, per_site=per_site, forecast=forecast
         )
 
     def with_anomalies(self, anomalies: Tensor) -> "ObservedEnsemble":

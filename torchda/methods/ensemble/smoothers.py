@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from torchda.beliefs import Ensemble
 from torchda.errors import InputError
 from torchda.methods.base import Method
-from torchda.methods.ensemble.base import EnsembleFilter, require_suited
+from torchda.methods.ensemble.base import EnsembleFilter, require_compatible
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.ensemble.windowed import WindowEnsemble
 from torchda.methods.window import Window, WindowMethod
@@ -43,7 +43,7 @@ def as_filter(
             f"filter={filter!r} is not valid: give an ensemble filter such as LETKF, or its class"
         )
     owner.filter = built
-    require_suited(built, owner)
+    require_compatible(built, owner)
     return built
 
 

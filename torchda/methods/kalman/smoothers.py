@@ -88,7 +88,7 @@ class RTSSmoother(EKF):
         if factor is None:
             return noise
         forecast = Root.of(before.covariance, before.mean).times(following["Mt"]).plus(noise)
-        return forecast.share(factor.square() - 1).plus(noise)
+        return forecast.weighted(factor.square() - 1).plus(noise)
 
     def finish(self, belief: Gaussian) -> Gaussian:
         steps = belief.memory.get("steps", ())

@@ -83,7 +83,7 @@ def compute_observed_variance(
     Each entry costs a product with B's root. Where there are many, all are first estimated by draws from B, and only
     those are computed that may lie on either side of their limit. So the comparison comes out the same at any size.
     """
-    if dispatch.prefer("tangent", is_builtin(source, Identity, Subsample)):
+    if dispatch.takes_fast_path("tangent", is_builtin(source, Identity, Subsample)):
         return observe(compute_variances(covariance, x).expand_as(x))
     predicted, controls = observe(x), covariance.control_size(x.shape[-1])
     count, chunk = predicted.shape[-1], max(1, _CHUNK_VALUES // x.numel())

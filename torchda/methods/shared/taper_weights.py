@@ -41,30 +41,36 @@ def build_localization(
 
 def compute_local_weights(
     localization: Localization,
-    where: Tensor,
+    locations: Tensor,
     mask: Tensor | None,
     like: Tensor,
     *,
-    shared: bool = False,
+    per_site: bool = False,
     forecast: tuple[Tensor, Tensor] | None = None,
 ) -> Weights:
-    """The taper from observations at `where` to the variables, or if these are `shared` and agree, to their sites.
+    """The sparse taper from the observations to the variables.
 
-    `mask` marks those present. The `forecast` holds the members `(..., N, n)` and their predictions `(..., N, p)`,
-    and without it no adaptive factor is applied.
+    Args:
+        localization: Gives the geometry, the radius and the taper with its options.
+        locations: Of the observations, `(p,)` or `(p, d)`.
+        mask: Marks the observations that are present, `(..., p)`; None if all are.
+        like: Gives the dtype and the device.
+        per_site: Give one row for each site, which its variables share, unless an option makes their weights differ.
+        forecast: The members `(..., N, n)` and their predictions `(..., N, p)`. Without it no adaptive factor is
+            applied.
     """
     geometry = localization.geometry
     if not isinstance(localization, LocalizationWithOptions):
-        return localization.sparse(geometry.per_site if shared else geometry, where, like=like)
+        return localization.sparse(geometry.per_site if per_site else geometry, locations, like=like)
     taper = localization.taper
-    shared = shared and not (taper.by_variable or taper.off or taper.adaptive)
-    targets = geometry.per_site if shared else geometry
+    per_site = per_site and not (taper.by_variable or taper.off or taper.adaptive)
+    targets = geometry.per_site if per_site else geometry
     weights = compute_sparse_weights(
         localization,
         targets,
-        where,
+        locations,
         like,
-        pairs=lambda: localization.pairs(targets, len(where)),
+        pairs=lambda: localization.pairs(targets, len(locations)),
         ranked=bool(taper.nearest),
     )
     weights = keep_nearest(weights, mask, taper.nearest) if taper.nearest else weights

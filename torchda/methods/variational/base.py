@@ -160,25 +160,25 @@ def _minimise_within_bounds(minimizer: Minimizer, cost: Cost, relaxed: Cost, sta
     Where the model is held on a bound the cost is flat, and observations could not draw the trajectory off it. The
     relaxed cost has no such plateau. If its minimum respects the bounds, that is the answer.
     """
-    first = minimizer(relaxed, start)
+    unbounded = minimizer(relaxed, start)
     with torch.no_grad():
-        feasible, initial_cost = cost.is_feasible(first.control), cost(start)
+        feasible, initial_cost = cost.is_feasible(unbounded.control), cost(start)
         if feasible.all():
-            return first._replace(initial_cost=initial_cost)
-        start = first.control.where((cost(first.control) < initial_cost).unsqueeze(-1), start)
+            return unbounded._replace(initial_cost=initial_cost)
+        start = unbounded.control.where((cost(unbounded.control) < initial_cost).unsqueeze(-1), start)
     has_inner_model = isinstance(cost.propagator, ModelPropagator) and bool(cost.propagator.inner_models)
     if isinstance(minimizer, GaussNewton) and is_builtin(minimizer) and not has_inner_model:
         # A linearisation does not see the corner at a bound, and its steps would swing about it.
         budget = min(minimizer.iterations * minimizer.inner_iterations, _MOST_STEPS_AT_BOUNDS)
         minimizer = LBFGS(iterations=budget, tolerance=minimizer.tolerance)
-    second = minimizer(cost, start)
+    bounded = minimizer(cost, start)
     return Minimum(
-        control=first.control.where(feasible.unsqueeze(-1), second.control),
-        cost=first.cost.where(feasible, second.cost),
+        control=unbounded.control.where(feasible.unsqueeze(-1), bounded.control),
+        cost=unbounded.cost.where(feasible, bounded.cost),
         initial_cost=initial_cost,
-        gradient_norm=first.gradient_norm.where(feasible, second.gradient_norm),
-        iterations=first.iterations + second.iterations.where(~feasible, 0),
-        converged=first.converged.where(feasible, second.converged),
+        gradient_norm=unbounded.gradient_norm.where(feasible, bounded.gradient_norm),
+        iterations=unbounded.iterations + bounded.iterations.where(~feasible, 0),
+        converged=unbounded.converged.where(feasible, bounded.converged),
     )
 
 
@@ -201,7 +201,11 @@ def _build_propagator(method: Variational[B], window: Window[B], backgrounds: Se
     """The propagator that the method's `carrier` names."""
     if method.carrier == "persistence":
         return PersistencePropagator(torch.stack(list(backgrounds), dim=-2), get_space(method.system))
-    inner = getattr(method, "inner_dynamics", None)
+    inner_dynamics = getattr(method, "inner_dynamics", None)
     return ModelPropagator(
-        backgrounds[0], window, weak=method.carrier == "weak", checkpoints=method.checkpoint, inner=inner
+        backgrounds[0],
+        window,
+        weak=method.carrier == "weak",
+        checkpoints=method.checkpoint,
+        inner_dynamics=inner_dynamics,
     )

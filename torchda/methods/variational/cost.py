@@ -49,32 +49,37 @@ class StaticTransform:
 
     def __init__(self, background: Covariance, x: Tensor) -> None:
         require_size(background, "background", x.shape[-1])
-        self.states = x.shape[-1]
+        self.state_size = x.shape[-1]
         self.background, self.size = background, background.control_size(x.shape[-1])
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.background.sqrt(v).unsqueeze(-2)
 
     def entries(self, like: Tensor) -> Entries:
-        return access_entries(self.background, like.new_empty(self.states))
+        return access_entries(self.background, like.new_empty(self.state_size))
 
 
 class Propagator(Protocol):
     """Turns increments into the states `(..., times, n)` at the window's first `times` times.
 
-    A call also takes `v`, the propagator's own control variables. With `inner`, the derivative is that of the
+    A call also takes `v`, the propagator's own control variables. With `use_inner`, the derivative is that of the
     method's `inner_dynamics`, if it has any. `soft_bounds` is as for `run_forecast`.
 
     Attributes:
         size: The number of its own control variables: the model errors of weak-constraint 4D-Var, or else 0.
-        first: The background `(..., n)` at the window's first time.
+        background: The state `(..., n)` at the window's first time.
     """
 
     size: int
-    first: Tensor
+    background: Tensor
 
     def __call__(
-        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
+        self,
+        increments: Tensor,
+        error_controls: Tensor,
+        times: int,
+        use_inner: bool,
+        soft_bounds: Function | None,
     ) -> Tensor: ...
 
 
@@ -84,10 +89,15 @@ class PersistencePropagator:
     size = 0
 
     def __init__(self, backgrounds: Tensor, space: StateSpace) -> None:
-        self.backgrounds, self.first, self.space = backgrounds, backgrounds[..., 0, :], space
+        self.backgrounds, self.background, self.space = backgrounds, backgrounds[..., 0, :], space
 
     def __call__(
-        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
+        self,
+        increments: Tensor,
+        error_controls: Tensor,
+        times: int,
+        use_inner: bool,
+        soft_bounds: Function | None,
     ) -> Tensor:
         return self.space.add(self.backgrounds, increments)[..., :times, :]
 
@@ -97,32 +107,37 @@ class ModelPropagator:
 
     def __init__(
         self,
-        first: Tensor,
+        background: Tensor,
         window: Window[Any],
         *,
         weak: bool = False,
         checkpoints: bool = False,
-        inner: Callable[[Tensor], Tensor] | None = None,
+        inner_dynamics: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         if checkpoints:
             require_untransformed("checkpoint=True")
-        self.first, self.systems, self.checkpoints = first, window.systems, checkpoints
-        self.inner_models = [] if inner is None else _resolve_inner_models(window, inner)
+        self.background, self.systems, self.checkpoints = background, window.systems, checkpoints
+        self.inner_models = [] if inner_dynamics is None else _resolve_inner_models(window, inner_dynamics)
         # A Q that depends on the state is taken along the background, so that the cost stays a sum of squares.
         pairs = zip(self.systems if weak else (), window.beliefs, strict=False)
         self.errors = [get_model_noise(system, belief.mean) for system, belief in pairs]
-        self.sizes = [noise.control_size(first.shape[-1]) for noise in self.errors]
+        self.sizes = [noise.control_size(background.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
         self.space = get_space(window.method.system)
 
     def __call__(
-        self, increments: Tensor, v: Tensor, times: int, inner: bool, soft_bounds: Function | None
+        self,
+        increments: Tensor,
+        error_controls: Tensor,
+        times: int,
+        use_inner: bool,
+        soft_bounds: Function | None,
     ) -> Tensor:
-        x, systems = self.space.add(self.first, increments[..., 0, :]), self.systems[: times - 1]
-        inner = inner and bool(self.inner_models)
-        if not (inner or self.errors) and (path := fuse_path(systems, x)) is not None:
+        x, systems = self.space.add(self.background, increments[..., 0, :]), self.systems[: times - 1]
+        use_inner = use_inner and bool(self.inner_models)
+        if not (use_inner or self.errors) and (path := fuse_path(systems, x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
-        controls = v.split(self.sizes, dim=-1) if self.errors else ()
+        controls = error_controls.split(self.sizes, dim=-1) if self.errors else ()
 
         def add_error(time: int, moved: Tensor) -> Tensor:
             return self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
@@ -130,7 +145,7 @@ class ModelPropagator:
         states = [x]
         x = x if soft_bounds is None else soft_bounds(x)
         for time, system in enumerate(systems):
-            if inner:
+            if use_inner:
                 model = functools.partial(self._run_with_inner_derivative, system, self.inner_models[time])
             else:
                 model = functools.partial(self._run, system)
@@ -188,7 +203,7 @@ class Cost:
         self.observation_term = observation_term
         self.terms = terms
         self.relaxed = relaxed
-        self.window, self.batch = window, propagator.first.shape[:-1]
+        self.window, self.batch = window, propagator.background.shape[:-1]
         self.observations = list(stack_observations(window, self.batch))
         self.space = get_space(window.method.system)
         self.memory: dict[Any, Any] = {}
@@ -204,7 +219,7 @@ class Cost:
         It is offered only where no model is run, so that an observation may depend on only a few increments.
         """
         choice = dispatch.choose_preconditioner(
-            self.propagator.first.shape[-1], not (self.runs_model or self.terms)
+            self.propagator.background.shape[-1], not (self.runs_model or self.terms)
         )
         parts = (
             self.transform,
@@ -216,12 +231,12 @@ class Cost:
 
     def zero(self) -> Tensor:
         """The control `(..., k)` of the background, from which a minimisation starts."""
-        return self.propagator.first.new_zeros(*self.batch, self.transform.size + self.propagator.size)
+        return self.propagator.background.new_zeros(*self.batch, self.transform.size + self.propagator.size)
 
     def start(self, v: Tensor) -> Tensor:
         """The state `(..., n)` at the window's first time for a control `v`."""
         increments = self.space.keep_masked(self.transform(v[..., : self.transform.size]), 0)[..., 0, :]
-        return self.space.add(self.propagator.first, increments)
+        return self.space.add(self.propagator.background, increments)
 
     def states(self, v: Tensor) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`."""
@@ -234,12 +249,12 @@ class Cost:
             -1
         ) & v.isfinite().all(-1)
 
-    def _propagate(self, v: Tensor, inner: bool, soft_bounds: Function | None) -> Tensor:
+    def _propagate(self, v: Tensor, use_inner: bool, soft_bounds: Function | None) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`. The other arguments are as for a `Propagator`."""
         size = self.transform.size
         initial, model_errors = (v[..., :size], v[..., size:]) if self.propagator.size else (v, v)
         increments = self.space.keep_masked(self.transform(initial), 0)
-        return self.propagator(increments, model_errors, len(self.window.beliefs), inner, soft_bounds)
+        return self.propagator(increments, model_errors, len(self.window.beliefs), use_inner, soft_bounds)
 
     def _impose_bounds(self, x: Tensor) -> Tensor:
         """The bounds as the cost imposes them. A minimum often lies on one, and no minimiser converges to a kink."""
@@ -251,7 +266,7 @@ class Cost:
     @torch.no_grad()
     def _corner_width(self) -> Tensor:
         """A small fraction of each variable's background error, which a few fixed draws estimate, `(..., n)`."""
-        generator, like = torch.Generator().manual_seed(0), self.propagator.first
+        generator, like = torch.Generator().manual_seed(0), self.propagator.background
         controls = (draw(generator, like, (), self.transform.size) for _ in range(_WIDTH_DRAWS))
         increments = torch.stack([self.transform(v.expand(*self.batch, -1))[..., 0, :] for v in controls])
         return _CORNER_WIDTH * increments.square().mean(0).sqrt()
@@ -265,15 +280,15 @@ class Cost:
             ).squeeze(-1)
         return total
 
-    def residuals(self, v: Tensor, inner: bool = True) -> Tensor:
-        """The vector r `(..., m)` with J(v) = (|v|² + |r|²) / 2. With `inner`, it has any inner model's derivative."""
-        states = self._propagate(v, inner, self._impose_bounds)
+    def residuals(self, v: Tensor, use_inner: bool = True) -> Tensor:
+        """The vector r `(..., m)` with J(v) = (|v|² + |r|²) / 2. `use_inner` is as for a `Propagator`."""
+        states = self._propagate(v, use_inner, self._impose_bounds)
         others = [self._evaluate_term(term.residuals, states) for term in self.terms]
         return torch.cat([*self._compute_departures(states), *others], dim=-1)
 
     def exact_residuals(self, v: Tensor) -> Tensor:
         """The `residuals` with the derivative of the full model, not of an inner one."""
-        return self.residuals(v, inner=False)
+        return self.residuals(v, use_inner=False)
 
     def _compute_residuals(self, increments: Tensor) -> Tensor:
         """The observations' residuals as a function of the `increments`, for a propagator without control variables."""
@@ -298,7 +313,7 @@ class Cost:
         system, cycle = self.window.method.system, self.window.beliefs[0].cycle
 
         def evaluate(states: Tensor) -> Tensor:
-            return function(Trajectory(states, self.propagator.first, system, cycle, self.memory))
+            return function(Trajectory(states, self.propagator.background, system, cycle, self.memory))
 
         if self.space.bounds is not None:
             states = self.space.project_smoothly(states, self._corner_width.unsqueeze(-2))

@@ -1,4 +1,4 @@
-"""The matrix `I + R^-½ H B Hᵀ R^-½` of a cost that runs no model, as a preconditioner, and what it would cost."""
+"""The matrix `I + R^-½ H B Hᵀ R^-½` of a cost that runs no model, as a preconditioner, and the work that it takes."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,14 @@ from torchda.covariance.entries import Entries
 from torchda.localization.geometry import Geometry, embed_for_search, get_coordinates
 from torchda.localization.neighbours import order_compactly
 from torchda.numerics.autodiff.linearize import Function
-from torchda.numerics.optimization.ill_conditioned import LEAST_PRICE, try_to_linearize
+from torchda.numerics.optimization.ill_conditioned import MIN_EVALUATIONS, try_to_linearize
 from torchda.numerics.optimization.krylov import make_test_vector
 from torchda.numerics.optimization.preconditioners import GROUP, SPAN, invert_locally, invert_whole
 from torchda.numerics.optimization.sparse_jacobian import recover_sparse_jacobian
 
-_WHOLE = 4096  # The most observations whose matrix is formed.
-_NUMBERS = 2**26  # The most that a batch's factors hold.
+_MAX_WHOLE_OBSERVATIONS = 4096  # The most observations whose matrix is formed.
+_MAX_FACTOR_ENTRIES = 2**26  # The most that a batch's factors hold.
+# Both limit memory. Past them the matrix is factorised by local groups, or there is no preconditioner.
 _ENTRIES = {True: 2**18, False: 2**24}  # Of B at a time: from a table, and from products, which groups share.
 # Rough times, in units of what one control variable adds to an iteration of L-BFGS.
 _OVERHEAD, _ENTRY, _FLOP, _COLUMN = 8000, 0.15, 5e-4, 0.7
@@ -45,7 +46,7 @@ class ObservationSpace:
         geometry: Geometry | None,
         v: Tensor,
     ) -> None:
-        self.transform, self.geometry, self.price = transform, geometry, math.inf
+        self.transform, self.geometry, self.evaluations = transform, geometry, math.inf
         self.inverse: Function | None = None
         increments = transform(v)
         x, size = increments.flatten(-2), increments.shape[-1]
@@ -61,15 +62,15 @@ class ObservationSpace:
         unit, experiments = _OVERHEAD + v.shape[-1], v[..., 0].numel()
         whole = local = math.inf
         columns = 0 if self.entries.tabulated else _COLUMN * count * width * size
-        if 0 < count <= _WHOLE and experiments * count**2 <= _NUMBERS:
+        if 0 < count <= _MAX_WHOLE_OBSERVATIONS and experiments * count**2 <= _MAX_FACTOR_ENTRIES:
             whole = (_ENTRY * (count * width) ** 2 + _FLOP * count**3 / 3 + columns) / unit
-        if self.geometry is not None and 0 < experiments * count * SPAN <= _NUMBERS:
+        if self.geometry is not None and 0 < experiments * count * SPAN <= _MAX_FACTOR_ENTRIES:
             read = count / GROUP * (SPAN * width) ** 2
             repeats = min(SPAN / GROUP, math.ceil(read / _ENTRIES[False]))
             local = (_ENTRY * read + columns * repeats) / unit + _LOCAL_ITERATIONS
         self.local, first = local < whole, try_to_linearize(self._residuals, torch.zeros_like(x))
         self.nonlinear = first is None or bool(jacobian.misses(test, first.tangent(test)).any())
-        self.price = (min(whole, local) + LEAST_PRICE) * (_NONLINEAR_LOOPS if self.nonlinear else 1)
+        self.evaluations = (min(whole, local) + MIN_EVALUATIONS) * (_NONLINEAR_LOOPS if self.nonlinear else 1)
 
     def at(self, v: Tensor) -> Function | None:
         """The function that applies the matrix's inverse at the control `v`, formed again if H has changed much."""
@@ -95,9 +96,9 @@ class ObservationSpace:
             return None
         if self.local:
             assert self.geometry is not None
-            places = get_coordinates(self.geometry)
-            where = (columns[rows, 0].cpu() % self.geometry.size).clamp(max=len(places) - 1)
-            groups = _group_observations(self.geometry, places[where]).to(rows.device)
+            locations = get_coordinates(self.geometry)
+            variables = (columns[rows, 0].cpu() % self.geometry.size).clamp(max=len(locations) - 1)
+            groups = _group_observations(self.geometry, locations[variables]).to(rows.device)
             solve = invert_locally(self._form_blocks, groups, rows, entries)
         else:
             solve = invert_whole(self._form_blocks, rows, entries)
@@ -111,11 +112,11 @@ class ObservationSpace:
         return (HB.unflatten(-1, (-1, b.shape[-1])) * values[..., b, :].mT.unsqueeze(-3)).sum(-2)
 
 
-def _group_observations(geometry: Geometry, places: Tensor) -> Tensor:
-    """Compact groups of the places, from a thin sample to all, each after the nearest places of earlier groups."""
+def _group_observations(geometry: Geometry, locations: Tensor) -> Tensor:
+    """Compact groups of the locations, from a thin sample to all, each after its nearest ones in earlier groups."""
     from scipy.spatial import KDTree
 
-    (points, periods), most = embed_for_search(geometry, places), SPAN - GROUP
+    (points, periods), most = embed_for_search(geometry, locations), SPAN - GROUP
     order = np.random.default_rng(0).permutation(len(points))
     groups = np.full((-(-len(points) // GROUP), SPAN), -1)
     ends = [len(points)]

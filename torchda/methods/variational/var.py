@@ -42,7 +42,7 @@ class Var4D(Variational[State]):
     def solve_window(self, window: Window[State], belief: State) -> list[State]:
         # The general `Cost` is the default. The textbook form runs when the reference algorithms are asked for,
         # unless it lacks an option. `minimise` reports the general one whenever it runs.
-        if not self._is_textbook() or dispatch.prefer("variational_cost"):
+        if not self._is_textbook() or dispatch.takes_fast_path("variational_cost"):
             return super().solve_window(window, belief)
         require_size(self.background, "background", belief.mean.shape[-1])
         states, minimum = solve_textbook_4dvar(window, self.background, self.minimizer)

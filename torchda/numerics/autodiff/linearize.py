@@ -83,7 +83,7 @@ def apply_tangent(
         rows = _list_axes(size, x)
     else:
         rows = directions.expand(*batch, -1, -1).movedim(-2, 0)
-    if dispatch.prefer("tangent", hasattr(source, "_tangent") and is_builtin(source)):
+    if dispatch.takes_fast_path("tangent", hasattr(source, "_tangent") and is_builtin(source)):
         images = source._tangent(x, rows)  # noqa: SLF001 (a hook)
         if images is not None:
             return value, images.movedim(0, -2)
@@ -103,7 +103,7 @@ def apply_tangent(
 
 def apply_adjoint(function: Function, x: Tensor, rows: Tensor, source: Any = None) -> Tensor:
     """The transposed Jacobian at `x` `(..., n)` times each of `rows` `(K, ..., m)`. It is differentiable."""
-    if dispatch.prefer("tangent", hasattr(source, "_adjoint") and is_builtin(source)):
+    if dispatch.takes_fast_path("tangent", hasattr(source, "_adjoint") and is_builtin(source)):
         return source._adjoint(x, rows)  # noqa: SLF001 (a hook)
     graph = torch.is_grad_enabled()
     with torch.enable_grad(), use_plain_attention(graph):

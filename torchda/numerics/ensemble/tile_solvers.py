@@ -1,8 +1,8 @@
 r"""Local ensemble transforms by a Chebyshev series, a tile of neighbouring variables at a time.
 
-Variable :math:`t` has the matrix :math:`A_t = Y^T \mathrm{diag}(w_t) Y`, and needs only
+Variable :math:`t` has the matrix :math:`A_t = St^T \mathrm{diag}(w_t) St`, and needs only
 :math:`(I + A_t)^{-1/2}` and :math:`(I + A_t)^{-1}` applied to its own anomalies. One recurrence gives both.
-The variables of a tile share :math:`Y`, so each term is two matrix products. Where the series would be long, the
+The variables of a tile share :math:`St`, so each term is two matrix products. Where the series would be long, the
 reduction of `tridiagonal.py` takes over, and beyond its limit an SVD.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchda.numerics import linalg
 from torchda.numerics.approximation.chebyshev import BOUNDS, tabulate_coefficients
-from torchda.numerics.approximation.rational import LIMIT
+from torchda.numerics.approximation.rational import MAX_TRACE
 from torchda.numerics.ensemble.transform import compute_ensemble_transform
 from torchda.numerics.ensemble.tridiagonal import solve_by_reduction
 from torchda.runtime import dispatch
@@ -24,36 +24,36 @@ from torchda.torch_internals import is_eager
 _DECOMPOSED_VALUES = 2**22
 
 
-def solve_tiles(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, may_wait: bool = True) -> Tensor:
+def solve_tiles(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, may_wait: bool = True) -> Tensor:
     """Analyse tiles whose observation errors are independent.
 
     Args:
         X: Anomalies of the V variables at each site, `(tiles, T, V, N)`.
-        Y: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
+        St: Observed anomalies over `sqrt(N - 1)` and the error std, `(tiles, U, N)`.
         d: Innovations over the error std, `(tiles, U)`.
         weights: The taper between each site and observation, `(tiles, T, U)`.
         may_wait: Whether the choice of a solver may depend on the values, which on an accelerator means waiting.
-            If not, the caller must see to it that every site's trace is within `LIMIT`.
+            If not, the caller must see to it that every site's trace is within `MAX_TRACE`.
 
     Returns:
         The analysis members less the forecast mean, like `X`.
     """
-    parts, (variables, members), plain = (X, Y, d, weights), X.shape[-2:], is_eager(X)
-    level, terms = None, np.inf
-    if may_wait or not plain:
-        level = bound_eigenvalues(Y.detach(), weights.detach())
-        terms = np.append(tabulate_coefficients(X.dtype)[1], np.inf)[read_values(level).max()]
-    solver = dispatch.choose_tile_solver(terms, variables, members, Y.shape[-2], plain)
+    parts, (variables, members), eager = (X, St, d, weights), X.shape[-2:], is_eager(X)
+    bound_index, terms = None, np.inf
+    if may_wait or not eager:
+        bound_index = bound_eigenvalues(St.detach(), weights.detach())
+        terms = np.append(tabulate_coefficients(X.dtype)[1], np.inf)[read_values(bound_index).max()]
+    solver = dispatch.choose_tile_solver(terms, variables, members, St.shape[-2], eager)
     if solver == "reference":
         dispatch.report("tile_solver", "reference")
         return solve_by_decomposition(*parts)
     if solver == "series":
-        assert level is not None
+        assert bound_index is not None
         dispatch.report("tile_solver", "series")
-        return _solve_by_series(*parts, level)
+        return _solve_by_series(*parts, bound_index)
 
-    traces = torch.bmm(weights.detach(), Y.detach().square().sum(-1, keepdim=True))
-    ill_conditioned = read_values(traces).max((-2, -1)) > LIMIT if may_wait else np.False_
+    traces = torch.bmm(weights.detach(), St.detach().square().sum(-1, keepdim=True))
+    ill_conditioned = read_values(traces).max((-2, -1)) > MAX_TRACE if may_wait else np.False_
     if not ill_conditioned.any():
         dispatch.report("tile_solver", "tridiagonal")
         return solve_by_reduction(solve_by_decomposition, *parts)
@@ -77,44 +77,44 @@ def _get_coefficients(dtype: torch.dtype) -> NDArray[np.float64]:
     return tabulate_coefficients(dtype)[0]
 
 
-def bound_eigenvalues(Y: Tensor, weights: Tensor) -> Tensor:
+def bound_eigenvalues(St: Tensor, weights: Tensor) -> Tensor:
     """The first of `BOUNDS` above every eigenvalue in a tile, by a Schatten norm at its largest weights."""
-    scaled = Y * weights.amax(-2).sqrt().unsqueeze(-1)
-    gram = scaled.mT @ scaled if Y.shape[-1] < Y.shape[-2] else scaled @ scaled.mT
+    scaled = St * weights.amax(-2).sqrt().unsqueeze(-1)
+    gram = scaled.mT @ scaled if St.shape[-1] < St.shape[-2] else scaled @ scaled.mT
     bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
     bound = bound.where(scaled.sum((-2, -1)).isfinite(), 0)  # Any series passes a NaN on.
     return torch.bucketize(bound, cache_constant(_get_bounds, bound))
 
 
-def _solve_by_series(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, level: Tensor) -> Tensor:
-    """`solve_tiles` by the Chebyshev series for each tile's `level`, an index into `BOUNDS`."""
+def _solve_by_series(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, bound_index: Tensor) -> Tensor:
+    """`solve_tiles` by the Chebyshev series for each tile's `bound_index`, an index into `BOUNDS`."""
     lengths, shape = tabulate_coefficients(X.dtype)[1], X.shape
     X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
-    terms = int(lengths[read_values(level).max()])
+    terms = int(lengths[read_values(bound_index).max()])
     series = (
-        cache_constant(_get_coefficients, X, X.dtype)[level, :terms]
+        cache_constant(_get_coefficients, X, X.dtype)[bound_index, :terms]
         .permute(1, 2, 0)[..., None, None]
         .unbind()
     )
-    scaled = weights * (4 / cache_constant(_get_bounds, X)[level, None, None])
-    Yt = Y.mT
+    scaled = weights * (4 / cache_constant(_get_bounds, X)[bound_index, None, None])
+    S = St.mT
 
-    before, term = X, torch.baddbmm(X, torch.bmm(X, Yt) * scaled, Y, beta=-1, alpha=0.5)
+    before, term = X, torch.baddbmm(X, torch.bmm(X, S) * scaled, St, beta=-1, alpha=0.5)
     total = torch.addcmul(series[0] * before, series[1], term)
     for factors in series[2:]:
-        following = torch.baddbmm(before.add(term, alpha=2), torch.bmm(term, Yt) * scaled, Y, beta=-1)
+        following = torch.baddbmm(before.add(term, alpha=2), torch.bmm(term, S) * scaled, St, beta=-1)
         before, term = term, following
         total = torch.addcmul(total, factors, term)
-    shift = linalg.dot(torch.bmm(total[1], Yt), weights * d.unsqueeze(-2))
+    shift = linalg.dot(torch.bmm(total[1], S), weights * d.unsqueeze(-2))
     return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5).view(shape)
 
 
 def solve_by_decomposition(
-    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
+    X: Tensor, St: Tensor, d: Tensor, weights: Tensor, correlation: Tensor | None = None
 ) -> Tensor:
     """`solve_tiles` by one decomposition per site, also for errors with a `correlation` `(tiles, U, U)`."""
-    (tiles, width, _, size), count = X.shape, Y.shape[-2]
-    joined = torch.cat([Y, d.unsqueeze(-1)], dim=-1)
+    (tiles, width, _, size), count = X.shape, St.shape[-2]
+    joined = torch.cat([St, d.unsqueeze(-1)], dim=-1)
     X, weights = X.flatten(0, 1), weights.flatten(0, 1)
     step = max(1, _DECOMPOSED_VALUES // (size + count) ** 2)
     parts = []

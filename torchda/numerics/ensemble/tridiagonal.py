@@ -1,6 +1,6 @@
 r"""Local ensemble transforms whose cost does not depend on how precise the observations are.
 
-Each site's matrix :math:`A = Y^T \mathrm{diag}(w) Y` is reduced to tridiagonal form by reflections, once for all its
+Each site's matrix :math:`A = S \mathrm{diag}(w) S^T` is reduced to tridiagonal form by reflections, once for all its
 variables. :math:`(I + A)^{-1/2}` is then a short sum of inverses, each of which costs a few operations per member.
 The sites lie along the last axis, so that every step is one elementwise operation on all of them.
 """
@@ -88,27 +88,27 @@ def _move_sites_first(x: Tensor, tiles: int) -> Tensor:
 
 
 def _reduce_tiles(
-    X: Tensor, Y: Tensor, d: Tensor, weights: Tensor
+    X: Tensor, St: Tensor, d: Tensor, weights: Tensor
 ) -> tuple[_Tridiagonalization, Tensor, Tensor, Tensor]:
-    """The reduction, and in its basis the anomalies and the mean's weights; and Y with d as one more member."""
-    size = Y.shape[-1]
-    joined = torch.cat([Y, d.unsqueeze(-1) * (size - 1) ** -0.5], -1)
-    weighted = (weights.unsqueeze(-2) * Y.mT.contiguous().unsqueeze(1)).flatten(1, 2)
+    """The reduction, and in its basis the anomalies and the mean's weights; and St with d as one more member."""
+    size = St.shape[-1]
+    joined = torch.cat([St, d.unsqueeze(-1) * (size - 1) ** -0.5], -1)
+    weighted = (weights.unsqueeze(-2) * St.mT.contiguous().unsqueeze(1)).flatten(1, 2)
     gram = _move_sites_last(torch.bmm(weighted, joined).unflatten(1, (-1, size)))
     reduced = _Tridiagonalization(gram[:size])
     both = reduced.turned(torch.cat([_move_sites_last(X), gram[size, :, None]], 1))
     return reduced, both[:, :-1], reduced.solved(both[:, -1:], _INVERSE)[:, 0], joined
 
 
-def _compute_increments(X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> Tensor:
-    reduced, x, w, _ = _reduce_tiles(X, Y, d, weights)
+def _compute_increments(X: Tensor, St: Tensor, d: Tensor, weights: Tensor) -> Tensor:
+    reduced, x, w, _ = _reduce_tiles(X, St, d, weights)
     root = reduced.turned(reduced.summed(reduced.solved(x, _ROOT)), back=True)
     return _move_sites_first(root.add_((x * w).sum(0)), len(X))
 
 
-def _compute_gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """The gradients of `X`, `Y`, `d` and `weights`, from the gradient `grad` of `_compute_increments`."""
-    (reduced, x, w, joined), size = _reduce_tiles(X, Y, d, weights), Y.shape[-1]
+def _compute_gradients(grad: Tensor, X: Tensor, St: Tensor, d: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """The gradients of `X`, `St`, `d` and `weights`, from the gradient `grad` of `_compute_increments`."""
+    (reduced, x, w, joined), size = _reduce_tiles(X, St, d, weights), St.shape[-1]
     g = _move_sites_last(grad)
     total = g.sum(0)
     left, right = reduced.solved(reduced.turned(g), _ROOT), reduced.solved(x, _ROOT)
@@ -130,13 +130,13 @@ def _compute_gradients(grad: Tensor, X: Tensor, Y: Tensor, d: Tensor, weights: T
 
 
 def solve_by_reduction(
-    reference: Callable[..., Tensor], X: Tensor, Y: Tensor, d: Tensor, weights: Tensor
+    reference: Callable[..., Tensor], X: Tensor, St: Tensor, d: Tensor, weights: Tensor
 ) -> Tensor:
-    """`solve_tiles` by tridiagonal reduction in float64, for traces within `rational.LIMIT`.
+    """`solve_tiles` by tridiagonal reduction in float64, for traces within `rational.MAX_TRACE`.
 
     `reference` computes the result in plain torch, for second derivatives.
     """
-    parts = [part.double() for part in (X, Y, d, weights)]
+    parts = [part.double() for part in (X, St, d, weights)]
     result = _Increments.apply(reference, *parts) if wants_gradient(*parts) else _compute_increments(*parts)
     return result.to(X.dtype)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchda.numerics.approximation.chebyshev import BOUNDS, tabulate_coefficients
-from torchda.numerics.approximation.rational import LIMIT, compute_poles
+from torchda.numerics.approximation.rational import MAX_TRACE, compute_poles
 from torchda.numerics.autodiff.custom_backward import (
     backward_by_autograd,
     is_first_order,
@@ -256,7 +256,7 @@ def local_arrays(
     for tiles in groups:
         (number, width), near = tiles[0].shape, tiles[1].shape[1]
         series = _tabulate_cheap_series(dtype, count // sites, size, near)
-        arguments = ill_conditioned, out, X, S, d, *tiles, *series, sites, *compute_poles(), LIMIT
+        arguments = ill_conditioned, out, X, S, d, *tiles, *series, sites, *compute_poles(), MAX_TRACE
         launch(compiled.local_transform, len(X) * number, 60 * size * width * near, *arguments)
     return out, ill_conditioned
 

@@ -27,17 +27,18 @@ from torchda.runtime.backends import use_plain_attention
 _MAX_HALVINGS = 12
 _INNER_ITERATIONS = 1000
 # The least that the steps of `refine_minimum` cost, in evaluations of the cost and its gradient.
-LEAST_PRICE = 20
+MIN_EVALUATIONS = 20
 
 
 class Preconditioning(Protocol):
-    """What a cost may offer, as `preconditioning(v)`, for steps in the space of its residuals.
+    """What a cost may provide, as `preconditioning(v)`, for steps in the space of its residuals.
 
     Attributes:
-        price: Of reaching the minimum that way, in evaluations of the cost and its gradient; infinite if it cannot.
+        evaluations: The work of reaching the minimum that way, in evaluations of the cost and its gradient. It is
+            infinite if the minimum cannot be reached so.
     """
 
-    price: float
+    evaluations: float
 
     def at(self, v: Tensor) -> Function | None:
         """Roughly `(I + J Jᵀ)⁻¹` at `v`, unless the dtype cannot resolve that."""
@@ -83,10 +84,10 @@ def try_to_linearize(residuals: Callable[[Tensor], Tensor] | None, v: Tensor) ->
     return None if ((dot(image, w) - dot(back, u)).abs() > 1e-3 * scale).any() else linear
 
 
-def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Tensor:
-    """Whether a Newton step from `point` is within `goal`, or too short for the cost's value to show."""
+def is_near_minimum(cost: Any, point: Point, threshold: Tensor, wanted: Tensor) -> Tensor:
+    """Whether a Newton step from `point` is within `threshold`, or too short for the cost's value to show."""
     v, g = point.v, point.gradient
-    limit = goal + estimate_cost_rounding(point.cost).sqrt().clamp(max=estimate_negligible_step(v))
+    limit = threshold + estimate_cost_rounding(point.cost).sqrt().clamp(max=estimate_negligible_step(v))
     close = wanted & (norm(g) <= limit)
     if torch.equal(close, wanted):
         return close
@@ -110,7 +111,12 @@ def is_near_minimum(cost: Any, point: Point, goal: Tensor, wanted: Tensor) -> Te
 
 
 def refine_minimum(
-    cost: Any, start: Point, goal: Tensor, budget: Tensor, inner: int, offer: Preconditioning | None = None
+    cost: Any,
+    start: Point,
+    threshold: Tensor,
+    budget: Tensor,
+    inner: int,
+    preconditioner: Preconditioning | None = None,
 ) -> Point:
     """Take Gauss–Newton steps from `start`: at most `budget` `(..., 1)`, of `inner` iterations on average.
 
@@ -122,7 +128,7 @@ def refine_minimum(
     if not active.any():
         return start
     if (linear := try_to_linearize(getattr(cost, "residuals", None), v)) is None:
-        return start._replace(converged=done | is_near_minimum(cost, start, goal, wanted))
+        return start._replace(converged=done | is_near_minimum(cost, start, threshold, wanted))
     eps, small, zero = torch.finfo(v.dtype).eps, estimate_negligible_step(v), torch.zeros_like(v)
     before, taken, unexplained = zero, zero, torch.zeros_like(linear.value)
     multipliers = torch.zeros_like(linear.value)
@@ -130,12 +136,15 @@ def refine_minimum(
     for iteration in range(1, int(budget.max()) + 1):
         max_iterations = (allowed - count).clamp(max=max(inner, _INNER_ITERATIONS)).where(active, 0)
         solved: LeastSquares | DualLeastSquares
-        if offer is not None and (inverse := offer.at(v)) is not None:
+        if preconditioner is not None and (inverse := preconditioner.at(v)) is not None:
             solved = DualLeastSquares(
-                linear, v, linear.value, goal / 20, max_iterations, inverse, multipliers
+                linear, v, linear.value, threshold / 20, max_iterations, inverse, multipliers
             )
         else:
-            solved, offer = LeastSquares(linear, v, linear.value, goal / 20, max_iterations), None
+            solved, preconditioner = (
+                LeastSquares(linear, v, linear.value, threshold / 20, max_iterations),
+                None,
+            )
         step, count, multipliers = solved.step, count + solved.count, -solved.residual
         length = norm(step) + solved.error
 
@@ -145,7 +154,7 @@ def refine_minimum(
         noise = 3 * norm(solved.again(zero, unexplained))
         noise = noise + eps * norm(linear.adjoint(solved.residual * make_test_vector(solved.residual)))
         settled = (iteration > 1) & (rate > 0.5) & (length <= small) & (norm(taken) <= small)
-        arrived = active & (length <= goal * (1 - rate).clamp(min=0.1) + noise.where(settled, 0))
+        arrived = active & (length <= threshold * (1 - rate).clamp(min=0.1) + noise.where(settled, 0))
 
         # A step that turns back on the last one shows curvature that Gauss–Newton leaves out.
         turn = before - step

@@ -70,8 +70,11 @@ def _choose_step_solver(cost: Any, linear: Linearization, v: Tensor, curvature: 
         and not is_transform_active()
         and (largest := float(curvature.nan_to_num(0).max())) < eps**-0.5
     ):
-        offer = make(v)
-        if offer.price < largest**0.5 * -math.log(eps) and (inverse := offer.at(v)) is not None:
+        preconditioner = make(v)
+        if (
+            preconditioner.evaluations < largest**0.5 * -math.log(eps)
+            and (inverse := preconditioner.at(v)) is not None
+        ):
             limit, guess = torch.full_like(curvature, _MAX_ITERATIONS), torch.zeros_like(linear.value)
             return functools.partial(DualLeastSquares, linear, iterations=limit, inverse=inverse, guess=guess)
     return functools.partial(LeastSquares, linear, iterations=_MAX_ITERATIONS)

@@ -43,8 +43,8 @@ def conjugate_gradient(
     `inverse` is a preconditioner. Returns the solution and the iterations taken, `(..., 1)`.
     """
     x, residual, direction, squares = torch.zeros_like(b), b, torch.zeros_like(b), dot(b, b)
-    goal, count, weighted = squares * tolerance**2, torch.zeros_like(squares), squares
-    active = squares > goal
+    threshold, count, weighted = squares * tolerance**2, torch.zeros_like(squares), squares
+    active = squares > threshold
     for _ in range(iterations):
         if not active.any():
             break
@@ -57,7 +57,7 @@ def conjugate_gradient(
         step = (weighted / curvature).where(active, 0)
         x, residual = x.addcmul(step, direction), residual.addcmul(step, image.where(active, 0), value=-1)
         squares = dot(residual, residual)
-        count, active = count + active, active & (squares > goal)
+        count, active = count + active, active & (squares > threshold)
     return x, count
 
 
@@ -86,8 +86,8 @@ class LeastSquares:
         for iteration in range(max_vectors + 1):
             outside = _project_out(space, rest[..., :size] + linear.adjoint(rest[..., size:]))
             self.error = norm(outside).masked_fill(self.count == size, 0)
-            goal = tolerance + torch.finfo(v.dtype).eps ** 0.5 * norm(self.step) / 10
-            active = (self.error > goal) & (self.count < iterations)
+            threshold = tolerance + torch.finfo(v.dtype).eps ** 0.5 * norm(self.step) / 10
+            active = (self.error > threshold) & (self.count < iterations)
             if iteration == max_vectors or not active.any():
                 break
             direction = _normalise(_project_out(space, _normalise(outside))).where(active, 0)
@@ -98,7 +98,7 @@ class LeastSquares:
             self._images = torch.cat([self._images, image.unsqueeze(-2)], dim=-2)
             rest = _project_out(self._images, rest).where(active, rest)
             self.step, self.count = rest[..., :size] - v, self.count + active
-        self.residual, self.solved = rest[..., size:], self.error <= goal
+        self.residual, self.solved = rest[..., size:], self.error <= threshold
 
     def again(self, v: Tensor, r: Tensor) -> Tensor:
         """The step for another `v` and `r`, within the same space."""
@@ -127,7 +127,7 @@ class DualLeastSquares:
         z, self.count = self._solve(b, tolerance.where(iterations > 0, torch.inf))
         self._warm_start, self.step, self.residual = (z, self._multiply(z)), linear.adjoint(z) - v, -z
         self.solved = self.count < self._max_iterations
-        # Once the recurrence has met the goal, what is left is rounding, and the next step shows its effect.
+        # Once the recurrence has met the threshold, what is left is rounding, and the next step shows its effect.
         error = norm(b - self._warm_start[1]) / 2
         self.error = error.minimum(tolerance).where(self.solved, error)
 
@@ -139,12 +139,12 @@ class DualLeastSquares:
     def _multiply(self, z: Tensor) -> Tensor:
         return z + self._linear.tangent(self._linear.adjoint(z))
 
-    def _solve(self, b: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve(self, b: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Solve `(I + J Jᵀ) z = b` from the best multiple of the last solution. Gives z and the iterations taken."""
         z, image = self._warm_start
         weight = dot(z, b) / replace_zeros(dot(z, image))
         rest = b - weight * image
-        tolerance = 2 * goal / replace_zeros(norm(rest))
+        tolerance = 2 * threshold / replace_zeros(norm(rest))
         change, count = conjugate_gradient(
             self._multiply, rest, tolerance, self._max_iterations, self._inverse
         )

@@ -14,7 +14,7 @@ from torchda.numerics.autodiff.derivatives import make_differentiable
 from torchda.numerics.autodiff.linearize import Linearization, call_with_gradient
 from torchda.numerics.linalg import dot
 from torchda.numerics.optimization.ill_conditioned import (
-    LEAST_PRICE,
+    MIN_EVALUATIONS,
     Point,
     Preconditioning,
     estimate_cost_rounding,
@@ -102,27 +102,35 @@ def value_and_gradient(cost: Callable[[Tensor], Tensor], v: Tensor) -> tuple[Ten
 
 
 class _PreconditionerChoice:
-    """Whether the cost's `preconditioning` is worth its price. It is looked into only once it might be."""
+    """Decides whether to switch to the cost's `preconditioning`, which is set up only once it might save time.
+
+    Attributes:
+        preconditioner: The cost's, once an experiment has switched to it; until then None.
+        break_even: The number of remaining iterations above which switching saves time. It is a lower bound until
+            the preconditioner has been set up, and infinite if there is none.
+    """
 
     def __init__(self, cost: Objective) -> None:
         self._make = getattr(cost, "preconditioning", None)
-        self._offer: Preconditioning | None = None
-        self.taken: Preconditioning | None = None
-        self.price: float = math.inf if self._make is None else LEAST_PRICE
+        self._candidate: Preconditioning | None = None
+        self.preconditioner: Preconditioning | None = None
+        self.break_even: float = math.inf if self._make is None else MIN_EVALUATIONS
 
-    def weigh(self, v: Tensor, expected: Tensor) -> Tensor:
+    def find_switching(self, v: Tensor, expected: Tensor) -> Tensor:
         """A mask of the experiments that switch to the preconditioner, given the iterations `expected` without it."""
-        if self._make is not None and self.taken is None and (expected > self.price).any():
-            self._offer = offer = self._offer or self._make(v)
-            self.price = offer.price
-            if (expected > self.price).any():
-                self.taken, self.price = (None, math.inf) if offer.at(v) is None else (offer, self.price)
-        return expected > self.price
+        if self._make is not None and self.preconditioner is None and (expected > self.break_even).any():
+            self._candidate = candidate = self._candidate or self._make(v)
+            self.break_even = candidate.evaluations
+            if (expected > self.break_even).any():
+                self.preconditioner, self.break_even = (
+                    (None, math.inf) if candidate.at(v) is None else (candidate, self.break_even)
+                )
+        return expected > self.break_even
 
 
-def _estimate_iterations(max_curvature: Tensor, g: Tensor, goal: Tensor) -> Tensor:
+def _estimate_iterations(max_curvature: Tensor, g: Tensor, threshold: Tensor) -> Tensor:
     """The iterations that conjugate gradients need, by Chebyshev's bound."""
-    return max_curvature.sqrt() / 2 * (norm(g) / goal.clamp(min=torch.finfo(g.dtype).eps)).log()
+    return max_curvature.sqrt() / 2 * (norm(g) / threshold.clamp(min=torch.finfo(g.dtype).eps)).log()
 
 
 class LBFGS(Minimizer):
@@ -131,7 +139,7 @@ class LBFGS(Minimizer):
     The line search backs off until the cost falls, also from a step into overflow. If it stalls, or the cost
     proves too ill-conditioned for it, Gauss–Newton steps by least squares finish the work, provided that every
     term has residuals. Each of them uses up one of the `iterations`, and its inner iterations are reported too.
-    They take over early where the cost offers a preconditioner that is cheaper than the iterations still to come.
+    They take over early where the cost provides a preconditioner that is cheaper than the iterations still to come.
     """
 
     def __init__(self, *, iterations: int = 500, tolerance: float | None = None, history: int = 10) -> None:
@@ -141,34 +149,36 @@ class LBFGS(Minimizer):
     @torch.no_grad()
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
         f, g = value_and_gradient(cost, start)
-        goal, choice = self._compute_threshold(g), _PreconditionerChoice(cost)
+        threshold, choice = self._compute_threshold(g), _PreconditionerChoice(cost)
         point = self._descend(
-            cost, Point(start.detach(), f, g, torch.zeros_like(f), norm(g) <= goal), goal, choice
+            cost, Point(start.detach(), f, g, torch.zeros_like(f), norm(g) <= threshold), threshold, choice
         )
         inner = torch.zeros_like(f)
-        if choice.taken is not None:
+        if choice.preconditioner is not None:
             # Where Gauss–Newton converges slowly, as it does on large residuals, the descent takes over again.
-            budget, choice.price = (self.iterations - point.iterations).clamp(max=_ATTEMPTS), math.inf
-            tried = refine_minimum(cost, point, goal, budget, self.iterations, choice.taken)
+            budget, choice.break_even = (self.iterations - point.iterations).clamp(max=_ATTEMPTS), math.inf
+            tried = refine_minimum(cost, point, threshold, budget, self.iterations, choice.preconditioner)
             inner = tried.iterations - point.iterations
-            point = self._descend(cost, tried._replace(iterations=point.iterations), goal, choice)
+            point = self._descend(cost, tried._replace(iterations=point.iterations), threshold, choice)
         budget = (self.iterations - point.iterations).clamp(max=_REFINEMENTS)
-        end = refine_minimum(cost, point, goal, budget, self.iterations, choice.taken)
+        end = refine_minimum(cost, point, threshold, budget, self.iterations, choice.preconditioner)
         return _build_minimum(end.v, end.cost, f, end.gradient, end.iterations + inner, end.converged)
 
-    def _descend(self, cost: Objective, start: Point, goal: Tensor, choice: _PreconditionerChoice) -> Point:
+    def _descend(
+        self, cost: Objective, start: Point, threshold: Tensor, choice: _PreconditionerChoice
+    ) -> Point:
         """L-BFGS steps from `start`, until each experiment converges, stalls or is better left to Gauss–Newton."""
         v, f, g, count, done = start
         active = ~done & f.isfinite() & (count < self.iterations)
-        if not (going := bool(active.any())):
+        if not (running := bool(active.any())):
             return start
         pairs, scale, direction = _CurvaturePairs(v, self.history), torch.ones_like(f), -g
         step = (v.shape[-1] ** 0.5 / norm(g)).clamp(max=1)
         failures = max_curvature = zero = torch.zeros_like(f)
-        late, never = max(100, self.iterations - _REFINEMENTS), torch.zeros_like(active)
+        late, all_false = max(100, self.iterations - _REFINEMENTS), torch.zeros_like(active)
         passes, has_residuals = 0, None
         # One evaluation per pass: an experiment either takes its step and a new direction, or a shorter step.
-        while going:
+        while running:
             s = (step * direction).where(active, 0)
             f_new, g_new = value_and_gradient(cost, v + s)
             change, slope, slope_new = f_new - f, dot(g, s), dot(g_new, s)
@@ -191,24 +201,26 @@ class LBFGS(Minimizer):
             shorter = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
             step = torch.where(convex, 1, step * torch.where(accept, 2, shorter))
             count, failures = count + accept, (failures + 1).masked_fill(accept, 0)
-            active = active & (norm(g) > goal) & (count < self.iterations) & (failures < _MAX_BACKTRACKS)
-            passes, switches, ill_conditioned, expected = passes + 1, never, never, zero
+            active = active & (norm(g) > threshold) & (count < self.iterations) & (failures < _MAX_BACKTRACKS)
+            passes, switches, ill_conditioned, expected = passes + 1, all_false, all_false, zero
             if passes >= _PATIENCE and has_residuals is not False:
                 limit = torch.where(count < late, ILL_CONDITIONED**2, ILL_CONDITIONED)
                 switches = ill_conditioned = (count >= _PATIENCE) & (max_curvature > limit)
-            if choice.price < math.inf:
-                expected = _estimate_iterations(max_curvature, g, goal).where(active & (count >= 2), 0)
-                switches = ill_conditioned | (expected > choice.price)
+            if choice.break_even < math.inf:
+                expected = _estimate_iterations(max_curvature, g, threshold).where(active & (count >= 2), 0)
+                switches = ill_conditioned | (expected > choice.break_even)
             # The one number that the host waits for: 0 if all have ended, 2 if some may do better by other steps.
-            state = int(active.any() if switches is never else (active * (1 + switches)).max())
+            state = int(active.any() if switches is all_false else (active * (1 + switches)).max())
             if state == 2:
                 if has_residuals is None and (active & ill_conditioned).any():
                     has_residuals = try_to_linearize(getattr(cost, "residuals", None), start.v) is not None
-                active = active & ~(choice.weigh(v, expected) | (ill_conditioned if has_residuals else never))
+                active = active & ~(
+                    choice.find_switching(v, expected) | (ill_conditioned if has_residuals else all_false)
+                )
                 state = int(active.any())
-            if going := state > 0:
+            if running := state > 0:
                 direction = pairs.direction(scale, g).where(accept, direction)
-        return Point(v, f, g, count, done | (norm(g) <= goal))
+        return Point(v, f, g, count, done | (norm(g) <= threshold))
 
 
 class _CurvaturePairs:
@@ -270,14 +282,16 @@ class GaussNewton(Minimizer):
         v = start.detach()
         linear = Linearization(cost.residuals, v)
         f, g = sum_half_squares(v, linear.value), v + linear.adjoint(linear.value)
-        first, goal, count = f, self._compute_threshold(g), torch.zeros_like(f)
-        active = (norm(g) > goal) & f.isfinite()
+        first, threshold, count = f, self._compute_threshold(g), torch.zeros_like(f)
+        active = (norm(g) > threshold) & f.isfinite()
         last = torch.zeros_like(v)
         stalled, budget = torch.zeros_like(active), torch.full_like(f, self.iterations)
         for _ in range(self.iterations):
             if not active.any():
                 break
-            step, inner = self._solve_inner_loop(linear, v, g, torch.where(active, 0.1 * goal / norm(g), 1))
+            step, inner = self._solve_inner_loop(
+                linear, v, g, torch.where(active, 0.1 * threshold / norm(g), 1)
+            )
             step, count = step.where(active, 0), count + inner.where(active, 0)
             for attempt in range(_MAX_BACKTRACKS + 1):
                 linear = Linearization(cost.residuals, v + step)
@@ -289,7 +303,7 @@ class GaussNewton(Minimizer):
                 step, stalled = step.where(~worse, 0 if give_up else step / 2), stalled | (worse & give_up)
             v, f, before = v + step, trial, norm(g)
             g, budget = v + linear.adjoint(linear.value), budget - active.to(f.dtype)
-            active = active & ~stalled & (norm(g) > goal)
+            active = active & ~stalled & (norm(g) > threshold)
             slow = active & ((norm(g) > before / 2) | (inner == self.inner_iterations))
             if slow.any():
                 ill_conditioned = ~(estimate_curvature(linear.normal, v) < ILL_CONDITIONED)
@@ -299,13 +313,13 @@ class GaussNewton(Minimizer):
                     slow & (ill_conditioned | swings | (norm(step) <= estimate_negligible_step(v)))
                 )
             last = step
-        choice, done = _PreconditionerChoice(cost), norm(g) <= goal
-        if choice.price < math.inf and (wanted := ~done & (budget > 0)).any():
-            choice.weigh(
-                v, _estimate_iterations(estimate_curvature(linear.normal, v), g, goal).where(wanted, 0)
+        choice, done = _PreconditionerChoice(cost), norm(g) <= threshold
+        if choice.break_even < math.inf and (wanted := ~done & (budget > 0)).any():
+            choice.find_switching(
+                v, _estimate_iterations(estimate_curvature(linear.normal, v), g, threshold).where(wanted, 0)
             )
         end = refine_minimum(
-            cost, Point(v, f, g, count, done), goal, budget, self.inner_iterations, choice.taken
+            cost, Point(v, f, g, count, done), threshold, budget, self.inner_iterations, choice.preconditioner
         )
         return _build_minimum(end.v, end.cost, first, *end[2:])
 
@@ -341,13 +355,13 @@ class TorchOptimizer(Minimizer):
     def forward(self, cost: Objective, start: Tensor) -> Minimum:
         v, best = make_differentiable(start.clone()), start.detach()
         f, g = value_and_gradient(cost, best)
-        first, goal, count, optimizer = (
+        first, threshold, count, optimizer = (
             f,
             self._compute_threshold(g),
             torch.zeros_like(f),
             self.optimizer([v]),
         )
-        active = (norm(g) > goal) & f.isfinite()
+        active = (norm(g) > threshold) & f.isfinite()
 
         def closure() -> Tensor:
             value, gradient = value_and_gradient(cost, v)
@@ -360,11 +374,11 @@ class TorchOptimizer(Minimizer):
             f_new, g_new = value_and_gradient(cost, v)
             better = active & (f_new <= f + estimate_cost_rounding(f))
             best, f, g = v.where(better, best), f_new.where(better, f), g_new.where(better, g)
-            count, active = count + active, active & (norm(g) > goal) & f_new.isfinite()
+            count, active = count + active, active & (norm(g) > threshold) & f_new.isfinite()
             if not active.any() & (v != before).any():
                 break
-        done = norm(g) <= goal
-        done = done | is_near_minimum(cost, Point(best, f, g, count, done), goal, ~done & f.isfinite())
+        done = norm(g) <= threshold
+        done = done | is_near_minimum(cost, Point(best, f, g, count, done), threshold, ~done & f.isfinite())
         return _build_minimum(best, f, first, g, count, done)
 
 

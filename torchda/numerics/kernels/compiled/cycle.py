@@ -21,7 +21,7 @@ def observed(
     indices: Array,
     factor: Array,
     precision: Array,
-    reach: Array,
+    coverage: Array,
     limits: Array,
 ) -> None:
     """Centre, inflate and observe. If there is a `running` factor, `AdaptiveInflation` follows the fixed one.
@@ -50,7 +50,7 @@ def observed(
             new = running[b] + weight * (dot(d[b], d[b]) - expected) / (weight * spread + 2 * expected**2)
             running[b] = limits[b, 1] if new < limits[b, 1] else limits[b, 2] if new > limits[b, 2] else new
             for i in range(count):
-                scale[i] *= 1 + (np.sqrt(running[b]) - 1) * reach[b, i]
+                scale[i] *= 1 + (np.sqrt(running[b]) - 1) * coverage[b, i]
             used[b] = sum_all(scale) / count
         root = X.dtype.type(1 / np.sqrt(size - 1))
         for m in range(size):

@@ -14,8 +14,10 @@ from torchda.numerics.kernels.compiled.building_blocks import (
 
 
 @compile_kernel("I, I, b1[::1], R[:, :, ::1], R[:, :, ::1], R[:, :, ::1], f8", fastmath={"contract"})
-def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: Array, limit: float) -> None:
-    """Write D Sᵀ (I + S Sᵀ)⁻¹ to `out`, or set `stiff` (ill-conditioned) if the trace of S Sᵀ reaches `limit`."""
+def gain_weights(
+    first: int, stop: int, ill_conditioned: Array, out: Array, S: Array, D: Array, limit: float
+) -> None:
+    """Write D Sᵀ (I + S Sᵀ)⁻¹ to `out`, or set `ill_conditioned` if the trace of S Sᵀ reaches `limit`."""
     size, count, rows = S.shape[1], S.shape[2], D.shape[1]
     both, system = allocate_padded(count, size + rows, S), allocate_padded(size, size + rows, S)
     pivot = np.empty(system.shape[1], S.dtype)
@@ -27,7 +29,7 @@ def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: A
                 both[j, size + k] = D[b, k, j]
         multiply(system, both, both)
         if not np.trace(system[:size, :size]) < limit:
-            stiff[b] = True
+            ill_conditioned[b] = True
             continue
         # Gauss-Jordan elimination, which needs no pivoting on a matrix that is positive definite.
         for m in range(size):
@@ -48,8 +50,10 @@ def gain_weights(first: int, stop: int, stiff: Array, out: Array, S: Array, D: A
 
 
 @compile_kernel("I, I, b1[::1], R[::1], R[:, :, ::1], R[:, ::1], f8", fastmath={"contract"})
-def log_density(first: int, stop: int, stiff: Array, out: Array, S: Array, d: Array, limit: float) -> None:
-    """Write log N(d; 0, I + SᵀS) without its constant to `out`, or mark it `stiff` as `gain_weights` does."""
+def log_density(
+    first: int, stop: int, ill_conditioned: Array, out: Array, S: Array, d: Array, limit: float
+) -> None:
+    """Write log N(d; 0, I + SᵀS) without its constant to `out`, or mark it `ill_conditioned` as `gain_weights` does."""
     size, count = S.shape[1], S.shape[2]
     both, system = allocate_padded(count, size + 1, S), allocate_padded(size + 1, size + 1, S)
     pivot = np.empty(system.shape[1], S.dtype)
@@ -60,7 +64,7 @@ def log_density(first: int, stop: int, stiff: Array, out: Array, S: Array, d: Ar
             both[j, size] = d[b % len(d), j]
         multiply(system, both, both)
         if not np.trace(system[:size, :size]) < limit:
-            stiff[b] = True
+            ill_conditioned[b] = True
             continue
         # Elimination gives the determinant by its pivots, and leaves the misfit in the last corner.
         total = 0.0
@@ -101,11 +105,11 @@ def rotate(first: int, stop: int, members: Array, noise: Array) -> None:
             for i in range(len(turn)):
                 turn[i] = columns[k, i] = columns[k, i] * scale
             for later in range(k + 1, size - 1):
-                share = 0.0
+                projection = 0.0
                 for i in range(len(turn)):
-                    share += turn[i] * columns[later, i]
+                    projection += turn[i] * columns[later, i]
                 for i in range(len(turn)):
-                    columns[later, i] -= share * turn[i]
+                    columns[later, i] -= projection * turn[i]
         mean[:] = 0
         for m in range(size):
             for j in range(count):

@@ -76,10 +76,10 @@ def sqg_stage(
     jacobian: Array,
     terms: Array,
     runs: Array,
-    share: Any,
+    weight: Any,
     ahead: Any,
 ) -> None:
-    """One RK4 stage. Add the change at `point`, weighted by `share`, to `total`.
+    """One RK4 stage. Add the change at `point`, weighted by `weight`, to `total`.
 
     Then move `point` to `z` plus `ahead` times that change.
     """
@@ -93,7 +93,7 @@ def sqg_stage(
                 change[start + j] = advection[start + j] * found[place + j]
         for i in range(len(change)):
             rate = change[i] + heating[i] + relaxation[i] * here[i]
-            summed[i] += share * rate
+            summed[i] += weight * rate
             here[i] = origin[i] + ahead * rate
 
 

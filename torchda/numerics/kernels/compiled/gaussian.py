@@ -85,18 +85,18 @@ def gauss_newton(gram: Array, pull: Array, predicted: Array, y: Array, scale: Ar
     """
     size, count = predicted.shape[1:]
     S, d, weights = np.empty((size, count), y.dtype), np.empty(count, y.dtype), np.empty(size, y.dtype)
-    share = np.full(size, 1 / size, y.dtype)
+    uniform = np.full(size, 1 / size, y.dtype)
     for b in range(len(predicted)):
         units, values = scale[b % len(scale)], y[b % len(y)]
-        _combine_rows(d, share, predicted[b])
+        _combine_rows(d, uniform, predicted[b])
         for m in range(size):
             for j in range(count):
                 S[m, j] = (predicted[b, m, j] - d[j]) * units[j] if units[j] else 0
         for j in range(count):
             d[j] = (values[j] - d[j]) * units[j] if units[j] else 0
         if len(mix):
-            _combine_rows(weights, share, mix[b])
-            weights -= share
+            _combine_rows(weights, uniform, mix[b])
+            weights -= uniform
             T = mix[b] - weights
             for m in range(size):  # Gauss–Jordan. A transform is positive definite, so it needs no pivots.
                 for t in range(size):

@@ -106,9 +106,9 @@ def lorenz96_adjoint(
             for step in range(steps - 1, -1, -1):
                 for stage in range(3, -1, -1):
                     z, later, own = work[step, stage], back[stage + 1], back[stage]
-                    share, dt = dts[3] + dts[3] if 0 < stage < 3 else dts[3], dts[stage]
+                    weight, dt = dts[3] + dts[3] if 0 < stage < 3 else dts[3], dts[stage]
                     for i in range(n):
-                        a[i + 2] = share * grad[i] + dt * later[i]
+                        a[i + 2] = weight * grad[i] + dt * later[i]
                     _fill_halo(a)
                     for i in range(n):
                         own[i] = (

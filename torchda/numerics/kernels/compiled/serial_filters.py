@@ -70,10 +70,10 @@ def _convert_score_to_value(z: float, members: Array, tails: Array, edge: float)
         below = min(int(place), size - 2)
         return members[below] + min(max(place - below, 0.0), 1.0) * (members[below + 1] - members[below])
     tail, depth = tails[0 if z < 0 else 1], -abs(z)
-    share = _cdf(depth) * (size + 1)
+    tail_fraction = _cdf(depth) * (size + 1)
     if tail[4] > 0:
-        depth = _probit(tail[3] + share * tail[4])
-    x = members[0 if z < 0 else size - 1] + tail[1] * (edge - depth) + tail[2] * (1 - share)
+        depth = _probit(tail[3] + tail_fraction * tail[4])
+    x = members[0 if z < 0 else size - 1] + tail[1] * (edge - depth) + tail[2] * (1 - tail_fraction)
     return min(max(x, tails[0, 0]), tails[1, 0])
 
 

@@ -59,7 +59,7 @@ def _add_next_term(k: int, series: Array, work: Array) -> None:
 def local_transform(
     first: int,
     stop: int,
-    stiff: Array,
+    ill_conditioned: Array,
     out: Array,
     X: Array,
     S: Array,
@@ -75,7 +75,10 @@ def local_transform(
     factors: Array,
     limit: float,
 ) -> None:
-    """Write the LETKF's increments for (experiment, tile) pairs to `out`. `stiff` marks ill-conditioned experiments."""
+    """Write the LETKF's members less the forecast mean to `out`, for (experiment, tile) pairs.
+
+    An experiment that is too ill-conditioned for it is marked in `ill_conditioned`.
+    """
     size, (tiles, width), count = X.shape[1], targets.shape, sources.shape[1]
     Y, Yt, scaled = (
         allocate_padded(size, count, X),
@@ -107,7 +110,7 @@ def local_transform(
             if not solve_tile_by_reduction(
                 out[b], X[b], Yt, d[b], targets[tile], sources[tile], own, sites, shifts, factors, limit
             ):
-                stiff[b] = True
+                ill_conditioned[b] = True
             continue
 
         scale = X.dtype.type(4) / bounds[level]
@@ -137,7 +140,7 @@ def local_transform(
 def global_transform(
     first: int,
     stop: int,
-    stiff: Array,
+    ill_conditioned: Array,
     out: Array,
     G: Array,
     pull: Array,
@@ -147,7 +150,7 @@ def global_transform(
 ) -> None:
     """Write (I + G)^(-1/2), with (I + G)^(-1) `pull` added to each row, to `out`.
 
-    Where G's eigenvalues may exceed the last of the `bounds`, set `stiff` instead.
+    Where G's eigenvalues may exceed the last of the `bounds`, set `ill_conditioned` instead.
     """
     size = G.shape[1]
     gram, square = allocate_padded(size, size, G), allocate_padded(size, size, G)
@@ -161,7 +164,7 @@ def global_transform(
                 gram[m, t] = G[b, m, t]
         level = _bound_eigenvalues(gram, square, bounds)
         if level == len(bounds):
-            stiff[b] = True
+            ill_conditioned[b] = True
             continue
         scale = G.dtype.type(4) / bounds[level]
         for i in range(len(flat)):
