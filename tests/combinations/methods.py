@@ -123,7 +123,7 @@ def refusals(case):
         "SpatialInflation": case.inflation == "spatial" and (not case.radius or filter == "ETKF"),
         "inflat": case.method == "IEnKS" and case.inflation not in (None, "factor", "finite_size"),
         "GainInflation": case.inflation == "gain" and case.method not in ("EnKF", "DEnKF", "EnSRF", "EAKF"),
-        "without a place": filter in ("LocalParticleFilter", "BNRHF-normal")
+        "local and non-local": filter in ("LocalParticleFilter", "BNRHF-normal")
         and case.radius
         and case.unplaced,
         "Normal needs independent": case.likelihood and case.errors == "correlated",

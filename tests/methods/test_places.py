@@ -1,4 +1,4 @@
-"""Variables and observations without a place, in every localized method."""
+"""Global parameters and non-local observations, in every localized method."""
 
 import pytest
 import torch
@@ -78,7 +78,7 @@ def test_a_mean_over_the_ring_reaches_every_site(name, spelling):
 @pytest.mark.parametrize("name", ["letkf", "4dletkf", "mlef", "mlef-differences", "3denvar"])
 @pytest.mark.parametrize("gap", [None, 0, 3])
 def test_observations_with_and_without_a_place_together(name, gap):
-    """On independent sites, with errors that tie the ones without a place to the others."""
+    """On independent sites, with errors that tie the non-local ones to the others."""
     H, R = torch.cat([eye(6)[:3], normal(2, 6)])[[0, 3, 1, 4, 2]], eye(5)
     R[1::2] += 0.3 * spd(5)[1::2]
     R[:, 1::2] = R[1::2].T.clone()

@@ -35,7 +35,7 @@ class Spatial(Covariance):
         super().__init__()
         self.geometry = require_geometry(geometry)
         if geometry.unlocated:
-            raise InputError("the geometry has entries without a place: give that of the located variables")
+            raise InputError("the geometry has global parameters: give that of the located variables")
 
     @property
     def size(self) -> int:

@@ -2,12 +2,14 @@
 
 `EnsembleFilter.analysis_step` takes these steps, of which only `update` differs between the filters:
 
-1. An `ObservedEnsemble` pairs the forecast members with the observations. It is called `prior` throughout, and
+1. `transformed` maps the members to the variables in which they are analysed, if the system's `Bounds` has a
+   `transform`.
+2. An `ObservedEnsemble` pairs those members with the observations. It is called `prior` throughout, and
    gives the anomalies X, the scaled observed anomalies S and the scaled innovation d.
-2. `inflate` applies each inflation's `before`.
-3. `analyse_members` calls the filter's `update` through `update_in_stages`, then `relax` (each inflation's `after`)
+3. `inflate` applies each inflation's `before`.
+4. `analyse_members` calls the filter's `update` through `update_in_stages`, then `relax` (each inflation's `after`)
    and `rotate_randomly`. There is one stage, unless there are non-local observations or global parameters.
-4. `finish_analysis` puts the members and the diagnostics in the belief.
+5. Any transform is undone, and `finish_analysis` puts the members and the diagnostics in the belief.
 
 For the LETKF, `update` is in `letkf.py`, and its equations are in `torchda/localization/letkf.py`.
 """
@@ -148,7 +150,10 @@ class FreeRun(Method[Ensemble]):
 
 
 def require_compatible(filter: EnsembleFilter, method: Method[Ensemble]) -> None:
-    """Refuse an inflation that does not suit `method`: this filter, or one built around it."""
+    """Refuse what does not work in `method`, which is this filter or a smoother or hybrid built around it.
+
+    That is a filter that is `only_alone`, or an inflation that does not suit the method or its transform.
+    """
     if filter.only_alone and method is not filter:
         raise InputError(
             f"{type(filter).__name__} does not work in {type(method).__name__}: use it on its own, or give filter=EAKF"
@@ -186,7 +191,10 @@ def update_in_stages(filter: EnsembleFilter, prior: ObservedEnsemble, local: boo
         _refuse_mixed(filter, obs.locations)
 
     def update_stage(rows: Tensor | None, stage_obs: Observation, local: bool) -> Tensor:
-        """One stage's update, from the `rows` that the stage before left, or from the forecast if they are None."""
+        """One stage's update, from the `rows` that the stage before left, or from the forecast if they are None.
+
+        The rows are the N members, followed by the k rows of a `GainInflation`'s root if any: `(..., N + k, n)`.
+        """
         stage_filter, stage = filter, prior
         if stage_obs is not obs:
             stage = replace_in_prior(prior, None if rows is None else rows[..., :count, :], stage_obs)
@@ -212,7 +220,7 @@ def _refuse_mixed(filter: EnsembleFilter, locations: Tensor) -> None:
     """Refuse a mix of local and non-local observations."""
     if 0 < read_values(is_non_local(locations)).sum() < len(locations):
         raise InputError(
-            f"{type(filter).__name__} with a radius cannot mix observations with and without a place: use LETKF"
+            f"{type(filter).__name__} with a radius cannot mix local and non-local observations: use LETKF"
         )
 
 

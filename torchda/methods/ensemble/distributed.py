@@ -97,7 +97,7 @@ class DistributedLETKF(Method[EnsembleShard]):
                     f"DistributedLETKF cannot split {type(part).__name__}: use a factor, or LETKF"
                 )
         if self.localization.geometry.unlocated:
-            raise InputError("DistributedLETKF cannot split parameters without a place: use LETKF")
+            raise InputError("DistributedLETKF cannot split global parameters: use LETKF")
         if system.bounds is not None and (system.bounds.transform or system.bounds.periodic):
             raise InputError("DistributedLETKF takes bounds without a transform or a period only: use LETKF")
 
@@ -118,7 +118,7 @@ class DistributedLETKF(Method[EnsembleShard]):
         if obs.errors.correlation is not None:
             raise InputError("DistributedLETKF needs independent observation errors: use LETKF")
         if find_non_local(obs) is not None:
-            raise InputError("DistributedLETKF cannot split observations without a place: use LETKF")
+            raise InputError("DistributedLETKF cannot split non-local observations: use LETKF")
         if torch.is_grad_enabled() and (
             is_tracked(belief.members) or any(map(is_tracked, self.parameters()))
         ):
