@@ -25,10 +25,11 @@ def local_transform(
     """
     if dispatch.takes_fast_path("letkf"):
         return transform_by_tiles(X, S, d, weights, correlation)
-    variables_per_site = X.shape[-1] // len(weights.slots)
-    return compute_textbook_letkf(
-        X, S, d, weights.dense(d.shape[-1]).tile(variables_per_site, 1), correlation
-    )
+    # The state is ordered by variable and then by site, so the sites' rows of the taper repeat for each variable.
+    sites = len(weights.slots)  # The taper has a row, and so a slot, for each.
+    variables_per_site = X.shape[-1] // sites
+    taper = weights.dense(d.shape[-1]).tile(variables_per_site, 1)
+    return compute_textbook_letkf(X, S, d, taper, correlation)
 
 
 def compute_textbook_letkf(
@@ -57,7 +58,9 @@ def compute_textbook_letkf(
         # The Kalman analysis in the ensemble's space: T = (I + S Sᵀ)^(-1/2) and w = (I + S Sᵀ)⁻¹ S d.
         T, w = compute_ensemble_transform(local_S, local_d)
         x = X[..., variable : variable + 1]
-        columns.append(w.unsqueeze(-2) @ x / (members - 1) ** 0.5 + T @ x)
+        mean_increment = w.unsqueeze(-2) @ x / (members - 1) ** 0.5
+        analysis_anomalies = T @ x
+        columns.append(mean_increment + analysis_anomalies)
     return torch.cat(columns, dim=-1)
 
 

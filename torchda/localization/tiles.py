@@ -49,7 +49,7 @@ def _transform_batch(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlat
         from_kernel = calls.local_transform(X, S, d, weights.groups, len(weights.slots))
     if from_kernel is None:
         return _transform_in_chunks(X, S, d, weights, correlation)
-    increments, ill_conditioned = from_kernel
+    centred, ill_conditioned = from_kernel  # The analysis members less the forecast mean.
     if ill_conditioned is not None:
 
         def pick(part: Tensor, axes: int) -> Tensor:
@@ -60,10 +60,10 @@ def _transform_batch(X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlat
             )
 
         groups = [tiles._replace(weights=pick(tiles.weights, 3)) for tiles in weights.groups]
-        increments[ill_conditioned] = _transform_in_chunks(
+        centred[ill_conditioned] = _transform_in_chunks(
             X[ill_conditioned], pick(S, 2), pick(d, 1), Weights(groups, weights.slots), None
         )
-    return increments
+    return centred
 
 
 def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
@@ -74,27 +74,43 @@ def _is_reducible(S: Tensor, weights: Weights) -> Tensor:
 def _transform_in_chunks(
     X: Tensor, S: Tensor, d: Tensor, weights: Weights, correlation: Tensor | None
 ) -> Tensor:
-    """`local_transform` in torch, for as many tiles at a time as the budget of weights allows."""
-    batch = X.shape[:-2]
-    may_wait = is_on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
-    count, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
-    X, S = X.unflatten(-1, (-1, len(weights.slots))).transpose(-1, -3).contiguous(), S.mT.contiguous()
-    variables, size = X.shape[-2:]
+    """`local_transform` in torch, for as many tiles at a time as the budget of weights allows.
 
-    def flat(part: Tensor, axes: int) -> Tensor:
+    A tile has T sites with V variables each, and the U observations near any of them.
+    """
+    # The cheapest solver depends on each tile's eigenvalues, and to read those makes the host wait for an accelerator.
+    # There the tridiagonal reduction takes all tiles unseen, as long as they can be assumed to suit it.
+    may_wait = is_on_host(X) or correlation is not None or not dispatch.assume(_is_reducible(S, weights))
+    batch, sites = X.shape[:-2], len(weights.slots)
+    experiments, budget = math.prod(batch), _CPU_PAIRS if X.device.type == "cpu" else _ACCELERATOR_PAIRS
+    X = X.unflatten(-1, (-1, sites)).transpose(-1, -3).contiguous()  # (..., sites, V, N)
+    St = S.mT.contiguous()  # (..., p, N)
+    variables, members = X.shape[-2:]
+
+    def merge_batch(part: Tensor, axes: int) -> Tensor:
+        """Count each experiment's tiles as further tiles. Each tile has so many `axes`."""
         return part.expand(*batch, *part.shape[-axes - 1 :]).reshape(-1, *part.shape[-axes:])
 
     def analyse(tiles: Tiles) -> Tensor:
+        """The analysis members less the forecast mean, `(..., tiles, T, V * N)`."""
         near = tiles.sources
-        parts = [flat(X[..., tiles.targets, :, :], 3), flat(S[..., near, :], 2), flat(d[..., near], 1)]
-        parts.append(flat(tiles.weights, 2))
+        parts = (
+            merge_batch(X[..., tiles.targets, :, :], 3),  # (tiles, T, V, N)
+            merge_batch(St[..., near, :], 2),  # (tiles, U, N)
+            merge_batch(d[..., near], 1),  # (tiles, U)
+            merge_batch(tiles.weights, 2),  # (tiles, T, U)
+        )
         if correlation is not None:
-            result = solve_by_decomposition(*parts, flat(correlation[..., near[..., None], near[:, None]], 2))  # type: ignore[call-arg]
+            among_near = merge_batch(correlation[..., near[..., None], near[:, None]], 2)  # (tiles, U, U)
+            result = solve_by_decomposition(*parts, among_near)
         else:
-            step = max(1, 2 * budget // (tiles.weights.shape[-2] * max(tiles.weights.shape[-1], size)))
-            pieces = list(zip(*(part.split(step) for part in parts), strict=True))
-            result = torch.cat([solve_tiles(a, b, c, w, may_wait) for a, b, c, w in pieces])
+            tile_sites, tile_observations = tiles.weights.shape[-2:]
+            tiles_per_call = max(1, 2 * budget // (tile_sites * max(tile_observations, members)))
+            pieces = zip(*(part.split(tiles_per_call) for part in parts), strict=True)
+            result = torch.cat([solve_tiles(*piece, may_wait=may_wait) for piece in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
-    rows = weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // count)])
-    return rows.unflatten(-1, (variables, size)).transpose(-1, -3).flatten(-2)
+    rows = weights.assemble(
+        [analyse(tiles) for tiles in weights.chunks(budget // experiments)]
+    )  # (..., sites, V * N)
+    return rows.unflatten(-1, (variables, members)).transpose(-1, -3).flatten(-2)

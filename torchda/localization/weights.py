@@ -34,7 +34,7 @@ from torchda.torch_internals import is_tracked
 _MAX_SINGLE_TILE = 64
 _TILE_WIDTH = 16
 _CACHED_PAIRS = 2**15  # Weights are computed so many at a time, which stay in the processor's cache.
-Locations: TypeAlias = Geometry | Tensor
+Locations: TypeAlias = Geometry | Tensor  # A geometry stands for the locations of its variables.
 
 
 class Tiles(NamedTuple):
@@ -56,11 +56,11 @@ class PairOptions(NamedTuple):
 
 @dataclass(frozen=True)
 class Weights:
-    """A taper as a sparse `(targets, sources)` matrix, which `Localization.between` gives.
+    """A taper as a sparse `(targets, sources)` matrix, which `Localization.sparse` gives.
 
     Attributes:
         groups: Its non-zero blocks.
-        slots: Where each target is among the rows of all groups, in their order.
+        slots: Where each target is among the rows of all groups, in their order, `(targets,)`.
         orders: If they were asked for, each group's sources by their distance from each target, `(tiles, T, U)`.
     """
 

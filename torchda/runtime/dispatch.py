@@ -222,7 +222,10 @@ def _kernel_pays(job: str, x: Tensor) -> bool:
 
 
 def takes_fast_path(job: str, applies: bool = True) -> bool:
-    """Whether to take the last of a job's fast algorithms, for those that pay at every size."""
+    """Whether a job whose fast algorithm pays at every size runs it: if it `applies`, and no other is asked for.
+
+    Where a job has several, this concerns the last.
+    """
     return _choose(job, **{FAST_ALGORITHMS[job][-1]: (applies, True)}) != "reference"
 
 
@@ -295,7 +298,7 @@ def choose_local_fit(members: int, neighbours: int) -> str:
 
 
 def choose_preconditioner(variables: int, applies: bool) -> str:
-    """Whether a cost offers its minimiser a preconditioner, which that takes once it expects to gain by it."""
+    """Whether a cost provides its minimiser with a preconditioner, which that takes once it expects to gain by it."""
     return _choose("preconditioner", observation_space=(applies, variables >= PRECONDITIONED_VARIABLES))
 
 

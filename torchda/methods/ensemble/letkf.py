@@ -15,7 +15,8 @@ class LETKF(EnsembleFilter):
     by the taper. Correlated errors are restricted to the observations in its support, at the price of a
     factorisation per variable. Without a `radius` it is the ETKF. The arguments are those of `EnsembleFilter`.
 
-    The equations stand beside `local_transform`, in `torchda/localization/letkf.py`.
+    The equations are in `compute_textbook_letkf`, in `torchda/localization/letkf.py`. By default `transform_by_tiles`
+    runs instead, which gives the same result faster.
     """
 
     drops_gaps = True
@@ -24,8 +25,10 @@ class LETKF(EnsembleFilter):
     def update(self, prior: ObservedEnsemble) -> Tensor:
         if self.localization is None:
             return prior.mean + transform_matrix(*prior.whitened) @ prior.anomalies
-        # The observed anomalies (..., N, p) and the innovation (..., p), in units of the errors' std.
+        # S (..., N, p) is the observed anomalies over the errors' std and √(N − 1), and d (..., p) is the innovation
+        # over the errors' std.
         S, d = prior.standardised
         taper = prior.local_weights(per_site=True)
-        increments = local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)
-        return increments + prior.mean if increments.requires_grad else increments.add_(prior.mean)
+        centred = local_transform(prior.anomalies, S, d, taper, prior.obs.errors.correlation)
+        # Those are the analysis members less the forecast mean.
+        return centred + prior.mean if centred.requires_grad else centred.add_(prior.mean)

@@ -46,7 +46,9 @@ class ObservedEnsemble:
         self.anomalies = members - self.mean
         self.obs, self.generator, self.memory, self.localization = obs, generator, memory, localization
         self.diagnostics: dict[str, Any] = {}
-        # From transformed members, or a smoother's, to the states that the operator takes. None if they are those.
+        # `seen` maps the members held here to the states that the operator H takes, so that H(seen(members)) is what
+        # they predict. It undoes a transform of the variables, or takes the observed time from a smoother's stack of
+        # times. It is None if the members are those states already.
         self.seen: Callable[[Tensor], Tensor] | None = None
 
         self.static_root: Tensor | None = None  # The root `(..., k, n)` of a `GainInflation`.

@@ -1,5 +1,6 @@
 """What all variational and hybrid methods share: build the cost, minimise it, and differentiate the result."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -129,23 +130,25 @@ def minimise(
     the minimum with respect to all that the cost depends on.
     """
     dispatch.report("variational_cost", "batched")
-    propagator, count = _build_propagator(method, window, backgrounds), len(window.y)
+    propagator, times = _build_propagator(method, window, backgrounds), len(window.y)
+    build_cost = functools.partial(
+        Cost,
+        transform=transform,
+        propagator=propagator,
+        observation_term=method.observation_term,
+        terms=list(method.terms),
+    )
+    # With `lengthen`, ever longer parts of the window come first, and each minimum is the start of the next.
+    shorter = range(method.lengthen, times, method.lengthen) if method.lengthen else ()
     v, iterations = None, torch.zeros_like(backgrounds[0][..., 0])
-    # Each stage takes in so many times. Without `lengthen` there is one stage, with all of them.
-    for stage in [*range(method.lengthen or count, count, method.lengthen or count), count]:
-        parts = (
-            truncate_window(window, stage),
-            transform,
-            propagator,
-            method.observation_term,
-            list(method.terms),
-        )
-        cost = Cost(*parts)
+    for length in (*shorter, times):
+        stage = truncate_window(window, length)
+        cost = build_cost(stage)
         start = cost.zero() if v is None else v
         if cost.space.bounds is None or not cost.runs_model or method.minimizer.unrolled:
             minimum = method.minimizer(cost, start)
         else:
-            minimum = _minimise_within_bounds(method.minimizer, cost, Cost(*parts, relaxed=True), start)
+            minimum = _minimise_within_bounds(method.minimizer, cost, build_cost(stage, relaxed=True), start)
         v, iterations = minimum.control, iterations + minimum.iterations
     diagnostics = as_diagnostics(minimum) | {"iterations": iterations}
     v = minimum.control

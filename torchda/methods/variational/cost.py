@@ -62,8 +62,12 @@ class StaticTransform:
 class Propagator(Protocol):
     """Turns increments into the states `(..., times, n)` at the window's first `times` times.
 
-    A call also takes `v`, the propagator's own control variables. With `use_inner`, the derivative is that of the
-    method's `inner_dynamics`, if it has any. `soft_bounds` is as for `run_forecast`.
+    A call takes:
+
+    - `increments`, `(..., T, n)` or `(..., 1, n)`, from a `Transform`;
+    - `error_controls` `(..., size)`, the propagator's own control variables, or None if it has none;
+    - `use_inner`, whether the derivative is that of the method's `inner_dynamics`, if it has any;
+    - `soft_bounds`, as for `run_forecast`.
 
     Attributes:
         size: The number of its own control variables: the model errors of weak-constraint 4D-Var, or else 0.
@@ -76,10 +80,11 @@ class Propagator(Protocol):
     def __call__(
         self,
         increments: Tensor,
-        error_controls: Tensor,
         times: int,
-        use_inner: bool,
-        soft_bounds: Function | None,
+        *,
+        error_controls: Tensor | None = None,
+        use_inner: bool = False,
+        soft_bounds: Function | None = None,
     ) -> Tensor: ...
 
 
@@ -94,10 +99,11 @@ class PersistencePropagator:
     def __call__(
         self,
         increments: Tensor,
-        error_controls: Tensor,
         times: int,
-        use_inner: bool,
-        soft_bounds: Function | None,
+        *,
+        error_controls: Tensor | None = None,
+        use_inner: bool = False,
+        soft_bounds: Function | None = None,
     ) -> Tensor:
         return self.space.add(self.backgrounds, increments)[..., :times, :]
 
@@ -128,16 +134,17 @@ class ModelPropagator:
     def __call__(
         self,
         increments: Tensor,
-        error_controls: Tensor,
         times: int,
-        use_inner: bool,
-        soft_bounds: Function | None,
+        *,
+        error_controls: Tensor | None = None,
+        use_inner: bool = False,
+        soft_bounds: Function | None = None,
     ) -> Tensor:
         x, systems = self.space.add(self.background, increments[..., 0, :]), self.systems[: times - 1]
         use_inner = use_inner and bool(self.inner_models)
         if not (use_inner or self.errors) and (path := fuse_path(systems, x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
-        controls = error_controls.split(self.sizes, dim=-1) if self.errors else ()
+        controls = () if error_controls is None else error_controls.split(self.sizes, dim=-1)
 
         def add_error(time: int, moved: Tensor) -> Tensor:
             return self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
@@ -216,7 +223,7 @@ class Cost:
     def preconditioning(self) -> Callable[[Tensor], ObservationSpace] | None:
         """A builder of the observation-space preconditioner, or None.
 
-        It is offered only where no model is run, so that an observation may depend on only a few increments.
+        There is one only where no model is run, so that an observation may depend on only a few increments.
         """
         choice = dispatch.choose_preconditioner(
             self.propagator.background.shape[-1], not (self.runs_model or self.terms)
@@ -240,21 +247,28 @@ class Cost:
 
     def states(self, v: Tensor) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`."""
-        return self._propagate(v, False, None)
+        return self._propagate(v)
 
     def is_feasible(self, v: Tensor) -> Tensor:
         """Whether the model stays within the bounds of its own accord for a control `v`, `(...)`."""
-        states = self._propagate(v, False, torch.clone)
-        return ((states == self.space.project(states)) | states.isnan()).flatten(-2).all(
-            -1
-        ) & v.isfinite().all(-1)
+        states = self._propagate(v, soft_bounds=torch.clone)  # A copy imposes no bounds.
+        within = (states == self.space.project(states)) | states.isnan()
+        return within.flatten(-2).all(-1) & v.isfinite().all(-1)
 
-    def _propagate(self, v: Tensor, use_inner: bool, soft_bounds: Function | None) -> Tensor:
+    def _propagate(
+        self, v: Tensor, *, use_inner: bool = False, soft_bounds: Function | None = None
+    ) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`. The other arguments are as for a `Propagator`."""
         size = self.transform.size
-        initial, model_errors = (v[..., :size], v[..., size:]) if self.propagator.size else (v, v)
+        initial, error_controls = (v[..., :size], v[..., size:]) if self.propagator.size else (v, None)
         increments = self.space.keep_masked(self.transform(initial), 0)
-        return self.propagator(increments, model_errors, len(self.window.beliefs), use_inner, soft_bounds)
+        return self.propagator(
+            increments,
+            len(self.window.beliefs),
+            error_controls=error_controls,
+            use_inner=use_inner,
+            soft_bounds=soft_bounds,
+        )
 
     def _impose_bounds(self, x: Tensor) -> Tensor:
         """The bounds as the cost imposes them. A minimum often lies on one, and no minimiser converges to a kink."""
@@ -272,7 +286,7 @@ class Cost:
         return _CORNER_WIDTH * increments.square().mean(0).sqrt()
 
     def __call__(self, v: Tensor) -> Tensor:
-        states = self._propagate(v, False, self._impose_bounds)
+        states = self._propagate(v, soft_bounds=self._impose_bounds)
         total = torch.cat([v, *self._compute_departures(states)], dim=-1).square().sum(-1) / 2
         for term in self.terms:
             total = total + self._evaluate_term(
@@ -282,7 +296,7 @@ class Cost:
 
     def residuals(self, v: Tensor, use_inner: bool = True) -> Tensor:
         """The vector r `(..., m)` with J(v) = (|v|² + |r|²) / 2. `use_inner` is as for a `Propagator`."""
-        states = self._propagate(v, use_inner, self._impose_bounds)
+        states = self._propagate(v, use_inner=use_inner, soft_bounds=self._impose_bounds)
         others = [self._evaluate_term(term.residuals, states) for term in self.terms]
         return torch.cat([*self._compute_departures(states), *others], dim=-1)
 
@@ -292,9 +306,7 @@ class Cost:
 
     def _compute_residuals(self, increments: Tensor) -> Tensor:
         """The observations' residuals as a function of the `increments`, for a propagator without control variables."""
-        states = self.propagator(
-            self.space.keep_masked(increments, 0), increments, len(self.window.beliefs), False, None
-        )
+        states = self.propagator(self.space.keep_masked(increments, 0), len(self.window.beliefs))
         return torch.cat(self._compute_departures(states), dim=-1)
 
     def _compute_departures(self, states: Tensor) -> list[Tensor]:

@@ -83,6 +83,7 @@ def solve_textbook_4dvar(
 
     def compute_cost(v: Tensor) -> Tensor:
         cost = v.square().sum(-1) / 2
+        # A sliding window starts with `used` times whose observations an earlier window has taken in.
         for obs, x in zip(window.observations, run_model(v)[window.used :], strict=True):
             cost = cost + obs.departure(x).square().sum(-1) / 2
         return cost

@@ -1,8 +1,11 @@
 r"""Local ensemble transforms by a Chebyshev series, a tile of neighbouring variables at a time.
 
-Variable :math:`t` has the matrix :math:`A_t = St^T \mathrm{diag}(w_t) St`, and needs only
+A tile has T sites with V variables each, and the U observations near any of them. `St` is the transpose of their
+observed anomalies :math:`S`, which are scaled as in `transform.py`.
+
+Site :math:`t` has the matrix :math:`A_t = S \mathrm{diag}(w_t) S^T`, and needs only
 :math:`(I + A_t)^{-1/2}` and :math:`(I + A_t)^{-1}` applied to its own anomalies. One recurrence gives both.
-The variables of a tile share :math:`St`, so each term is two matrix products. Where the series would be long, the
+The sites of a tile share :math:`S`, so each term is two matrix products. Where the series would be long, the
 reduction of `tridiagonal.py` takes over, and beyond its limit an SVD.
 """
 
@@ -24,7 +27,7 @@ from torchda.torch_internals import is_eager
 _DECOMPOSED_VALUES = 2**22
 
 
-def solve_tiles(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, may_wait: bool = True) -> Tensor:
+def solve_tiles(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, *, may_wait: bool = True) -> Tensor:
     """Analyse tiles whose observation errors are independent.
 
     Args:
@@ -40,6 +43,7 @@ def solve_tiles(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, may_wait: boo
     """
     parts, (variables, members), eager = (X, St, d, weights), X.shape[-2:], is_eager(X)
     bound_index, terms = None, np.inf
+    # Under a compiler or a transform there is no reduction, so the values must be read to choose a series.
     if may_wait or not eager:
         bound_index = bound_eigenvalues(St.detach(), weights.detach())
         terms = np.append(tabulate_coefficients(X.dtype)[1], np.inf)[read_values(bound_index).max()]
@@ -78,7 +82,7 @@ def _get_coefficients(dtype: torch.dtype) -> NDArray[np.float64]:
 
 
 def bound_eigenvalues(St: Tensor, weights: Tensor) -> Tensor:
-    """The first of `BOUNDS` above every eigenvalue in a tile, by a Schatten norm at its largest weights."""
+    """The index of the first of `BOUNDS` above a tile's eigenvalues, by a Schatten norm at its largest weights."""
     scaled = St * weights.amax(-2).sqrt().unsqueeze(-1)
     gram = scaled.mT @ scaled if St.shape[-1] < St.shape[-2] else scaled @ scaled.mT
     bound = torch.linalg.matrix_norm(gram @ gram).sqrt().nan_to_num(nan=np.inf)
@@ -87,7 +91,14 @@ def bound_eigenvalues(St: Tensor, weights: Tensor) -> Tensor:
 
 
 def _solve_by_series(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, bound_index: Tensor) -> Tensor:
-    """`solve_tiles` by the Chebyshev series for each tile's `bound_index`, an index into `BOUNDS`."""
+    """`solve_tiles` by a Chebyshev series. A tile's eigenvalues are below b = `BOUNDS[bound_index]`.
+
+    With M = 2 A / b − I, whose eigenvalues lie in [−1, 1], the terms for a variable's anomalies x are
+
+        t₀ = x,  t₁ = M x,  tₖ₊₁ = 2 M tₖ − tₖ₋₁.
+
+    Two sets of coefficients sum them to (I + A)^(-1/2) x and (I + A)⁻¹ x. A itself is never formed.
+    """
     lengths, shape = tabulate_coefficients(X.dtype)[1], X.shape
     X, weights = X.flatten(1, 2), weights.repeat_interleave(shape[2], 1) if shape[2] > 1 else weights
     terms = int(lengths[read_values(bound_index).max()])
@@ -105,8 +116,9 @@ def _solve_by_series(X: Tensor, St: Tensor, d: Tensor, weights: Tensor, bound_in
         following = torch.baddbmm(before.add(term, alpha=2), torch.bmm(term, S) * scaled, St, beta=-1)
         before, term = term, following
         total = torch.addcmul(total, factors, term)
-    shift = linalg.dot(torch.bmm(total[1], S), weights * d.unsqueeze(-2))
-    return total[0].add(shift, alpha=(X.shape[-1] - 1) ** -0.5).view(shape)
+    analysis_anomalies, solved = total[0], total[1]
+    mean_increment = linalg.dot(torch.bmm(solved, S), weights * d.unsqueeze(-2))
+    return analysis_anomalies.add(mean_increment, alpha=(X.shape[-1] - 1) ** -0.5).view(shape)
 
 
 def solve_by_decomposition(

@@ -1,7 +1,7 @@
 r"""The Kalman analysis in ensemble space, by a decomposition.
 
-Throughout, :math:`S` `(..., N, p)` holds the observed anomalies and :math:`d` `(..., p)` the innovation,
-both in units of the observation error, and :math:`G = S S^T`.
+Throughout, :math:`S` `(..., N, p)` holds the observed anomalies over :math:`\sqrt{N - 1}`, and :math:`d` `(..., p)`
+the innovation, both in units of the observation error, and :math:`G = S S^T`.
 """
 
 import inspect

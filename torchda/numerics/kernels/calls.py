@@ -226,7 +226,7 @@ def _tabulate_cheap_series(dtype: torch.dtype, *sizes: int) -> tuple[NDArray[Any
 def local_transform(
     X: Tensor, S: Tensor, d: Tensor, groups: Sequence[tuple[Tensor, ...]], sites: int
 ) -> tuple[Tensor, Tensor | None] | None:
-    """The LETKF's increments `(..., N, n)`, and which experiments, if any, were too ill-conditioned to get them."""
+    """The analysis members less the forecast mean `(..., N, n)`, and any experiments too ill-conditioned for it."""
     compiled = dispatch.choose_kernel("tile_solver", X, S, d, groups[0][2])
     if compiled is None:
         return None
@@ -235,8 +235,8 @@ def local_transform(
         S, d = S.expand(*batch, -1, -1), d.expand(*batch, -1)
     arrays = flatten_batch(X, batch, 2), flatten_batch(S, batch, 2), flatten_batch(d, batch, 1)
     out, ill_conditioned = local_arrays(compiled, *arrays, tile_arrays(groups, batch), sites)
-    increments = torch.from_numpy(out.reshape(X.shape))
-    return increments, (torch.from_numpy(ill_conditioned.reshape(batch)) if ill_conditioned.any() else None)
+    centred = torch.from_numpy(out.reshape(X.shape))
+    return centred, (torch.from_numpy(ill_conditioned.reshape(batch)) if ill_conditioned.any() else None)
 
 
 def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> list[tuple[Array, ...]]:
@@ -250,7 +250,7 @@ def tile_arrays(groups: Sequence[tuple[Tensor, ...]], batch: Sequence[int]) -> l
 def local_arrays(
     compiled: Any, X: Array, S: Array, d: Array, groups: Sequence[tuple[Array, ...]], sites: int
 ) -> tuple[Array, Array]:
-    """`local_transform` on arrays: the increments `(B, N, n)`, and a mask `(B,)` of ill-conditioned experiments."""
+    """`local_transform` on arrays: its result `(B, N, n)`, and a mask `(B,)` of ill-conditioned experiments."""
     out, ill_conditioned, (size, count) = np.empty_like(X), np.zeros(len(X), bool), X.shape[1:]
     dtype = torch.float64 if X.itemsize == 8 else torch.float32
     for tiles in groups:

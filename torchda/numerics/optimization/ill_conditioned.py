@@ -141,10 +141,8 @@ def refine_minimum(
                 linear, v, linear.value, threshold / 20, max_iterations, inverse, multipliers
             )
         else:
-            solved, preconditioner = (
-                LeastSquares(linear, v, linear.value, threshold / 20, max_iterations),
-                None,
-            )
+            solved = LeastSquares(linear, v, linear.value, threshold / 20, max_iterations)
+            preconditioner = None
         step, count, multipliers = solved.step, count + solved.count, -solved.residual
         length = norm(step) + solved.error
 

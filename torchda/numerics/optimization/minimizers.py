@@ -122,9 +122,10 @@ class _PreconditionerChoice:
             self._candidate = candidate = self._candidate or self._make(v)
             self.break_even = candidate.evaluations
             if (expected > self.break_even).any():
-                self.preconditioner, self.break_even = (
-                    (None, math.inf) if candidate.at(v) is None else (candidate, self.break_even)
-                )
+                if candidate.at(v) is None:
+                    self.break_even = math.inf
+                else:
+                    self.preconditioner = candidate
         return expected > self.break_even
 
 
