@@ -49,9 +49,9 @@ def letkf(size, cycles, members=20):
 
 def operations(method, belief):
     """In the matrix products of one variable's analysis, from the series that some tiles need now."""
-    _, sources, weights = next(
-        method.localization.to_state(get_coordinates(method.system.geometry), belief.members).chunks(2**17)
-    )
+    geometry = method.system.geometry
+    taper = method.localization.sparse(geometry, get_coordinates(geometry), like=belief.members)
+    _, sources, weights = next(taper.chunks(2**17))
     members = len(belief.members)
     Y = ((belief.members - belief.mean) / (members - 1) ** 0.5).T[sources]
     terms = chebyshev.tabulate_coefficients(torch.float64)[1][series.bound_eigenvalues(Y, weights)].mean()

@@ -178,12 +178,15 @@ class StateSpace:
             lambda z: _from_logs(z.where(bounded, 0), lower, upper).where(bounded, z),
         )
 
-    def add(self, x: Tensor, increments: Tensor) -> Tensor:
-        """`x + increments` to first order, and with a `log` transform never beyond a bound that `x` is not on."""
+    def add(self, x: Tensor, increments: Tensor, margin: Tensor | float = 0.0) -> Tensor:
+        """`x + increments` to first order, and with a `log` transform never beyond a bound that `x` is not on.
+
+        A value within the `margin` of a bound counts as on it.
+        """
         if not self.has_log_transform:
             return x + increments
         lower, upper = self.ends(x)
-        inside = _is_inside(x, lower, upper)
+        inside = _is_inside(x, lower + margin, upper - margin)
         above_lower, below_upper = _measure_gaps(x, lower, upper, inside)
         slope = lower.isfinite() / above_lower + upper.isfinite() / below_upper
         z = (

@@ -650,3 +650,26 @@ def test_rounding_does_not_hide_that_an_operator_treats_all_sites_alike(observe,
         members, system = (288 + normal(8, size)).to(dtype), still(observe=observe, geometry=da.Ring(size))
         with pytest.warns(da.SetupWarning, match="treats all sites alike"):
             da.LETKF(system, radius=2.0).analyse(da.Ensemble(members), observe(members[0]))
+
+
+@pytest.mark.parametrize("std", [0.1, 1.0, 10.0])
+@pytest.mark.parametrize("kind", [da.Var4D, da.IncrementalVar4D])
+def test_4dvar_loses_no_mass_from_a_store_that_drains_slowly(kind, std):
+    def drain(x):
+        return torch.stack([x[..., 0] - 0.01, x[..., 0] + x[..., 1]], -1)
+
+    system = still(0.01, da.Subsample([1]), drain, bounds=da.Bounds([0.0, None]))
+    truth, _ = system.simulate(tensor([0.015, 5.0]), 10)
+    result = kind(system, da.Diagonal(std=std), window=10)(truth[0], truth[:, 1:])
+    close((result.smoothed.mean - truth) / 0.01, 0, 0.1)
+    assert result.diagnostics["converged"][-1] == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("minimizer", [da.LBFGS, da.GaussNewton])
+@pytest.mark.parametrize("upper", [None, 1.0])
+def test_a_background_that_has_decayed_almost_to_its_bound_is_analysed_as_on_it(upper, minimizer, dtype):
+    system = still(0.05, bounds=da.Bounds(0.0, upper, transform="log"))
+    background = torch.tensor([0, 1e-5, 1e-9, 1e-14, 1e-20, 1e-30], dtype=dtype)
+    method = da.Var3D(system, da.Diagonal(std=0.2), minimizer=minimizer())
+    close(method.analyse(background, torch.full_like(background, 0.5)).mean, 0.5 * 16 / 17, 1e-4)

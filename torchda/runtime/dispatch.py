@@ -66,9 +66,7 @@ EXACT_VARIANCES = 256  # Products with B. Past this, a background check spends t
 TAPER_MATRIX_SITES = 128  # Up to here a matrix product is faster than many short FFTs.
 
 # The only sizes at which a result changes. All concern the root of a taper, whose exact form becomes too costly.
-EXACT_ROOT_SITES = (
-    1024  # Past so many scattered sites, the root is interpolated from a subset of them: its nodes.
-)
+EXACT_ROOT_SITES = 1024  # Past so many scattered sites, the root is interpolated from nodes among them.
 COARSE_ROOT_NODES = 4096  # Where it would need more nodes, it is a process convolution.
 COARSE_ROOT_LEVELS = 512  # Up to here, the levels of `Layered` sites have a taper of their own.
 EXACT_ROOT_GRID = 4096  # Past so many sites of a grid, a wide taper keeps only its long waves,

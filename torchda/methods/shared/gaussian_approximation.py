@@ -281,10 +281,8 @@ def _pair_kinds(localization: LocalizationWithOptions, count: int) -> PairOption
     may change all of those too, and with the least of its radii for them.
     """
     _, kinds, scale, on = localization.pairs(localization.geometry, count)
-    changes, scale = (
-        on.unsqueeze(-1) > 0,
-        scale.unsqueeze(-2),
-    )  # The axes are variable, kind and entering kind.
+    # The axes are variable, kind and entering kind.
+    changes, scale = on.unsqueeze(-1) > 0, scale.unsqueeze(-2)
     enters = (changes.mT | ~changes).all(0)
     least = scale.where(changes, scale.amax(-3, keepdim=True)).amin(-3)
     return PairOptions(kinds, kinds, least, enters.to(on))

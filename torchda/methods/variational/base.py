@@ -12,6 +12,7 @@ from torchda.beliefs import Belief, State
 from torchda.covariance.base import Covariance, require_covariance
 from torchda.errors import ConvergenceWarning
 from torchda.methods.base import B, refuse_random_models
+from torchda.methods.variational.bounded import find_margin, minimise_within_bounds
 from torchda.methods.variational.cost import (
     Cost,
     ModelPropagator,
@@ -32,22 +33,16 @@ from torchda.methods.variational.uncertainty import estimate_posterior_std
 from torchda.methods.window import Window, WindowMethod, truncate_window
 from torchda.numerics.optimization.implicit_gradient import attach_implicit_gradient
 from torchda.numerics.optimization.minimizers import (
-    LBFGS,
-    GaussNewton,
-    Minimizer,
     Minimizers,
-    Minimum,
     as_diagnostics,
     as_minimizer,
 )
 from torchda.runtime import dispatch
 from torchda.runtime.backends import use_full_precision
-from torchda.runtime.user_code import holds_user_code, is_builtin
+from torchda.runtime.user_code import holds_user_code
 from torchda.settings import check_integer
 from torchda.state_space import get_space
 from torchda.system import System
-
-_MOST_STEPS_AT_BOUNDS = 1000
 
 
 class Variational(WindowMethod[B]):
@@ -130,7 +125,7 @@ def minimise(
     the minimum with respect to all that the cost depends on.
     """
     dispatch.report("variational_cost", "batched")
-    propagator, times = _build_propagator(method, window, backgrounds), len(window.y)
+    propagator, times = _build_propagator(method, window, transform, backgrounds), len(window.y)
     build_cost = functools.partial(
         Cost,
         transform=transform,
@@ -148,41 +143,13 @@ def minimise(
         if cost.space.bounds is None or not cost.runs_model or method.minimizer.unrolled:
             minimum = method.minimizer(cost, start)
         else:
-            minimum = _minimise_within_bounds(method.minimizer, cost, build_cost(stage, relaxed=True), start)
+            minimum = minimise_within_bounds(method.minimizer, cost, build_cost(stage, relaxed=True), start)
         v, iterations = minimum.control, iterations + minimum.iterations
     diagnostics = as_diagnostics(minimum) | {"iterations": iterations}
     v = minimum.control
     if holds_user_code(method):
         diagnostics["converged"] = diagnostics["converged"] * _check_repeatable(cost, v)
     return cost, v if method.minimizer.unrolled else attach_implicit_gradient(cost, v), diagnostics
-
-
-def _minimise_within_bounds(minimizer: Minimizer, cost: Cost, relaxed: Cost, start: Tensor) -> Minimum:
-    """Minimise the cost of a model with bounds, by way of the `relaxed` cost.
-
-    Where the model is held on a bound the cost is flat, and observations could not draw the trajectory off it. The
-    relaxed cost has no such plateau. If its minimum respects the bounds, that is the answer.
-    """
-    unbounded = minimizer(relaxed, start)
-    with torch.no_grad():
-        feasible, initial_cost = cost.is_feasible(unbounded.control), cost(start)
-        if feasible.all():
-            return unbounded._replace(initial_cost=initial_cost)
-        start = unbounded.control.where((cost(unbounded.control) < initial_cost).unsqueeze(-1), start)
-    has_inner_model = isinstance(cost.propagator, ModelPropagator) and bool(cost.propagator.inner_models)
-    if isinstance(minimizer, GaussNewton) and is_builtin(minimizer) and not has_inner_model:
-        # A linearisation does not see the corner at a bound, and its steps would swing about it.
-        budget = min(minimizer.iterations * minimizer.inner_iterations, _MOST_STEPS_AT_BOUNDS)
-        minimizer = LBFGS(iterations=budget, tolerance=minimizer.tolerance)
-    bounded = minimizer(cost, start)
-    return Minimum(
-        control=unbounded.control.where(feasible.unsqueeze(-1), bounded.control),
-        cost=unbounded.cost.where(feasible, bounded.cost),
-        initial_cost=initial_cost,
-        gradient_norm=unbounded.gradient_norm.where(feasible, bounded.gradient_norm),
-        iterations=unbounded.iterations + bounded.iterations.where(~feasible, 0),
-        converged=unbounded.converged.where(feasible, bounded.converged),
-    )
 
 
 @torch.no_grad()
@@ -200,14 +167,19 @@ def _check_repeatable(cost: Cost, v: Tensor) -> Tensor:
     return ~varies
 
 
-def _build_propagator(method: Variational[B], window: Window[B], backgrounds: Sequence[Tensor]) -> Propagator:
+def _build_propagator(
+    method: Variational[B], window: Window[B], transform: Transform, backgrounds: Sequence[Tensor]
+) -> Propagator:
     """The propagator that the method's `carrier` names."""
+    space = get_space(method.system)
+    margin = find_margin(space, transform, backgrounds[0])
     if method.carrier == "persistence":
-        return PersistencePropagator(torch.stack(list(backgrounds), dim=-2), get_space(method.system))
+        return PersistencePropagator(torch.stack(list(backgrounds), dim=-2), space, margin)
     inner_dynamics = getattr(method, "inner_dynamics", None)
     return ModelPropagator(
         backgrounds[0],
         window,
+        margin,
         weak=method.carrier == "weak",
         checkpoints=method.checkpoint,
         inner_dynamics=inner_dynamics,

@@ -30,7 +30,7 @@ from torchda.state_space import StateSpace, get_space
 from torchda.system import System, resolve_dynamics
 
 _CORNER_WIDTH = 5e-2  # How far from a bound its kink is rounded, as a fraction of the background error.
-_WIDTH_DRAWS = 8  # The draws from B that estimate that error.
+_ERROR_DRAWS = 8  # The draws from B that estimate that error.
 
 
 class Transform(Protocol):
@@ -59,6 +59,15 @@ class StaticTransform:
         return access_entries(self.background, like.new_empty(self.state_size))
 
 
+@torch.no_grad()
+def estimate_background_std(transform: Transform, background: Tensor) -> Tensor:
+    """The error `(..., n)` of each variable of the `background`, roughly, from a few fixed draws."""
+    generator = torch.Generator().manual_seed(0)
+    controls = (draw(generator, background, (), transform.size) for _ in range(_ERROR_DRAWS))
+    increments = [transform(v.expand(*background.shape[:-1], -1))[..., 0, :] for v in controls]
+    return torch.stack(increments).square().mean(0).sqrt()
+
+
 class Propagator(Protocol):
     """Turns increments into the states `(..., times, n)` at the window's first `times` times.
 
@@ -72,10 +81,12 @@ class Propagator(Protocol):
     Attributes:
         size: The number of its own control variables: the model errors of weak-constraint 4D-Var, or else 0.
         background: The state `(..., n)` at the window's first time.
+        margin: As for `StateSpace.add`, `(..., n)`.
     """
 
     size: int
     background: Tensor
+    margin: Tensor
 
     def __call__(
         self,
@@ -93,8 +104,9 @@ class PersistencePropagator:
 
     size = 0
 
-    def __init__(self, backgrounds: Tensor, space: StateSpace) -> None:
+    def __init__(self, backgrounds: Tensor, space: StateSpace, margin: Tensor) -> None:
         self.backgrounds, self.background, self.space = backgrounds, backgrounds[..., 0, :], space
+        self.margin, self._margins = margin, margin.unsqueeze(-2)
 
     def __call__(
         self,
@@ -105,7 +117,7 @@ class PersistencePropagator:
         use_inner: bool = False,
         soft_bounds: Function | None = None,
     ) -> Tensor:
-        return self.space.add(self.backgrounds, increments)[..., :times, :]
+        return self.space.add(self.backgrounds, increments, self._margins)[..., :times, :]
 
 
 class ModelPropagator:
@@ -115,6 +127,7 @@ class ModelPropagator:
         self,
         background: Tensor,
         window: Window[Any],
+        margin: Tensor,
         *,
         weak: bool = False,
         checkpoints: bool = False,
@@ -129,7 +142,7 @@ class ModelPropagator:
         self.errors = [get_model_noise(system, belief.mean) for system, belief in pairs]
         self.sizes = [noise.control_size(background.shape[-1]) for noise in self.errors]
         self.size = sum(self.sizes)
-        self.space = get_space(window.method.system)
+        self.space, self.margin = get_space(window.method.system), margin
 
     def __call__(
         self,
@@ -140,14 +153,17 @@ class ModelPropagator:
         use_inner: bool = False,
         soft_bounds: Function | None = None,
     ) -> Tensor:
-        x, systems = self.space.add(self.background, increments[..., 0, :]), self.systems[: times - 1]
+        x = self.space.add(self.background, increments[..., 0, :], self.margin)
+        systems = self.systems[: times - 1]
         use_inner = use_inner and bool(self.inner_models)
         if not (use_inner or self.errors) and (path := fuse_path(systems, x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
         controls = () if error_controls is None else error_controls.split(self.sizes, dim=-1)
 
         def add_error(time: int, moved: Tensor) -> Tensor:
-            return self.space.add(moved, self.errors[time].sqrt(controls[time])) if controls else moved
+            if not controls:
+                return moved
+            return self.space.add(moved, self.errors[time].sqrt(controls[time]), self.margin)
 
         states = [x]
         x = x if soft_bounds is None else soft_bounds(x)
@@ -243,7 +259,7 @@ class Cost:
     def start(self, v: Tensor) -> Tensor:
         """The state `(..., n)` at the window's first time for a control `v`."""
         increments = self.space.keep_masked(self.transform(v[..., : self.transform.size]), 0)[..., 0, :]
-        return self.space.add(self.propagator.background, increments)
+        return self.space.add(self.propagator.background, increments, self.propagator.margin)
 
     def states(self, v: Tensor) -> Tensor:
         """The trajectory `(..., T, n)` for a control `v`."""
@@ -277,13 +293,22 @@ class Cost:
         return self.space.project_smoothly(x, self._corner_width)
 
     @lazy_property
-    @torch.no_grad()
     def _corner_width(self) -> Tensor:
-        """A small fraction of each variable's background error, which a few fixed draws estimate, `(..., n)`."""
-        generator, like = torch.Generator().manual_seed(0), self.propagator.background
-        controls = (draw(generator, like, (), self.transform.size) for _ in range(_WIDTH_DRAWS))
-        increments = torch.stack([self.transform(v.expand(*self.batch, -1))[..., 0, :] for v in controls])
-        return _CORNER_WIDTH * increments.square().mean(0).sqrt()
+        """A small fraction of each variable's background error, `(..., n)`."""
+        return _CORNER_WIDTH * estimate_background_std(self.transform, self.propagator.background)
+
+    def narrow_corners(self, factor: Tensor) -> None:
+        """Multiply the width over which the kinks at the bounds are rounded by a `factor` `(..., 1)`."""
+        self._corner_width = self._corner_width * factor
+
+    @torch.no_grad()
+    def measure_corner_error(self, v: Tensor) -> Tensor:
+        """The most `(...)` by which the rounded kinks move a departure for a control `v`, in units of its error."""
+        rounded, exact = (
+            torch.cat(self._compute_departures(self._propagate(v, soft_bounds=bounds)), dim=-1)
+            for bounds in (self._impose_bounds, None)
+        )
+        return (rounded - exact).abs().amax(-1)
 
     def __call__(self, v: Tensor) -> Tensor:
         states = self._propagate(v, soft_bounds=self._impose_bounds)
