@@ -83,3 +83,53 @@ def test_a_long_chaotic_run_passes():
 def test_bad_input_is_named(model, options, message):
     with pytest.raises(da.InputError, match=message):
         tangent_test(model, normal(6), **options)
+
+
+def difference(x):
+    return x.roll(-1, -1) - x.roll(1, -1)
+
+
+def wave(cut):
+    """A sine, whose ends are zero and what rounding leaves of zero."""
+
+    def model(x):
+        x = torch.cat([cut(x[:1]), x[1:-1], cut(x[-1:])])
+        return x + 0.1 * x * difference(x) + 0.1 * difference(difference(x))
+
+    return model, torch.linspace(0, 2 * math.pi, 17, dtype=torch.float64).sin()
+
+
+def tracer(cut):
+    """A wind that carries a tracer, of which there is next to none, and that feels it."""
+
+    def model(x):
+        wind, q = x.chunk(2)
+        return torch.cat([wind + 0.05 * wind * difference(wind) + cut(q), q + 0.01 * wind * difference(q)])
+
+    return model, torch.cat([8 + 3 * normal(8), tensor([0, 0, 1e-20, 0, 0, 0, 0, 0])])
+
+
+def spectral(cut):
+    """A bump on many points, whose tails the transforms fill with their rounding errors."""
+
+    def model(x):
+        x = torch.cat([cut(x[:1000]), x[1000:]])
+        return torch.fft.irfft(0.9 * torch.fft.rfft(x + x * x))
+
+    return model, (-torch.linspace(-10, 10, 8192, dtype=torch.float64).square()).exp()
+
+
+def layer(cut):
+    def model(x):
+        return (torch.cat([cut(x[:1]), x[1:]]) @ normal(8, 8, seed=1).to(x)).tanh()
+
+    return model, torch.cat([tensor([1e-17]), normal(7)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("cut", [torch.clone, torch.detach])
+@pytest.mark.parametrize("build", [wave, tracer, spectral, layer])
+def test_a_value_near_zero_hides_no_wrong_derivative(build, cut, dtype):
+    model, x = build(cut)
+    for test in (tangent_test, adjoint_test):
+        assert test(model, x.to(dtype)).passed == (cut is torch.clone)

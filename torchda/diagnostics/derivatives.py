@@ -14,11 +14,14 @@ from torchda.runtime.backends import use_full_precision, use_plain_attention
 from torchda.settings import check_constant, check_values
 
 Function = Callable[[Tensor], Tensor]
+# A model with balanced outputs, the point, the direction, the output, and random outputs `(_PROBES, m)`.
+Case = tuple[Function, Tensor, Tensor, Tensor, Tensor]
 
 _PROBES = 4  # Random outputs that the adjoint is applied to; one alone may miss an error by chance.
 _SHRINK = 4  # The ratio of one step to the next.
 _GAP = 10  # The ratio of sizes that parts two kinds of input.
 _LEAST_STEP = 0.01  # Over the input's size.
+_ROUNDING_PROBES = 24  # An output often rounds in the same way twice, so it takes many to show its error.
 _ABOVE_ROUNDING = 30  # How far a remainder must exceed the rounding error to count.
 
 
@@ -79,10 +82,14 @@ def tangent_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry.
+        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry. A second
+            one then moves small entries further, since they may be zeros and not in small units. Both must pass.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    model, x, v, y, probes = _prepare_test(model, x, direction, generator)
+    return min((_test_tangent(*case) for case in _prepare_cases(model, x, direction, generator)), key=bool)
+
+
+def _test_tangent(model: Function, x: Tensor, v: Tensor, y: Tensor, probes: Tensor) -> TangentTest:
     tangent = _apply_forward_mode(model, x, v)
     if tangent is not None:
         return _run_taylor_test(model, x, v, y, tangent)
@@ -108,12 +115,19 @@ def adjoint_test(
     Args:
         model: Any deterministic callable from a tensor to a tensor.
         x: The point, of any shape. A batch is tested as a whole.
-        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry.
+        direction: :math:`v`, shaped like `x`; by default random, and scaled to the units of each entry. A second
+            one then moves small entries further, since they may be zeros and not in small units. Both must pass.
         tolerance: On the relative error. By default the square root of the machine epsilon, or its cube
             root with differences.
         generator: For what is random; by default a fresh one with a fixed seed.
     """
-    model, x, v, y, probes = _prepare_test(model, x, direction, generator)
+    cases = _prepare_cases(model, x, direction, generator)
+    return min((_test_adjoint(*case, tolerance) for case in cases), key=bool)
+
+
+def _test_adjoint(
+    model: Function, x: Tensor, v: Tensor, y: Tensor, probes: Tensor, tolerance: float | None
+) -> AdjointTest:
     tangent = _apply_forward_mode(model, x, v)
     exact = tangent is not None and _run_taylor_test(model, x, v, y, tangent).passed
     if tangent is None or not exact:
@@ -127,10 +141,10 @@ def adjoint_test(
 
 
 @torch.no_grad()
-def _prepare_test(
+def _prepare_cases(
     model: Function, x: Tensor, direction: Tensor | None, generator: torch.Generator | None
-) -> tuple[Function, Tensor, Tensor, Tensor, Tensor]:
-    """The model with balanced outputs, the point, the direction, the output, and random outputs `(_PROBES, m)`."""
+) -> list[Case]:
+    """A case for the given `direction`, or for each of the default ones."""
     if torch.is_inference_mode_enabled():
         raise InputError("derivatives are switched off in torch.inference_mode: run the test outside it")
     x = check_values("x", x).detach()
@@ -142,13 +156,26 @@ def _prepare_test(
     if generator is None:
         generator = torch.Generator().manual_seed(0)
     if direction is None:
-        direction = _measure_inputs(x) * draw(generator, x, x.shape)
-    v = check_values("direction", direction).detach().to(x)
+        steps, noise = _measure_inputs(x), draw(generator, x, x.shape)
+    v = steps * noise if direction is None else check_values("direction", direction).detach().to(x)
     if v.shape != x.shape or not v.any():
         raise InputError(f"direction is not valid: give a non-zero tensor of shape {tuple(x.shape)}")
     if (model(x.clone()) - y).norm() > _ABOVE_ROUNDING * _get_epsilon(x, y) * y.norm():
         raise InputError("the model gave two outputs for one input: fix its random numbers, or call eval()")
-    weights = _balance_outputs(model, x, v, y, generator)
+    sizes = _measure_outputs(model, x, v, y, generator)
+    cases = [_build_case(model, x, v, y, sizes, generator)]
+    if direction is None and (least := _find_least_step(model, x, y, steps, noise, sizes)):
+        v = steps.clamp(min=least) * noise
+        cases.append(_build_case(model, x, v, y, _measure_outputs(model, x, v, y, generator), generator))
+    return cases
+
+
+def _build_case(
+    model: Function, x: Tensor, v: Tensor, y: Tensor, sizes: Tensor, generator: torch.Generator
+) -> Case:
+    """The case in which powers of two bring the outputs' `sizes` up to near the largest."""
+    ratios = (sizes.max() / sizes).nan_to_num(1, 1)
+    weights = (ratios / _ABOVE_ROUNDING).clamp(min=1).log2().floor().exp2()
     return lambda x: model(x) * weights, x, v, y * weights, draw(generator, y, (), _PROBES, y.numel())
 
 
@@ -169,19 +196,39 @@ def _measure_inputs(x: Tensor) -> Tensor:
     return spreads.where(spreads > 0, sizes).clamp(_LEAST_STEP * sizes, sizes)
 
 
-def _balance_outputs(model: Function, x: Tensor, v: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
-    """Powers of two that bring each output's rounding error up to near the largest's.
+def _find_least_step(
+    model: Function, x: Tensor, y: Tensor, steps: Tensor, noise: Tensor, sizes: Tensor
+) -> float:
+    """How far the inputs with small `steps` can move, up to the largest step; zero if no further than their own.
 
-    That error follows the output's own size, or its response to the inputs where large terms cancel in it.
+    A value's size does not tell a humidity from what rounding left of a zero, but the model does: beyond an input's
+    range it saturates, has a kink or is undefined, and its curvature stops growing as the step squared.
     """
-    step = _get_epsilon(x, y) ** 0.5
-    shifts = (step * (x.abs() + v.abs()) * draw(generator, x, x.shape) for _ in range(_PROBES))
-    response = (
-        torch.stack([(model(x + shift) - y).abs() for shift in shifts]).nan_to_num(0, 0, 0).amax(0) / step
-    )
-    sizes = y.abs() + response
-    ratios = (sizes.max() / sizes).nan_to_num(1, 1)
-    return (ratios / _ABOVE_ROUNDING).clamp(min=1).log2().floor().exp2()
+    epsilon, largest, least = _get_epsilon(x, y), float(steps.max()), 0.0
+    for fraction in reversed([1.0, *_list_steps(epsilon**3)]):
+        if not (small := steps < fraction * largest).any():
+            continue
+        shift = fraction * largest * noise * small
+        changes = torch.stack([model(x + shift / _SHRINK**power) - y for power in range(3)])
+        scales = (sizes + changes[0].abs()).clamp(min=torch.finfo(y.dtype).tiny)
+        far, near = (changes[:-1] - _SHRINK * changes[1:]) / scales
+        curved = near.abs().max() > _ABOVE_ROUNDING * epsilon
+        if not far.isfinite().all() or (curved and far.norm() < _SHRINK**1.5 * near.norm()):
+            break
+        least = fraction * largest
+    return least
+
+
+def _measure_outputs(model: Function, x: Tensor, v: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+    """What each output's rounding error follows: its own size, or its response where large terms cancel in it.
+
+    Shifts of the last digits alone show the rounding errors that reach it from other outputs, as through an FFT.
+    """
+    epsilon, response = _get_epsilon(x, y), torch.zeros_like(y)
+    for step in [epsilon**0.5] * _PROBES + [epsilon] * _ROUNDING_PROBES:
+        shift = step * (x.abs() + v.abs()) * draw(generator, x, x.shape)
+        response = response.maximum((model(x + shift) - y).abs().nan_to_num(0, 0, 0) / step)
+    return y.abs() + response
 
 
 def _get_epsilon(x: Tensor, y: Tensor) -> float:
