@@ -1,5 +1,7 @@
 """Reject observations that are too far from the forecast."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,8 @@ from torchda.observations.observation import (
 from torchda.observations.torch_likelihood import TorchLikelihood
 from torchda.settings import Setting
 
+_NODES = 17  # Each round of a search narrows its interval 8 times.
+
 
 class BackgroundCheck(Wrapper[B]):
     r"""Any `method`, with observations left out where :math:`|y - H(x^f)| > k \sqrt{\sigma_f^2 + \sigma_o^2}`.
@@ -29,8 +33,8 @@ class BackgroundCheck(Wrapper[B]):
     The forecast's variance at each observation comes from the belief, or else from the method's static B. The
     result's `rejected` marks what was left out, and the diagnostic of that name counts it.
 
-    For a `TorchLikelihood`, y stands for the prediction that makes the value most likely, and the error is that of
-    the normal density that falls as far from there to the forecast.
+    For a `TorchLikelihood` the rule is :math:`\min_h D(h) + (h - H(x^f))^2 / \sigma_f^2 > k^2`, which for normal
+    errors is the same. The deviance :math:`D(h)` is twice the fall of the log density from its peak to :math:`h`.
 
     Args:
         method: The method that takes in the rest.
@@ -63,11 +67,12 @@ class BackgroundCheck(Wrapper[B]):
             factor_observed_ensemble(observe, belief) if isinstance(belief, Ensemble) else (observe(x), None)
         )
         distance = zero_gaps(obs, obs.y - predicted if term is None else term.misfit(obs, x))
-        std = obs.errors.std
-        if isinstance(obs.likelihood, TorchLikelihood):
-            distance, std = _measure_by_deviance(obs, predicted)
+        threshold = self.read_setting("threshold", distance, 1)
         # The smallest variance of the forecast with which each observation would pass.
-        needed = (distance / self.read_setting("threshold", distance, 1)).square() - std.square()
+        if isinstance(obs.likelihood, TorchLikelihood):
+            needed = _find_needed_variance(obs, predicted, threshold)
+        else:
+            needed = (distance / threshold).square() - obs.errors.std.square()
         if rows is not None:
             return distance, needed > rows.square().sum(-2)
         if (covariance := find_covariance(belief, background)) is None:
@@ -75,9 +80,18 @@ class BackgroundCheck(Wrapper[B]):
         return distance, needed > compute_observed_variance(observe, x, covariance, needed, observed.source)
 
 
-def _measure_by_deviance(obs: Observation, predicted: Tensor) -> tuple[Tensor, Tensor]:
-    """The distance from `predicted` to the likelihood's peak, and the std of a normal density that falls as far."""
-    peak, width = locate_peak(obs)
-    distance = zero_gaps(obs, peak - predicted)
-    std = (distance / replace_in_observation(obs, operator=lambda values: values).departure(predicted)).abs()
-    return distance, std.where(std.isfinite(), width)
+def _find_needed_variance(obs: Observation, predicted: Tensor, threshold: Tensor) -> Tensor:
+    """The least of `(h - predicted)² / (threshold² - deviance(h))` over the h that keep the divisor positive.
+
+    It lies between the forecast and the likelihood's peak, where ever finer grids search for it.
+    """
+    direct = replace_in_observation(obs, operator=lambda values: values)
+    low, high, _ = torch.broadcast_tensors(predicted, locate_peak(direct)[0], threshold)
+    fractions = torch.linspace(0, 1, _NODES, dtype=low.dtype, device=low.device).view(-1, *(1,) * low.ndim)
+    for _ in range(math.ceil(-0.75 * math.log(torch.finfo(low.dtype).eps, _NODES // 2))):
+        nodes = low.lerp(high, fractions)
+        room = threshold.square() - direct.departure(nodes).square()
+        needed, best = ((nodes - predicted).square() / room).where(room > 0, math.inf).min(0, keepdim=True)
+        low, high = (nodes.gather(0, (best + k).clamp(0, _NODES - 1))[0] for k in (-1, 1))
+    # A forecast that has blown up is no reason to reject anything.
+    return zero_gaps(obs, needed[0].where(~predicted.isnan(), 0))
