@@ -16,6 +16,7 @@ from torchda.errors import InputError, SetupWarning, suppress_run_warnings
 from torchda.forecast import WITHOUT_NOISE, refuse_stochastic, run_forecast
 from torchda.methods.base import Method
 from torchda.models.forced import Forced, replace_inputs
+from torchda.numerics.integrators import has_times
 from torchda.result import Result, get_geometry
 from torchda.settings import check_choice, check_constant, check_integer
 from torchda.state_space import get_space
@@ -26,6 +27,16 @@ from torchda.training.muon import Muon
 FORMAT_VERSION = 1
 _MOST_FAILURES = 50
 _OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "muon": Muon}
+
+
+def _refuse_times_per_series(method: Method) -> None:
+    """Raise if an integrator has a row of times for each series. A batch does not tell which series it holds."""
+    parts: list[Any] = [part for part in method.modules() if has_times(part)]
+    if any(part.interval(0).shape[:-1].numel() > 1 for part in parts):
+        raise InputError(
+            "times has a row for each series, and training shuffles and splits the series: give them all the same "
+            "times (T,), or give each its intervals as the data's inputs, and scale the tendency by them in Forced"
+        )
 
 
 class FilterTraining(LightningModule):
@@ -64,6 +75,7 @@ class FilterTraining(LightningModule):
             raise InputError(
                 f"{type(method).__name__} has nothing to train: give it an nn.Parameter or a Positive"
             )
+        _refuse_times_per_series(method)
         self.method, self.loss, self.prior = (
             method,
             loss if callable(loss) else check_choice("loss", loss, LOSSES),
