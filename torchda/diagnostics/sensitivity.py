@@ -15,9 +15,10 @@ from torchda.methods.shared.non_local import is_non_local
 from torchda.numerics import linalg
 from torchda.numerics.autodiff.linearize import Linearization
 from torchda.numerics.linalg import map_rows
+from torchda.numerics.random import Generators, replay_draws
 from torchda.observations.observation import Observation
 from torchda.observations.torch_likelihood import TorchLikelihood
-from torchda.settings import Setting, check_integer
+from torchda.settings import Setting, broadcast_batches, check_integer
 from torchda.state_space import get_space
 from torchda.system import System, resolve_dynamics
 
@@ -50,6 +51,9 @@ def ensemble_impact(
 
     Negative values are improvements. For a linear ETKF they sum to :math:`|e^a|^2 - |e^b|^2`.
 
+    A random model gets the same draws in the forecasts of both ensembles. They come from the generator of the
+    `analysis`, which is left as it was.
+
     Args:
         system: The model and the observations.
         forecast: The ensemble before the analysis.
@@ -62,9 +66,16 @@ def ensemble_impact(
     Returns:
         `(..., p)`, zero at the gaps.
     """
-    obs, run = system.observation(y, analysis.cycle), _build_forecast(system, analysis.cycle, lead)
+    obs = system.observation(y, analysis.cycle)
+    run = _build_forecast(system, analysis.cycle, lead, members=True, generator=analysis.generator)
     space, predicted = get_space(system), map_rows(obs.predict, analysis.members)
-    ahead, earlier = (space.unwrap_members(map_rows(run, belief.members)) for belief in (analysis, forecast))
+    batch = broadcast_batches({"forecast": forecast.batch_shape, "analysis": analysis.batch_shape})
+
+    def run_ensemble(belief: Ensemble) -> Tensor:
+        with replay_draws(analysis.generator):
+            return space.unwrap_members(run(belief.members.expand(*batch, -1, -1)))
+
+    ahead, earlier = run_ensemble(analysis), run_ensemble(forecast)
     errors = space.subtract(ahead.mean(-2), verification) + space.subtract(earlier.mean(-2), verification)
     sensitivities = (ahead - ahead.mean(-2, keepdim=True)) * errors.unsqueeze(-2) / (ahead.shape[-2] - 1)
     if radius is None:
@@ -125,12 +136,14 @@ def _compute_impacts(obs: Observation, predicted: Tensor, gradient: Tensor) -> T
     return impacts if obs.mask is None else impacts.where(obs.mask, 0)
 
 
-def _build_forecast(system: System, start: int, lead: int) -> Callable[[Tensor], Tensor]:
+def _build_forecast(
+    system: System, start: int, lead: int, *, members: bool = False, generator: Generators = None
+) -> Callable[[Tensor], Tensor]:
     """The function that takes states `lead` cycles on from cycle `start`."""
 
     def run(x: Tensor) -> Tensor:
         for cycle in range(start, start + check_integer("lead", lead, 0)):
-            x = run_forecast(resolve_dynamics(system, cycle), x)
+            x = run_forecast(resolve_dynamics(system, cycle), x, members=members, generator=generator)
         return x
 
     return run
