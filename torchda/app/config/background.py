@@ -15,6 +15,7 @@ from torchda.app.config.spin_up import climate, spun_up
 from torchda.app.config.statistics import default_form, estimated
 from torchda.app.config.systems import stream
 from torchda.io import load_covariance
+from torchda.numerics.random import seed_default_generators
 from torchda.runtime.kernel_loader import round_exactly
 
 _RUNS, _VALUES = 32, 2**23
@@ -99,5 +100,8 @@ class Background:
         lead = self.config.obs.every
         options |= {"rounds": settings.nmc, "long": settings.long * lead, "short": settings.short * lead}
         pilot = self.pilot()
-        with counted_forecasts(self.config, self.system.dynamics, desc="fitting B"):
+        with (
+            counted_forecasts(self.config, self.system.dynamics, desc="fitting B"),
+            seed_default_generators(stream(self.config, "background", 3), pilot[0].device),
+        ):
             return da.fit_background(self.system, *pilot, _FIRST_SCALE * B, form=form, **options)

@@ -14,6 +14,7 @@ from torchda.app.config.archive import Archive
 from torchda.app.config.loading import build
 from torchda.app.config.network import network_of
 from torchda.bounds import resolve_names
+from torchda.runtime.user_code import unwrap_model
 from torchda.settings import Part, check_choice, copy_with
 from torchda.system import predict, resolve_observing
 
@@ -29,6 +30,7 @@ _STREAMS = (
     "outliers",
     "withheld",
     "climate",
+    "leads",
 )
 
 
@@ -88,12 +90,11 @@ def _model(config: DictConfig, key: str, settings: Mapping[Any, Any], **parts: A
     if not isinstance(model, nn.Module):
         return model
     model.eval()  # Dropout and batch statistics would make every run of the model another.
-    # A built-in model casts its own settings. A user's module is converted to the run's dtype.
-    return (
-        model.to(config.device)
-        if isinstance(model, Part)
-        else model.to(config.device, getattr(torch, config.dtype))
-    )
+    # A built-in model casts its own settings. A user's module, wrapped or not, is converted to the run's dtype.
+    inner = unwrap_model(model)[0]
+    if isinstance(inner, nn.Module) and not isinstance(inner, Part):
+        inner.to(config.device, getattr(torch, config.dtype))
+    return model.to(config.device)
 
 
 def system_of(

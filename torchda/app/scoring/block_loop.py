@@ -13,6 +13,7 @@ from torch import Tensor
 import torchda as da
 from torchda.app.config.experiment import Experiment
 from torchda.app.config.memory import require_memory
+from torchda.app.config.systems import stream
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
 from torchda.app.scoring.running_scores import Record
@@ -31,7 +32,7 @@ class BlockLoop:
 
     Args:
         method: In the place of the experiment's, with `copies` settings on a new batch axis.
-        block: Cycles per block. The scores do not depend on it.
+        block: Cycles per block. The scores do not depend on it, but for the draws in a random model's `leads`.
         kernels: The path that a resumed run began on. The paths round differently.
 
     Attributes:
@@ -137,7 +138,9 @@ class ScoredRun(BlockLoop):
     def advance(self) -> tuple[Block, dict[str, tuple[int, Tensor]]]:
         """Run and score one block, and return it with the curves that it settles."""
         with self.next_block(self.experiment.keeps_members) as block:
-            curves = self.record.add(block, self.done)  # Copies to the host, and so waits for an accelerator.
+            generator = stream(self.experiment.config, "leads", block.cycles.start)
+            # It copies to the host, and so waits for an accelerator.
+            curves = self.record.add(block, self.done, generator)
         self.record.seconds += self.seconds
         if self.record.pictures is not None:
             with threads(self.threads):

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
-from torchda.diagnostics import forecast_departures, rank_histogram, rmse
+from torchda.diagnostics import rank_histogram, rmse
+from torchda.diagnostics.observed import compute_lead_departures
 from torchda.diagnostics.scores import select_scored as unmasked
+from torchda.numerics.random import seed_default_generators
 
 _EXCERPT_CYCLES, _EXCERPT_VARIABLES = 200, 400
 _EXCERPT_MEMBERS = 50
@@ -97,8 +99,11 @@ class Record:
             climate = math.hypot(climate, mean.std(correction=0))
         return (worst > climate) & ~self.blown_up
 
-    def add(self, block: Block, last: bool) -> dict[str, tuple[int, Tensor]]:
-        """Take in a block, and return the curves that it settles, each with its first cycle."""
+    def add(self, block: Block, last: bool, generator: torch.Generator) -> dict[str, tuple[int, Tensor]]:
+        """Take in a block, and return the curves that it settles, each with its first cycle.
+
+        The `generator` governs what a random model draws in the forecasts that are scored by lead.
+        """
         first, curves = block.cycles.start, block.curves(self.by_variable)
         self.cycles = block.cycles.stop
         self.blown_up |= block.result.diverged.cpu()
@@ -119,7 +124,8 @@ class Record:
             )
         self._add_excerpt(block, analysed)
         if self.leads:
-            self._add_skill(block)
+            with seed_default_generators(generator, block.y.device):
+                self._add_skill(block)
         return settled
 
     def _accumulate(self, name: str, first: int, curve: Tensor, weights: Tensor, sign: int = 1) -> None:
@@ -199,6 +205,6 @@ class Record:
         earlier = analyses.shape[1] - len(block.cycles)
         y = block.y if result.rejected is None else block.y.where(~result.rejected, torch.nan)
         y = torch.nn.functional.pad(y, (0, 0, earlier, 0), value=torch.nan)
-        found = forecast_departures(block.system, analyses, y, self.leads, start=block.cycles.start - earlier)
+        found = compute_lead_departures(block.system, analyses, y, self.leads, block.cycles.start - earlier)
         found = found[..., earlier + max(0, self.burn_in - block.cycles.start) :, :].flatten(1).cpu().double()
         self.skill += torch.stack([found.square().nansum(-1), (~found.isnan()).sum(-1)])
