@@ -21,11 +21,9 @@ from torchda.covariance.base import (
 from torchda.covariance.explicit import Diagonal
 from torchda.errors import InputError
 from torchda.forecast import (
-    WITHOUT_NOISE,
     depends_on_state,
     forecast_with_noise,
     get_model_noise,
-    require_deterministic,
     run_forecast,
 )
 from torchda.localization.geometry import Geometry, as_point_list, get_mask_on
@@ -478,9 +476,6 @@ def _call(name: str, function: Any, x: Tensor) -> Tensor:
 
 def advance_series(system: System, states: Tensor, cycle: int) -> Tensor:
     """Take the states `(T, ..., n)` of the times from `cycle` on one cycle further, at once where that can be."""
-    require_deterministic(
-        resolve_dynamics(system, cycle), states[0], "a comparison of single forecasts", WITHOUT_NOISE
-    )
     if resolve_dynamics(system, cycle) is system:
         return run_forecast(system, states.contiguous())
     return torch.stack(

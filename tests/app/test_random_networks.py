@@ -63,3 +63,13 @@ def test_the_seed_governs_the_fit_of_b():
         return torch.cat(states)
 
     assert torch.equal(record_draws(), record_draws())
+
+
+def bounded():
+    network = Network()
+    network.bounds = da.Bounds(lower=-1.0)
+    return da.Stochastic(network)
+
+
+def test_a_declared_model_keeps_its_own_bounds():
+    assert on_zeros("bounded", "method=etkf").system.step(torch.zeros(100, 4).double()).min() == -1

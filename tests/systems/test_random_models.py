@@ -208,6 +208,8 @@ def test_diagnostics_of_single_forecasts_refuse_a_random_model():
     for diagnose in (da.diagnostics.lyapunov, partial(da.diagnostics.bred_vectors, std=0.1)):
         with pytest.raises(da.InputError, match="Stochastic"):
             diagnose(system, x, cycles=2, count=1)
+    with pytest.raises(da.InputError, match="Stochastic"):
+        da.forecast_differences(system, normal(4, 2))
 
 
 class Noisy(nn.Module):

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchda.covariance.base import is_independent
 from torchda.errors import InputError
-from torchda.forecast import WITHOUT_NOISE, require_deterministic, run_forecast
 from torchda.observations.observation import Observation, restore_gaps
 from torchda.observations.torch_likelihood import TorchLikelihood, compute_pearson_residuals
 from torchda.result import Result
 from torchda.settings import as_float, check_integer
-from torchda.system import System, predict, resolve_dynamics, resolve_observing
+from torchda.system import System, advance_series, predict, resolve_observing
 
 
 @dataclass(frozen=True)
@@ -99,28 +98,16 @@ def departures(system: System, states: Tensor, y: Tensor, *, start: int = 0) -> 
 def forecast_departures(system: System, analyses: Tensor, y: Tensor, leads: int, *, start: int = 0) -> Tensor:
     """The `departures` from forecasts of each lead, `(leads + 1, ..., T, p)`: forecast skill against lead time.
 
-    Entry `[k, ..., t, :]` is for the forecast that left the analysis at time `t - k`, and is NaN for `t < k`.
+    Entry `[k, ..., t, :]` is for the forecast that left the analysis at time `t - k`, and is NaN for `t < k`. Each
+    forecast of a random model is one draw from torch's default generator, so its noise counts too.
     """
     _check_times(analyses, as_float("y", y))
-    if check_integer("leads", leads, 0) and analyses.shape[-2] > 1:
-        require_deterministic(
-            resolve_dynamics(system, start), analyses[..., 0, :], "forecast_departures", WITHOUT_NOISE
-        )
-    return compute_lead_departures(system, analyses, y, leads, start)
-
-
-def compute_lead_departures(system: System, analyses: Tensor, y: Tensor, leads: int, start: int) -> Tensor:
-    """`forecast_departures` for any model. Each forecast of a random one is a draw from torch's default generator."""
     states, by_lead = analyses.movedim(-2, 0), [departures(system, analyses, y, start=start)]
-    for lead in range(1, leads + 1):
+    for lead in range(1, check_integer("leads", leads, 0) + 1):
         if lead >= analyses.shape[-2]:
             by_lead.append(torch.full_like(by_lead[0], torch.nan))
             continue
-        if resolve_dynamics(system, start) is system:
-            states = run_forecast(system, states[:-1].contiguous())
-        else:
-            rows = enumerate(states[:-1], start + lead - 1)
-            states = torch.stack([run_forecast(resolve_dynamics(system, time), x) for time, x in rows])
+        states = advance_series(system, states[:-1], start + lead - 1)
         later = departures(system, states.movedim(0, -2), y[..., lead:, :], start=start + lead)
         by_lead.append(torch.nn.functional.pad(later, (0, 0, lead, 0), value=torch.nan))
     return torch.stack(by_lead)

@@ -84,7 +84,7 @@ class ModelWrapper(Part):
         self.model = model
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("size", "geometry", "initial_state"):  # What the commands ask of a model.
+        if name in ("size", "geometry", "bounds", "initial_state"):  # What the commands ask of a model.
             return getattr(self.model, name)
         return super().__getattr__(name)
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchda.app.scoring.block import Block
 from torchda.app.scoring.pictures import Pictures
-from torchda.diagnostics import rank_histogram, rmse
-from torchda.diagnostics.observed import compute_lead_departures
+from torchda.diagnostics import forecast_departures, rank_histogram, rmse
 from torchda.diagnostics.scores import select_scored as unmasked
 from torchda.numerics.random import seed_default_generators
 
@@ -205,6 +204,6 @@ class Record:
         earlier = analyses.shape[1] - len(block.cycles)
         y = block.y if result.rejected is None else block.y.where(~result.rejected, torch.nan)
         y = torch.nn.functional.pad(y, (0, 0, earlier, 0), value=torch.nan)
-        found = compute_lead_departures(block.system, analyses, y, self.leads, block.cycles.start - earlier)
+        found = forecast_departures(block.system, analyses, y, self.leads, start=block.cycles.start - earlier)
         found = found[..., earlier + max(0, self.burn_in - block.cycles.start) :, :].flatten(1).cpu().double()
         self.skill += torch.stack([found.square().nansum(-1), (~found.isnan()).sum(-1)])

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
+from torchda.forecast import WITHOUT_NOISE, refuse_stochastic
 from torchda.numerics.random import Generators
 from torchda.settings import broadcast_batches, check_integer, check_values, list_batch_shapes
 from torchda.state_space import get_space
@@ -56,6 +57,7 @@ def forecast_differences(
     Returns:
         `(..., T - long, n)`, valid at the times from `long` on.
     """
+    refuse_stochastic(system, "forecast_differences", WITHOUT_NOISE)
     x = check_values("analyses", analyses)
     check_integer("long", long, check_integer("short", short, 0) + 1)
     if x.ndim < 2 or x.shape[-2] <= long:
