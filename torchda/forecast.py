@@ -153,8 +153,10 @@ def require_deterministic(system: Dynamical, x: Tensor, name: str, advice: str =
     if not _runs_user_code(system) or x.is_meta:
         return
     with replay_draws(None):
+        first = run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0)
+        # Only now, as a lazy layer draws its weights in its first call.
         watches = watch_default_generators(x.device), watch_other_generators()
-        first, second = (run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0) for _ in range(2))
+        second = run_forecast(system, x.detach()).detach().nan_to_num(0, 0, 0)
         has_drawn = any(watch() for watch in watches)
     # A GPU may add in any order, and a solver may start from its last answer. After a draw, any difference counts.
     sizes = first.abs() + first.abs().median(-1, keepdim=True).values

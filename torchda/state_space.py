@@ -19,6 +19,7 @@ from torchda.torch_internals import is_eager, is_tracked
 _ON_BOUND = 1e-6  # A member is on a bound if its distance is below this fraction of the next member's.
 _OUTLIER_PROBABILITY = 1e-6  # At most so many log-normal ensembles seem to have an outlier near the bound.
 _OUTLIER_RATIO = 10.0  # Such an outlier is also so many times nearer the bound than the other members.
+_LEAST_STEP = 1e-32  # Inwards from a bound at zero. In float32 it is longer, so that curvatures stay finite.
 _MAX_LOG_GROWTH = 50.0
 _RECENTRING_STEPS = 8
 Map = Callable[[Tensor], Tensor]
@@ -171,8 +172,9 @@ class StateSpace:
                 ranks.scores.where(bounded, members), lambda z: ranks.values(z).where(bounded, z)
             )
         members = members.clamp(lower, upper)
-        lower = lower - _find_margin(members - _zero_open_ends(lower), lower)
-        upper = upper + _find_margin(_zero_open_ends(upper) - members, upper)
+        above_lower, below_upper = _measure_gaps(members, lower, upper, True)
+        lower = lower - _find_margin(above_lower, below_upper, lower)
+        upper = upper + _find_margin(below_upper, above_lower, upper)
         return Anamorphosis(
             _to_logs(members, lower, upper).where(bounded, members),
             lambda z: _from_logs(z.where(bounded, 0), lower, upper).where(bounded, z),
@@ -238,7 +240,8 @@ def _evaluate_with_finite_slope(function: Map, lower: Tensor, upper: Tensor, x: 
     if _is_known_zero(inward):
         return function(x)
     value = function(x).detach()
-    inside = function((x + inward * eps * x.detach().abs().clamp(min=eps)).clamp(lower, upper))
+    step = (eps * x.detach().abs()).clamp(min=max(_LEAST_STEP, torch.finfo(x.dtype).tiny ** 0.5))
+    inside = function((x + inward * step).clamp(lower, upper))
     return value + (inside - inside.detach())
 
 
@@ -252,16 +255,17 @@ def _is_inside(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return (lower.isfinite() | upper.isfinite()) & (x > lower) & (x < upper)
 
 
-def _find_margin(gaps: Tensor, end: Tensor) -> Tensor:
+def _find_margin(gaps: Tensor, opposite: Tensor, end: Tensor) -> Tensor:
     """How far `(..., 1, n)` beyond a bound to put the logarithm's pole, given the members' `gaps` from that bound.
 
     A member on the bound has no logarithm, and any substitute for it would be an outlier that rules the regression.
     So would the logarithm of a member very near it. The pole of such a variable moves out by the members' mean gap.
-    For the others it stays on the bound.
+    For the others it stays on the bound. `opposite` are their gaps from the other bound, or ones if it is open.
     """
-    ordered = gaps.detach().sort(-2).values
+    ordered, order = gaps.detach().sort(-2)
+    logits = ordered.log() - opposite.detach().gather(-2, order).log()
     touches = (ordered[..., :-1, :] <= _ON_BOUND * ordered[..., 1:, :]).any(-2, keepdim=True)
-    moves = (touches | _has_low_outlier(ordered.log())) & end.isfinite()
+    moves = (touches | _has_low_outlier(logits)) & end.isfinite()
     return linalg.replace_zeros(gaps.mean(-2, keepdim=True)).where(moves, 0)
 
 

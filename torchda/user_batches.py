@@ -20,6 +20,8 @@ from torchda.runtime.cache import compute_cached
 from torchda.settings import PerCycle, Positive, list_batch_shapes
 from torchda.torch_internals import MODULE_ATTRIBUTES, get_children, get_own_tensors, is_tracked
 
+_LAST_ENTRIES = 64  # Of a list, which may be a record that grows with every call.
+
 
 def find_user_batch(
     owner: nn.Module, name: str, call: Callable[[Any, Tensor], Sequence[int]], x: Tensor
@@ -40,7 +42,7 @@ def find_user_batch(
     held = dict(_list_user_arrays(part))
     if not held:
         return torch.Size()
-    shapes = frozenset(tuple(array.shape) for array in held.values())
+    shapes = frozenset((path, tuple(array.shape)) for path, arrays in held.items() for array in arrays)
 
     def try_shape(shape: Sequence[int]) -> torch.Size | None:
         state = x.detach().reshape(-1, x.shape[-1])[0]
@@ -52,18 +54,13 @@ def find_user_batch(
                 found = torch.Size(call(trial, state.expand(*shape, -1).clone()))
         except Exception:  # A true fault recurs in the run, where it is reported.
             return None
-        after = dict(_list_user_arrays(trial))
-        constant = [array for path, array in held.items() if _are_equal(array, after.get(path))]
-        is_explained = any(
-            array.ndim > len(found) and array.shape[: len(found)] == found for array in constant
-        )
-        return found if is_explained or len(constant) == len(held) else torch.Size()
+        return torch.Size() if _comes_from_memory(found, held, dict(_list_user_arrays(trial))) else found
 
     def find() -> torch.Size:
         if (found := try_shape((1,))) is not None:
             return found if found.numel() > 1 else torch.Size()
         # A module that stacks its results may take no fewer states than it has experiments, and no more.
-        leading = {shape[:axes] for shape in shapes for axes in range(1, min(len(shape), 2) + 1)}
+        leading = {shape[:axes] for _, shape in shapes for axes in range(1, min(len(shape), 2) + 1)}
         for shape in sorted(sorted(leading), key=len):
             if 1 < math.prod(shape) and math.prod(shape) * x.shape[-1] <= 2**22 and try_shape(shape) == shape:
                 return torch.Size(shape if try_shape([length + 1 for length in shape]) is None else ())
@@ -72,6 +69,22 @@ def find_user_batch(
     kinds, declared = tuple(map(type, part.modules())), tuple(list_batch_shapes(part).values())
     key = ("batch", name, kinds, shapes, declared, x.shape[-1], str(x.dtype))
     return compute_cached(owner, key, find, depends_on=())
+
+
+def _comes_from_memory(batch: torch.Size, before: dict[str, list[Any]], after: dict[str, list[Any]]) -> bool:
+    """Whether a call's `batch` may be the members of an earlier call, given the arrays held `before` and `after` it.
+
+    It is not if a constant array leads with that shape, and those that changed have members in front of it.
+    """
+    constant: list[Any] = []
+    changed: list[Any] = []
+    for path, old in before.items():
+        new = after.get(path, [])
+        (constant if len(old) == len(new) and all(map(_are_equal, old, new)) else changed).extend(old)
+    axes = len(batch)
+    has_source = any(array.ndim > axes and array.shape[:axes] == batch for array in constant)
+    are_results = all(array.ndim > axes + 1 and array.shape[-axes - 1 : -1] == batch for array in changed)
+    return bool(changed) and not (has_source and are_results)
 
 
 class _ShareTracked(TorchFunctionMode):
@@ -83,8 +96,8 @@ class _ShareTracked(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def _list_user_arrays(part: nn.Module) -> Iterator[tuple[str, Any]]:
-    """The tensors and arrays of several values that the user's modules in `part` hold, each with its path.
+def _list_user_arrays(part: nn.Module) -> Iterator[tuple[str, list[Any]]]:
+    """The path of each attribute of the user's modules in `part` that holds arrays of several values, and those.
 
     Torch's layers hold no batch.
     """
@@ -93,20 +106,27 @@ def _list_user_arrays(part: nn.Module) -> Iterator[tuple[str, Any]]:
             continue
         plain = {name: value for name, value in vars(module).items() if name not in MODULE_ATTRIBUTES}
         for name, value in (get_own_tensors(module) | plain | dict(get_children(module))).items():
-            for key, entry in _open_container(value):
-                if isinstance(entry, Positive):
-                    entry = entry.log_value
-                elif isinstance(entry, PerCycle):
-                    entry = entry(0)
-                if isinstance(entry, Tensor | np.ndarray) and math.prod(entry.shape) > 1:
-                    yield f"{path}.{name}[{key}]", entry
+            entries = map(_read_entry, _open_container(value))
+            if arrays := [
+                a for a in entries if isinstance(a, Tensor | np.ndarray) and math.prod(a.shape) > 1
+            ]:
+                yield f"{path}.{name}", arrays
 
 
-def _open_container(value: Any) -> Iterable[tuple[Any, Any]]:
-    """The keys and entries of a dictionary or a list, or of torch's kinds of them; any other value as it is."""
+def _open_container(value: Any) -> Iterable[Any]:
+    """The entries of a dictionary or a list, or of torch's kinds of them; any other value as it is."""
     if isinstance(value, dict | nn.ParameterDict | nn.ModuleDict):
-        return value.items()
-    return enumerate(value if isinstance(value, list | tuple | nn.ParameterList | nn.ModuleList) else [value])
+        return value.values()
+    if isinstance(value, list):
+        return value[-_LAST_ENTRIES:]
+    return value if isinstance(value, tuple | nn.ParameterList | nn.ModuleList) else [value]
+
+
+def _read_entry(value: Any) -> Any:
+    """A tensor with the shape of a `Positive` or of a `PerCycle`'s entries; any other value as it is."""
+    if isinstance(value, Positive):
+        return value.log_value
+    return value(0) if isinstance(value, PerCycle) else value
 
 
 def _are_equal(a: Any, b: Any) -> bool:

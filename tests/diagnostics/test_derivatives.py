@@ -133,3 +133,14 @@ def test_a_value_near_zero_hides_no_wrong_derivative(build, cut, dtype):
     model, x = build(cut)
     for test in (tangent_test, adjoint_test):
         assert test(model, x.to(dtype)).passed == (cut is torch.clone)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_may_refuse_inputs_beyond_their_range(seed):
+    def model(x):
+        if x[1] < -0.01:
+            raise ValueError("negative humidity")
+        return x * x.flip(0)
+
+    x = torch.tensor([300, 1e-3], dtype=torch.float64)
+    assert tangent_test(model, x, generator=torch.Generator().manual_seed(seed)).passed

@@ -673,3 +673,19 @@ def test_a_background_that_has_decayed_almost_to_its_bound_is_analysed_as_on_it(
     background = torch.tensor([0, 1e-5, 1e-9, 1e-14, 1e-20, 1e-30], dtype=dtype)
     method = da.Var3D(system, da.Diagonal(std=0.2), minimizer=minimizer())
     close(method.analyse(background, torch.full_like(background, 0.5)).mean, 0.5 * 16 / 17, 1e-4)
+
+
+def test_logits_that_are_normal_have_no_outliers():
+    logits, y = 2 * normal(200, 40, 1) - 3, tensor([1.0])
+    method = da.ETKF(still(observe=torch.logit, bounds=da.Bounds(0.0, 1.0, transform="logit")))
+    by_hand = da.ETKF(still()).analyse(da.Ensemble(logits), y)
+    close(method.analyse(da.Ensemble(logits.sigmoid()), y).members.logit(), by_hand.members, 1e-8)
+
+
+def test_a_slope_on_a_bound_does_not_depend_on_the_units():
+    def analyse(unit):
+        system = still(0.1, lambda x: x / (unit + x), bounds=da.Bounds(0.0))
+        prior = da.Gaussian(torch.zeros(1), da.Diagonal(std=unit))
+        return da.EKF(system).analyse(prior, torch.tensor([0.3])).mean / unit
+
+    close(analyse(2.0**-45), analyse(1.0), 1e-4)

@@ -5,7 +5,7 @@ import torch
 
 import torchda as da
 from tests.invariants.test_known_answers import ANGLES, still
-from tests.support import close, normal, seeded, spd, tensor
+from tests.support import NAN, close, normal, seeded, spd, tensor
 
 COAST = da.Grid((4,), mask=torch.tensor([False, True, True, True]))
 KALMAN = [da.KalmanFilter, da.SquareRootKalmanFilter, da.UKF, da.SEEK, da.RTSSmoother, da.TwoFilterSmoother]
@@ -87,3 +87,13 @@ def test_the_kalman_filter_interpolates_angles_wherever_their_zero_is():
         return da.KalmanFilter(system).analyse(prior, zero + tensor([4.0, 6.0])).mean - zero
 
     close(analyse(200), analyse(20))
+
+
+def test_a_missing_angle_moves_no_sigma_point():
+    def observe(wind):
+        return torch.stack([torch.atan2(*wind.unbind(-1)).rad2deg(), wind.norm(dim=-1)], -1)
+
+    prior = da.Gaussian(tensor([0.3, 0.2]), da.Diagonal(std=2.0))
+    both = da.UKF(still(0.5, observe, likelihood=da.Likelihood(period=[360.0, NAN])))
+    speed = da.UKF(still(0.5, lambda wind: observe(wind)[..., 1:]))
+    close(both.analyse(prior, tensor([NAN, 3.0])).mean, speed.analyse(prior, tensor([3.0])).mean)

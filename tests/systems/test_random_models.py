@@ -384,6 +384,15 @@ def test_an_estimate_reaches_every_part_that_holds_its_module():
     z = tensor([[2.0, 3.0], [1.0, 5.0]])
     close(system.step(z), [[4.8, 3], [5.9, 5]])
     close(system.observe(z), [[-6.0], [-5.0]])
+    both = {"dynamics.scale": 1.0, "observe.model.scale": 1.0}
+    apart = da.AugmentedSystem(da.System(model, Reading(model, torch.neg), B), std=both, size=1)
+    z = tensor([2.0, 3.0, 5.0])
+    close(torch.cat([apart.step(z)[:1], apart.observe(z)]), [4.8, -10])
     noise = Reading(model, lambda std: da.Diagonal(std=std))
     with pytest.raises(da.InputError, match="would not see its estimates"):
         da.AugmentedSystem(system_of(model, noise), std={"scale": 1.0}, size=1)
+
+
+@pytest.mark.filterwarnings("error::torchda.SetupWarning")
+def test_a_lazy_layer_is_not_random():
+    assert not da.EKF(system_of(nn.LazyLinear(1, dtype=torch.float64)))(PRIOR, observations(2)).diverged

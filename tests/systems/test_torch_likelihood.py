@@ -207,3 +207,11 @@ def test_a_distribution_that_mixes_the_predictions_is_refused(kind, rate):
     method = kind(system_of(lambda h: D.Poisson(rate(h))))
     with pytest.raises(da.InputError, match="other entries of H"):
         assimilate(method, normal(8, 4), tensor([[60.0, 25, 10, 5]]))
+
+
+def test_a_failed_particle_leaves_a_mixing_distribution_to_the_particle_filter():
+    likelihood = da.TorchLikelihood(lambda h: D.Normal(h, h.std(-1, keepdim=True)))
+    method = da.ParticleFilter(da.System(da.Identity(), torch.sqrt, likelihood=likelihood))
+    members, y = 1 + normal(30, 2).abs(), tensor([1.0, 1.0])
+    members[0] = -1
+    close(method.analyse(da.Ensemble(members), y).mean, method.analyse(da.Ensemble(members[1:]), y).mean)

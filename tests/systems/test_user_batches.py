@@ -96,3 +96,32 @@ def test_a_batched_tensor_in_a_container_makes_experiments_in_every_call(wrap, k
     method, alone = da.ETKF(system_of(Contained(wrap(factors), key))), da.ETKF(system_of(Damped(factors[7])))
     for _ in range(2):
         close(method(prior, y).analysis.mean[7], alone(prior, y).analysis.mean)
+
+
+class AdamsBashforth(nn.Module):
+    """It records its tendencies, and has a matrix with as many rows as there are members."""
+
+    def __init__(self, keep):
+        super().__init__()
+        self.weight, self.past, self.keep = 0.1 * normal(6, 6), [], keep
+
+    def forward(self, x):
+        self.past = [*self.past, x @ self.weight][-self.keep :]
+        return x + 1.5 * self.past[-1] - 0.5 * self.past[-2:][0]
+
+
+@pytest.mark.parametrize("keep", [2, 1000])
+def test_a_record_of_earlier_steps_is_no_batch(keep):
+    method, belief = da.ETKF(system_of(AdamsBashforth(keep))), da.Ensemble(normal(6, 6))
+    for y in normal(4, 6):
+        belief = method.forecast(method.analyse(belief, y))
+    assert belief.members.shape == (6, 6)
+
+
+def test_a_tensor_that_becomes_a_batch_is_noticed():
+    model = Damped(normal(3))
+    model.vector, model.matrix = normal(3), normal(3, 3)
+    method, prior, y = da.ETKF(system_of(model)), da.Ensemble(normal(3, 3)), normal(2, 3)
+    assert method(prior, y).analysis.mean.shape == (2, 3)
+    model.factor = normal(3, 3)
+    assert method(prior, y).analysis.mean.shape == (3, 2, 3)

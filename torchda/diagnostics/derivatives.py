@@ -209,7 +209,10 @@ def _find_least_step(
         if not (small := steps < fraction * largest).any():
             continue
         shift = fraction * largest * noise * small
-        changes = torch.stack([model(x + shift / _SHRINK**power) - y for power in range(3)])
+        try:
+            changes = torch.stack([model(x + shift / _SHRINK**power) - y for power in range(3)])
+        except Exception:  # The model refuses inputs beyond their range.
+            break
         scales = (sizes + changes[0].abs()).clamp(min=torch.finfo(y.dtype).tiny)
         far, near = (changes[:-1] - _SHRINK * changes[1:]) / scales
         curved = near.abs().max() > _ABOVE_ROUNDING * epsilon

@@ -72,7 +72,7 @@ def ensemble_impact(
     batch = broadcast_batches({"forecast": forecast.batch_shape, "analysis": analysis.batch_shape})
 
     def run_ensemble(belief: Ensemble) -> Tensor:
-        with replay_draws(analysis.generator):
+        with replay_draws(analysis.generator, others=True):
             return space.unwrap_members(run(belief.members.expand(*batch, -1, -1)))
 
     ahead, earlier = run_ensemble(analysis), run_ensemble(forecast)

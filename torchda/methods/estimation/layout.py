@@ -64,7 +64,7 @@ class Layout:
                 guess = read_current(value).detach()
                 # A module may stand in several places, such as in both the dynamics and the operator.
                 paths = [path for path in known if _identify(known, path) == _identify(known, matches[0])]
-                self.paths |= dict.fromkeys(paths, name)
+                self.paths = dict.fromkeys(paths, name) | self.paths | dict.fromkeys(matches, name)
                 _refuse_in_noise(system.model_noise, name, owner)
                 if not isinstance(owner, Part):
                     self.mapped |= {path.partition(".")[0] for path in paths}

@@ -217,6 +217,8 @@ class UKF(SquareRootKalmanFilter):
             if obs.angles is None
             else torch.atleast_1d(read_per_observation(obs.angles, "period", obs.y))
         )
+        if periods is not None and obs.mask is not None:
+            periods = periods.where(obs.mask, math.nan)  # A missing angle must not move the sigma points.
         return self._apply_unscented_transform(obs.predict, mean, F, periods)
 
     def _differentiate(

@@ -78,14 +78,9 @@ class ParticleFilter(Method[Particles]):
     def analysis_step(self, belief: Particles, obs: Observation) -> Particles:
         states = belief.members.movedim(-2, 0).contiguous()
         fits = obs.log_likelihood(states).movedim(0, -1)
-        if (
-            obs.likelihood is not None
-            and is_on_host(fits)
-            and not np.isfinite(read_values(fits.amax(-1))).all()
-        ):
-            require_possible(
-                obs, states
-            )  # Otherwise it is the particles that are at fault, and they diverge.
+        if obs.likelihood is not None and is_on_host(fits) and _are_all_impossible(fits):
+            # If the values are possible, it is the particles that are at fault, and they diverge.
+            require_possible(obs, states)
         belief = discard_particles(belief, alive := ~fits.isnan())
         logs = belief.log_weights + fits.where(alive, 0)
         evidence = logs.logsumexp(-1)
@@ -134,3 +129,8 @@ class ParticleFilter(Method[Particles]):
 def _compute_effective_size(log_weights: Tensor) -> Tensor:
     """The effective sample size 1 / Σ w² `(...)` of normalised `log_weights` `(..., N)`."""
     return 1 / (2 * log_weights).exp().sum(-1)
+
+
+def _are_all_impossible(fits: Tensor) -> bool:
+    """Whether some experiment's log-likelihoods `(..., N)`, where they are not NaN, are all minus infinity."""
+    return bool((np.fmax.reduce(read_values(fits), axis=-1) == -math.inf).any())
