@@ -83,9 +83,13 @@ def sizes(case):
 
 
 class Setup:
-    """`nudge` moves the prior, the model, the errors and the observations all at once, for a gradient."""
+    """`nudge` moves the prior, the model, the errors and the observations all at once, for a gradient.
 
-    def __init__(self, case, problem, nudge=0.0):
+    `enlargement` multiplies the number of members.
+    """
+
+    def __init__(self, case, problem, nudge=0.0, enlargement=1):
+        self.enlargement = enlargement
         self.case, self.problem, self.entry, self.nudge = case, problem, METHODS[case.method], nudge
         self.dtype, self.names = getattr(torch, case.dtype), parameters(case)
         self.unbiased = unbiased_problem(case)
@@ -221,6 +225,7 @@ class Setup:
         # Where all of the method is localized, it must also remove covariances that should not be there.
         spurious = case.radius == "site" and not (case.parameters or case.unplaced or case.filter == "ETKF")
         size, repeats = sizes(case)
+        size *= self.enlargement
         if self.entry.prior == "particles":
             draws = np.random.default_rng(case.seed + 1000).normal(size=(repeats, size, len(problem.P)))
             return da.Ensemble(self.tensor(problem.mean + draws @ problem.P))

@@ -1,9 +1,6 @@
-"""The axes that users combine, and a strategy that draws one value from each."""
+"""The axes that users combine, and a function that draws one value from each."""
 
 from dataclasses import dataclass, fields, replace
-from random import Random
-
-from hypothesis import strategies as st
 
 from tests.combinations.methods import INNER, METHODS
 
@@ -120,6 +117,9 @@ def posed(case):
         changes["inflation"] = "rtps"  # The spread would depend on which square root the filter takes.
     if case.radius == "site" and case.unplaced and not case.parameters and "passes" in entry.definition:
         changes["radius"] = "all"  # The first pass links the sites, so that localizing the next is not exact.
+    if case.radius and case.parameters and case.scales == "precise" and "passes" in entry.definition:
+        # The localized gain's rounding then parts the state's passes from the parameters', which are run apart.
+        changes["scales"] = None
     if case.term == "lognormal":  # A bias is added outside the exponential, and a vague prior overflows it.
         changes["parameters"] = case.parameters and "model"
         changes["scales"] = None if case.scales == "vague" else case.scales
@@ -132,9 +132,8 @@ def posed(case):
     ):
         changes["functions"] = "write"  # NumPy would be called once for each of 128,000 particles.
     if case.method == "ParticleFilter" and case.parameters:
-        changes["forecast_bias"] = (
-            False  # With so many constants, too few particles would survive resampling.
-        )
+        # With so many constants, too few particles would survive resampling.
+        changes["forecast_bias"] = False
     if not case.radius:
         changes["taper"] = None
     if case.term or case.singular == "R":  # Each says what the errors are, as a likelihood does.
@@ -155,9 +154,8 @@ def posed(case):
         changes["noise_form"] = "function"  # The reference runs a single state without the noise.
     sampled = entry.random or changes["filter"] == "EnKF" or changes["noise"] or case.inflation == "additive"
     if entry.prior == "hybrid" and case.window > 1 and sampled and case.scales == "precise":
-        changes["scales"] = (
-            None  # Its mean would scatter by far more than the answer's std, which sets the tolerance.
-        )
+        # Its mean would scatter by far more than the answer's std, which sets the tolerance.
+        changes["scales"] = None
     if changes.get("shift", case.shift) and case.method != "LETKF4D":  # No forecast starts from the analysis.
         changes["initialization"] = None
     elif case.initialization == "update" and (
@@ -171,13 +169,12 @@ def posed(case):
     return replace(case, **changes)
 
 
-@st.composite
-def cases(draw, method):
-    """Independent draws on all axes: hypothesis's own mutations would crowd a small sample around a few cases.
+def draw_case(method, random):
+    """Independent draws on all axes, from a seeded `Random`.
 
+    Hypothesis would crowd a small sample around a few cases, and its draws depend on which modules are imported.
     Each axis of the problem is plain half the time, so that a refusal on one hides little of the rest.
     """
-    random = Random(f"{method} {draw(st.randoms(use_true_random=True)).random()}")
     axes = {name: random.choice(random.choice([values[:1], values[1:]])) for name, values in PROBLEM.items()}
     axes |= {name: random.choice(values) for name, values in OPTIONS.items()}
     axes |= {

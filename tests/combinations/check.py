@@ -24,6 +24,10 @@ EFFECTIVE_FRACTION = 1 / 64
 ARGUMENTS = {"dynamics": "(dynamics|model)", "observe": "(observe|operator)"}
 
 
+class OutOfTolerance(AssertionError):
+    """An estimate is too far from the reference."""
+
+
 def check(case):
     """`matched` or `refused`. Anything else raises."""
     problem = _while_known(case, problems.problem(case))
@@ -54,7 +58,14 @@ def check(case):
             )
             assert named or late, f"refused only when run: {error}"
             return "refused"
-        _compare(case, problem, result)
+        try:
+            _compare(case, problem, result)
+        except OutOfTolerance:
+            if not is_random(case):
+                raise
+            # Sampling error falls with more members, and a fault does not. The tolerance stays as it is.
+            larger = Setup(case, problem, enlargement=4)
+            _compare(case, problem, larger.run(larger.method()))
         if case.gradient:
             _compare_gradient(case, problem)
     return "matched"
@@ -135,7 +146,8 @@ def _compare(case, problem, result):
             excess = _excess(case, found.double().numpy().reshape(-1, *answer.shape), answer, std)[
                 when, variables
             ]
-            assert (excess <= 1).all(), f"the {stage} {name} is off by {excess.max():.3g} tolerances{claim}"
+            if not (excess <= 1).all():
+                raise OutOfTolerance(f"the {stage} {name} is off by {excess.max():.3g} tolerances{claim}")
 
 
 def _excess(case, found, answer, std):

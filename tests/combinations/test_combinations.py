@@ -1,11 +1,11 @@
 """Every method with every option matches the reference, or is refused by name when it is built."""
 
 from collections import Counter
+from random import Random
 
 import pytest
-from hypothesis import HealthCheck, given, seed, settings
 
-from tests.combinations.cases import Case, cases, posed, simplest
+from tests.combinations.cases import Case, draw_case, posed, simplest
 from tests.combinations.check import check
 from tests.combinations.methods import METHODS
 
@@ -18,15 +18,8 @@ def outcome(case):
 
 
 def sweep(method, count, part, record_property):
-    outcomes = {}
-
-    @seed(f"{method} {part}")
-    @settings(max_examples=count, suppress_health_check=list(HealthCheck))
-    @given(cases(method))
-    def run(case):
-        outcomes[case] = outcome(case)
-
-    run()
+    random = Random(f"{method} {part}")
+    outcomes = {case: outcome(case) for case in [draw_case(method, random) for _ in range(count)]}
     counts = Counter(outcomes.values())
     record_property("combinations", dict(counts))
     if failed := [case for case, found in outcomes.items() if found == "failed"]:
@@ -56,3 +49,9 @@ def test_the_pass_for_parameters_takes_observations_in_the_same_two_stages():
         "HybridGain-sequential", seed=136, parameters="model", unplaced=True, filter="DEnKF", radius="all"
     )
     assert check(case) == "matched"
+
+
+@pytest.mark.wide
+def test_sampled_gains_over_several_passes_and_a_forecast_bias():
+    options = {"unplaced": True, "errors": "correlated", "moving": True, "noise": True, "singular": "P"}
+    assert check(Case("ESMDA", 366, forecast_bias=True, filter="EnKF", window=4, **options)) == "matched"
