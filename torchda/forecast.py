@@ -5,6 +5,7 @@ The systems here are at one cycle, with no `PerCycle` left in their dynamics.
 
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from torchda.covariance.base import Covariance, draw_like, require_covariance, require_size
 from torchda.errors import InputError, SetupWarning
 from torchda.numerics.autodiff.linearize import apply_tangent
-from torchda.numerics.integrators import RK4, bind_cycle_kernel, run_path_kernel, split_into_steps
+from torchda.numerics.integrators import RK4, bind_cycle_kernel, bind_path_kernel, split_into_steps
 from torchda.numerics.linalg import map_rows
 from torchda.numerics.random import (
     Generators,
@@ -25,6 +26,7 @@ from torchda.numerics.random import (
     watch_default_generators,
     watch_other_generators,
 )
+from torchda.runtime.cache import compute_once_per_call
 from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, holds_user_code, is_builtin
 from torchda.settings import ExperimentIndex, copy_with, select_settings
@@ -96,7 +98,7 @@ def _run_model(space: StateSpace, model: Map, x: Tensor, members: bool) -> Tenso
 
 def _bind_generator(system: Dynamical, generator: Generators, members: bool) -> Map:
     """The system's `advance`, with its draws from torch's own generators governed by `generator`."""
-    if generator is None or torch.compiler.is_compiling():
+    if generator is None or torch.compiler.is_compiling() or not may_draw(system):
         return system.advance
 
     def advance_declared(x: Tensor) -> Tensor:
@@ -118,7 +120,7 @@ def _bind_generator(system: Dynamical, generator: Generators, members: bool) -> 
     first: Any = generator[0] if isinstance(generator, Sequence) and generator else generator
     on_host = isinstance(first, torch.Generator) and first.device.type == "cpu"
     can_seed = on_host and threading.current_thread() is threading.main_thread()
-    return advance_undeclared if can_seed and _runs_user_code(system) else system.advance
+    return advance_undeclared if can_seed else system.advance
 
 
 def _select_dynamics(system: Any, experiment: ExperimentIndex) -> Dynamical:
@@ -129,6 +131,15 @@ def _select_dynamics(system: Any, experiment: ExperimentIndex) -> Dynamical:
         inner = _select_dynamics(system.advance.system, experiment)
         return copy_with(system, {"advance": system.advance.around(inner)})
     return copy_with(system, {"dynamics": select_settings(system.dynamics, experiment)})
+
+
+def may_draw(system: Dynamical) -> bool:
+    """Whether the system's model is declared to be random, or is a user's, which may be so without saying it."""
+    if torch.compiler.is_compiling():
+        return True
+    return compute_once_per_call(
+        (weakref.ref(system), "may draw"), lambda: _runs_user_code(system) or is_stochastic(system.dynamics)
+    )
 
 
 def _runs_user_code(system: Dynamical) -> bool:
@@ -219,22 +230,30 @@ def _hide_failures(x: Tensor) -> Tensor:
     return x.where(valid, first.where(valid.any(), 1))
 
 
-def forecast_path(
-    systems: Sequence[Dynamical], x: Tensor, errors: Sequence[Tensor] = (), *, members: bool = False
-) -> list[Tensor]:
-    """The states `x`, followed by those after each of the `systems`' cycles, with the model's `errors` if given."""
-    if not errors and (fused := fuse_path(systems, x.movedim(-2, 0) if members else x)) is not None:
-        return [x, *(fused.movedim(1, -2) if members else fused).unbind()]
-    path = [x]
-    for time, system in enumerate(systems):
-        path.append(run_forecast(system, path[-1], errors[time].add if errors else None, members=members))
-    return path
+def bind_path(systems: Sequence[Dynamical], *, members: bool = False) -> Callable[..., list[Tensor]]:
+    """A function that gives any states `x`, followed by those after each of the `systems`' cycles.
+
+    After `x` it may be given the model's error in each cycle.
+    """
+    kernel = fuse_path(systems)
+
+    def forecast(x: Tensor, *errors: Tensor) -> list[Tensor]:
+        if kernel is not None and not errors:
+            moves_members = members and x.ndim > 2  # They go first, as for any call of the model.
+            if (fused := kernel(x.movedim(-2, 0) if moves_members else x)) is not None:
+                return [x, *(fused.movedim(1, -2) if moves_members else fused).unbind()]
+        path = [x]
+        for time, system in enumerate(systems):
+            path.append(run_forecast(system, path[-1], errors[time].add if errors else None, members=members))
+        return path
+
+    return forecast
 
 
 def infer_model_errors(
     systems: Sequence[Dynamical], path: Sequence[Tensor] | Tensor, *, members: bool = False
 ) -> list[Tensor]:
-    """The smallest errors with which `forecast_path` gives this `path` again, one for each of its steps."""
+    """The smallest errors with which `bind_path` gives this `path` again, one for each of its steps."""
     errors = []
     for system, before, after in zip(systems, path, path[1:], strict=False):
         space = get_space(system)
@@ -318,11 +337,14 @@ def _get_bare_model(system: Dynamical) -> Any:
     return system.dynamics if bare else None
 
 
-def fuse_path(systems: Sequence[Dynamical], x: Tensor) -> Tensor | None:
-    """The states after each of the `systems`' cycles, `(cycles, ..., n)`, if one call of a kernel can give them."""
+def fuse_path(systems: Sequence[Dynamical]) -> Callable[[Tensor], Tensor | None] | None:
+    """A kernel for the states after each of the `systems`' cycles, `(cycles, ..., n)`, if there is one.
+
+    It gives None for states that it cannot take.
+    """
     same = systems and all(system is systems[0] for system in systems)
     model = _get_bare_model(systems[0]) if same else None
-    return run_path_kernel(model, x, len(systems)) if isinstance(model, RK4) else None
+    return bind_path_kernel(model, len(systems)) if isinstance(model, RK4) else None
 
 
 def fuse_forecast(system: Dynamical, members: Tensor) -> Map | None:

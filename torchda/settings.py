@@ -121,10 +121,12 @@ class CacheStore(dict[Hashable, Any]):
 class Part(PortableModule):
     """A module whose settings are checked, saved in its `state_dict` and shown in its `repr`."""
 
+    _settings: dict[str, tuple[int, Domain]]
+
     def __init__(self) -> None:
         super().__init__()
-        self._settings: dict[str, tuple[int, Domain]] = {}
-        self._cache = CacheStore()
+        # Past the slow checks of `__setattr__`, as a Kalman filter makes two covariances in every cycle.
+        vars(self).update(_settings={}, _cache=CacheStore())
 
     def register_setting(
         self, name: str, value: Setting | None, domain: Domain = "finite", dims: int = 0

@@ -160,6 +160,16 @@ def get_children(module: nn.Module) -> Mapping[str, nn.Module | None]:
     return module._modules
 
 
+def list_modules(module: nn.Module) -> list[nn.Module]:
+    """`module` and all within it. One that stands in several places is listed for each."""
+    found = [module]
+    for parent in found:  # The list grows as it is read.
+        for child in parent._modules.values():
+            if child is not None:
+                found.append(child)
+    return found
+
+
 def get_own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     """The buffers and parameters directly within `module`, by name."""
     return {**module._buffers, **module._parameters}

@@ -15,7 +15,7 @@ from tests.support import NAN, ROOT, close, lorenz96, normal, on_attractor, seed
 from torchda.numerics.autodiff.linearize import Linearization, apply_tangent
 from torchda.numerics.ensemble.tile_solvers import solve_by_decomposition
 from torchda.numerics.ensemble.tridiagonal import solve_by_reduction
-from torchda.numerics.integrators import run_path_kernel
+from torchda.numerics.integrators import bind_path_kernel
 from torchda.numerics.kernels import calls
 
 pytest.importorskip("numba")
@@ -43,7 +43,7 @@ def test_lorenz96_derivatives(size, steps, cycles, seed):
         plain, forced = (da.RK4(da.Lorenz96(size, value), 0.05, steps) for value in (8.0, forcing))
 
         def path(x, model=plain):
-            fused = run_path_kernel(model, x, cycles)
+            fused = bind_path_kernel(model, cycles)(x)
             return torch.stack([x := model(x) for _ in range(cycles)]) if fused is None else fused
 
         weights, v = normal(cycles, 2, size, seed=1), normal(2, size, seed=2)

@@ -41,6 +41,7 @@ from torchda.estimates import Estimates
 from torchda.forecast import (
     USE_ENSEMBLE,
     forecast_with_noise,
+    may_draw,
     refuse_stochastic,
     require_deterministic,
     run_forecast,
@@ -411,10 +412,11 @@ def _take_forecast_step(method: Method[B], belief: B) -> B:
     if method.random_models:
         moved = method.forecast_step(belief, system)
     else:
-        has_drawn = watch_default_generators(get_example_state(belief).device)
+        has_drawn = watch_default_generators(get_example_state(belief).device) if may_draw(system) else None
         with use_full_precision():
             moved = method.forecast_step(belief, system)
-        if has_drawn():  # A model may begin to draw only in some cycle, or in some state.
+        # A model may begin to draw only in some cycle, or in some state.
+        if has_drawn is not None and has_drawn():
             require_deterministic(system, get_example_state(belief), type(method).__name__)
     moved = _constrain(method, moved, belief)
     return _carry_over(moved, belief, cycle=belief.cycle + 1, analysed=False, diagnostics={}, smoothed=())

@@ -100,13 +100,20 @@ class _Integrator(Stepper):
     def step(self, x: Tensor) -> Tensor:
         if has_times(self):
             raise InputError("an integrator with times has no step of one length: call it for a whole cycle")
-        return self._integrate(self._call_tendency, 0.0, x, self.dt)
+        return self._integrate(self._bind_tendency(has_time=False), 0.0, x, self.dt)
 
-    def _call_tendency(self, t: Length, x: Tensor) -> Tensor:
-        if not has_times(self) or is_autonomous(self.tendency):
-            return call_user_function("tendency", self.tendency, x)
-        time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
-        return call_user_function("tendency", self.tendency, time, x).to(x)
+    def _bind_tendency(self, has_time: bool) -> Callable[[Length, Tensor], Tensor]:
+        """The tendency as `f(t, x)`, for all the stages of a step. It is given `t` only if it `has_time`."""
+        tendency = self.tendency
+        call = tendency if is_builtin(tendency) else partial(call_user_function, "tendency", tendency)
+        if not has_time:
+            return lambda t, x: call(x)
+
+        def call_with_time(t: Length, x: Tensor) -> Tensor:
+            time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+            return call(time, x).to(x)
+
+        return call_with_time
 
     def _integrate(self, f: Callable[[Length, Tensor], Tensor], t: Length, x: Tensor, dt: Length) -> Tensor:
         raise NotImplementedError
@@ -119,15 +126,16 @@ class _Integrator(Stepper):
         rounding = (self._time_epsilon * start.abs().maximum(end.abs())).clamp(max=_MOST_ROUNDING * self.dt)
         counts = ((end - start - rounding) / self.dt * (1 - _ROUNDING)).ceil().maximum((end - start).sign())
         lengths = (end - start) / counts.clamp(min=1)
+        f = self._bind_tendency(has_time=not is_autonomous(self.tendency))
         if start.ndim == 1 and not is_vmapped(start):
             for step in range(int(counts)):
-                x = self._integrate(self._call_tendency, float(start + step * lengths), x, float(lengths))
+                x = self._integrate(f, float(start + step * lengths), x, float(lengths))
             return x
         # Each experiment takes the steps that it would take alone, and then waits with steps of length zero.
         for step in range(int(strip_transforms(counts).max())):
             t = start + counts.clamp(max=step) * lengths
             t = t.to(x) if x.is_mps else t.to(x.device)
-            x = self._integrate(self._call_tendency, t, x, lengths.where(step < counts, 0).to(x))
+            x = self._integrate(f, t, x, lengths.where(step < counts, 0).to(x))
         return x
 
 
@@ -208,7 +216,8 @@ class RK4(_Integrator):
         return x + (k1 + k4).add(k2 + k3, alpha=2) * (dt / 6)
 
     def _take_steps(self, x: Tensor) -> Tensor:
-        path = run_path_kernel(self, x, 1)
+        kernel = bind_path_kernel(self, 1)
+        path = None if kernel is None else kernel(x)
         return super()._take_steps(x) if path is None else path[0]
 
     def _tangent(self, x: Tensor, v: Tensor) -> Tensor | None:
@@ -249,10 +258,12 @@ def design_high_pass(weights: Sequence[float]) -> list[float]:
     return [(k == len(weights) // 2) - weight for k, weight in enumerate(weights)]
 
 
-def run_path_kernel(rk4: RK4, x: Tensor, cycles: int) -> Tensor | None:
-    """The states after each of `cycles` cycles, `(cycles, ..., n)`, if a kernel can give them."""
+def bind_path_kernel(rk4: RK4, cycles: int) -> Callable[[Tensor], Tensor | None] | None:
+    """A kernel for the states after each of `cycles` cycles, `(cycles, ..., n)`, or None. It may give None too."""
     tendency = _get_kernel_tendency(rk4)
-    return None if tendency is None else tendency._rk4_path(x, rk4, cycles)  # noqa: SLF001 (a model's kernel)
+    if tendency is None:
+        return None
+    return partial(tendency._rk4_path, rk4=rk4, cycles=cycles)  # noqa: SLF001 (a model's kernel)
 
 
 def bind_cycle_kernel(rk4: RK4, members: Tensor) -> Callable[[Tensor], Tensor] | None:

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.devices import as_list, is_on_host, read_values
+from torchda.runtime.devices import as_array, as_list, is_on_host, read_values
 from torchda.settings import ExperimentIndex, select_experiment
+from torchda.torch_internals import is_transform_active
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 _DEFAULT_GENERATORS = threading.RLock()  # All threads share them, so one at a time seeds them.
@@ -123,21 +124,30 @@ def _draw_seed(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
 
 
-def _access_default_generators(device: torch.device) -> list[tuple[torch.device, Any, Any]]:
-    """The device, the getter and the setter of the state of torch's own generators for the CPU and for `device`."""
-    found = [(torch.device("cpu"), torch.get_rng_state, torch.set_rng_state)]
+def _access_default_generators(device: torch.device) -> list[tuple[Any, Any, Any]]:
+    """The getter and the setter of the state, and the seeding, of torch's own generators for the CPU and `device`."""
+    host = torch.default_generator
+    found: list[tuple[Any, Any, Any]] = [(host.get_state, host.set_state, host.manual_seed)]
     if device.type not in ("cpu", "meta"):
         module = torch.get_device_module(device)
-        get_state: Any = partial(module.get_rng_state, device)
-        set_state: Any = partial(module.set_rng_state, device=device)
-        found.append((device, get_state, set_state))
+        set_state = partial(module.set_rng_state, device=device)
+
+        def set_seed(seed: int) -> None:
+            set_state(torch.Generator(device).manual_seed(seed).get_state())
+
+        found.append((partial(module.get_rng_state, device), set_state, set_seed))
     return found
 
 
 def watch_default_generators(device: torch.device) -> Callable[[], bool]:
     """A function that tells whether anything has since been drawn from torch's own generators."""
-    before = [(get, read_values(get()).tobytes()) for _, get, _ in _access_default_generators(device)]
-    return lambda: any(read_values(get()).tobytes() != state for get, state in before)
+    getters = [get_state for get_state, _, _ in _access_default_generators(device)]
+    before = [_read_bytes(get_state()) for get_state in getters]
+    return lambda: [_read_bytes(get_state()) for get_state in getters] != before
+
+
+def _read_bytes(state: Tensor) -> bytes:
+    return (as_array(state) if is_transform_active() else state.numpy()).tobytes()
 
 
 def watch_other_generators() -> Callable[[], bool]:
@@ -164,24 +174,24 @@ def seed_default_generators(
         certain: Whether the code is known to draw. NumPy's and Python's global generators are then seeded too.
             Otherwise `generator` moves on only if the code did draw, so that deterministic code changes nothing.
     """
-    seed = _draw_seed(generator) if certain else _hash_state(generator)
-    with _DEFAULT_GENERATORS, contextlib.ExitStack() as stack:
-        for place, get_state, set_state in _access_default_generators(device):
-            stack.callback(set_state, get_state())
-            set_state(torch.Generator(place).manual_seed(seed).get_state())
-        for get_state, set_state, set_seed in _OTHER_GENERATORS if certain else ():
-            stack.callback(set_state, get_state())
-            set_seed(seed % 2**32)
-        has_drawn = watch_default_generators(device)
-        yield
-        uses_seed = not certain and has_drawn()
+    # A hash is a seed that takes no draw, which `jacfwd` would refuse.
+    seed = _draw_seed(generator) if certain else zlib.crc32(_read_bytes(generator.get_state()))
+    own, others = _access_default_generators(device), _OTHER_GENERATORS if certain else ()
+    with _DEFAULT_GENERATORS:
+        saved = [(set_state, get_state()) for get_state, set_state, _ in (*own, *others)]
+        try:
+            for _, _, set_seed in own:
+                set_seed(seed)
+            for _, _, set_seed in others:
+                set_seed(seed % 2**32)
+            has_drawn = None if certain else watch_default_generators(device)
+            yield
+            uses_seed = has_drawn is not None and has_drawn()
+        finally:
+            for set_state, state in saved:
+                set_state(state)
     if uses_seed:
         _draw_seed(generator)
-
-
-def _hash_state(generator: torch.Generator) -> int:
-    """A seed that takes no draw, which `jacfwd` would refuse."""
-    return zlib.crc32(read_values(generator.get_state()).tobytes())
 
 
 def call_with_generator(

@@ -5,6 +5,7 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from torchda.runtime.user_code import ModelWrapper, call_user_function
+from torchda.torch_internals import list_modules
 
 _DROPOUTS = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout
 
@@ -41,5 +42,5 @@ class Stochastic(ModelWrapper):
 def is_stochastic(dynamics: Any) -> bool:
     """Whether the `dynamics`, or any part of them, are declared to be random."""
     return isinstance(dynamics, nn.Module) and any(
-        isinstance(part, Stochastic) for part in dynamics.modules()
+        isinstance(part, Stochastic) for part in list_modules(dynamics)
     )

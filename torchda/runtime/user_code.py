@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchda.errors import InputError
 from torchda.settings import Part, as_float
-from torchda.torch_internals import has_hooks
+from torchda.torch_internals import has_hooks, list_modules
 
 
 def is_builtin(part: Any, *kinds: type, method: str | None = None) -> bool:
@@ -52,8 +52,7 @@ def call_user_function(name: str, function: Callable[..., Any], *arguments: Tens
         return function(*arguments)
     x = arguments[-1]
     try:
-        with _cast_again(function):
-            result = function(*[argument.clone() for argument in arguments])
+        result = _call_with_autocast(function, [argument.clone() for argument in arguments])
     except RuntimeError as error:
         if "numpy()" not in str(error):
             raise
@@ -61,9 +60,9 @@ def call_user_function(name: str, function: Callable[..., Any], *arguments: Tens
             f"{name} leaves torch for NumPy, and so has no gradient: write it with torch operations, "
             "or use a method without gradients, such as LETKF or EnVar4D, on inputs that need none"
         ) from error
-    if isinstance(result, nn.Module | Distribution):
-        return result
     if not isinstance(result, Tensor):
+        if isinstance(result, nn.Module | Distribution):
+            return result
         return as_float(f"the result of {name}", result).to(x)
     return (
         result.to(x.dtype)
@@ -106,20 +105,15 @@ def is_autonomous(tendency: Any) -> bool:
 
 def holds_user_code(module: nn.Module) -> bool:
     """Whether `module` is, or holds at any depth, a user's module, function or hook."""
-    return is_user_code(module) or any(map(is_user_code, list_parts(module)))
-
-
-def list_parts(module: nn.Module) -> Iterator[Any]:
-    """The modules within `module`, and the functions that it or they hold as attributes."""
-    for part in module.modules():
-        if part is not module:
-            yield part
-        yield from filter(callable, vars(part).values())
+    for part in list_modules(module):
+        if is_user_code(part) or any(map(is_user_code, filter(callable, vars(part).values()))):
+            return True
+    return False
 
 
 def is_user_code(part: Any) -> bool:
     """Whether `part` is a module or a function that is neither built in nor one of torch's lists."""
-    return callable(part) and not isinstance(part, nn.ModuleList | nn.ParameterList) and not is_builtin(part)
+    return callable(part) and not isinstance(part, (nn.ModuleList, nn.ParameterList)) and not is_builtin(part)
 
 
 _suspended: contextvars.ContextVar[dict[str, torch.dtype] | None] = contextvars.ContextVar(
@@ -143,11 +137,12 @@ def suspend_autocast() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def _cast_again(function: Any) -> Iterator[None]:
+def _call_with_autocast(function: Callable[..., Any], arguments: list[Tensor]) -> Any:
+    """`function(*arguments)`, within the autocast that `suspend_autocast` has switched off if it is a network."""
     casts = None if torch.compiler.is_compiling() else _suspended.get()
+    if not casts or not isinstance(function, nn.Module) or next(function.parameters(), None) is None:
+        return function(*arguments)
     with contextlib.ExitStack() as stack:
-        if casts and isinstance(function, nn.Module) and next(function.parameters(), None) is not None:
-            for kind, dtype in casts.items():
-                stack.enter_context(torch.autocast(kind, dtype, cache_enabled=False))
-        yield
+        for kind, dtype in casts.items():
+            stack.enter_context(torch.autocast(kind, dtype, cache_enabled=False))
+        return function(*arguments)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.beliefs import Ensemble
-from torchda.forecast import forecast_path, infer_model_errors
+from torchda.forecast import bind_path, infer_model_errors
 from torchda.methods.shared.failed_members import (
     FAILURE_RULE,
     FailureRule,
@@ -58,22 +58,22 @@ class Reruns:
         self._inverse = None if start is None else start.inverse
         self.rule: FailureRule | None = belief.memory.get(FAILURE_RULE)
         self.failed: Tensor | int = 0
-        self._systems = window.systems
+        self._space, systems = get_space(window.method.system), window.systems
         self.causes = [states[0] if start is None else start.members]
         if any(system.model_noise is not None for system in window.systems):
             self.causes += infer_model_errors(window.systems, states, members=True)
         if self.rule is not None:
             limit = self.rule.limit
-            self._systems = [
+            systems = [
                 copy_with(system, {"advance": GuardedModel(system, limit)}) for system in window.systems
             ]
+        self._forecast = bind_path(systems, members=True)
 
     def path(self, causes: Causes) -> list[Tensor]:
         """The members `(..., N, n)` at each of the window's times."""
         members, *errors = causes
         start = members if self._inverse is None else self._inverse(members)
-        start = get_space(self.window.method.system).keep_masked(start, self.window.beliefs[0].members)
-        return forecast_path(self._systems, start, errors, members=True)
+        return self._forecast(self._space.keep_masked(start, self.window.beliefs[0].members), *errors)
 
     def run(self, causes: Causes) -> Run:
         """The `path`, with the predictions of all the window's new observations laid end to end."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchda.beliefs import Ensemble
 from torchda.covariance.base import Covariance
-from torchda.forecast import forecast_path, infer_model_errors
+from torchda.forecast import bind_path, infer_model_errors
 from torchda.localization.tapering import Tapers
 from torchda.methods.base import refuse_random_models
 from torchda.methods.ensemble.inflation import Inflations
@@ -122,7 +122,7 @@ class EnVar4D(Hybrid):
 
         causes, diagnostics = analysis.minimise(prior.anomalies, read_causes)
         start, *errors = causes.unbind(-2)
-        states = forecast_path(window.systems, start, errors)
+        states = bind_path(window.systems)(start, *errors)
         return analysis.recentre(torch.stack(states, dim=-2), diagnostics)
 
 

@@ -156,7 +156,8 @@ class ModelPropagator:
         x = self.space.add(self.background, increments[..., 0, :], self.margin)
         systems = self.systems[: times - 1]
         use_inner = use_inner and bool(self.inner_models)
-        if not (use_inner or self.errors) and (path := fuse_path(systems, x)) is not None:
+        kernel = None if use_inner or self.errors else fuse_path(systems)
+        if kernel is not None and (path := kernel(x)) is not None:
             return torch.cat([x.unsqueeze(0), path]).movedim(0, -2)
         controls = () if error_controls is None else error_controls.split(self.sizes, dim=-1)
 
