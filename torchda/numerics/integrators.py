@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchda.errors import InputError, SetupWarning
 from torchda.numerics.tendency_arguments import refuse_time_argument, require_time_argument
+from torchda.runtime.cache import is_outside_public_call, mark_public_call
 from torchda.runtime.stochastic import is_stochastic
 from torchda.runtime.user_code import call_user_function, is_autonomous, is_builtin
 from torchda.settings import (
@@ -42,7 +43,8 @@ class Stepper(Part):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._take_steps(x)
+        # Called by itself, it has a model's cached operators compared once, and not at every stage.
+        return (mark_public_call(self._take_steps) if is_outside_public_call() else self._take_steps)(x)
 
     def _take_steps(self, x: Tensor) -> Tensor:
         """All the steps. An initialization replaces this method, so that hooks and a subclass's `forward` still act."""

@@ -67,6 +67,11 @@ def mark_public_call(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def is_outside_public_call() -> bool:
+    """Whether every request for an entry is compared by value, as no public call is under way."""
+    return not torch.compiler.is_compiling() and _call.get() is None
+
+
 def compute_cached(
     owner: Any,
     key: Hashable,
