@@ -175,15 +175,12 @@ def get_own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     return {**module._buffers, **module._parameters}
 
 
-def collect_contents(module: nn.Module, modules: list[nn.Module], tensors: list[Tensor]) -> None:
-    """Append `module` and those within it to `modules`, and all their buffers and parameters to `tensors`."""
-    modules.append(module)
-    for tensor in (*module._buffers.values(), *module._parameters.values()):
-        if tensor is not None:
-            tensors.append(tensor)
-    for child in module._modules.values():
-        if child is not None:
-            collect_contents(child, modules, tensors)
+def collect_tensors(modules: Iterable[nn.Module]) -> list[Tensor]:
+    """The buffers and parameters directly within each of the `modules`."""
+    tensors: list[Tensor] = []
+    for module in modules:
+        tensors += [x for x in (*module._buffers.values(), *module._parameters.values()) if x is not None]
+    return tensors
 
 
 def copy_shallowly(module: M) -> M:

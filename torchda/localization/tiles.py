@@ -110,7 +110,6 @@ def _transform_in_chunks(
             result = torch.cat([solve_tiles(*piece, may_wait=may_wait) for piece in pieces])
         return result.reshape(*batch, *tiles.targets.shape, -1)
 
-    rows = weights.assemble(
-        [analyse(tiles) for tiles in weights.chunks(budget // experiments)]
-    )  # (..., sites, V * N)
+    # The rows are (..., sites, V * N).
+    rows = weights.assemble([analyse(tiles) for tiles in weights.chunks(budget // experiments)])
     return rows.unflatten(-1, (variables, members)).transpose(-1, -3).flatten(-2)

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from torchda.errors import InputError
-from torchda.runtime.devices import as_array, as_list, is_on_host, read_values
+from torchda.runtime.devices import as_list, is_on_host, read_bytes, read_values
 from torchda.settings import ExperimentIndex, select_experiment
-from torchda.torch_internals import is_transform_active
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
 _DEFAULT_GENERATORS = threading.RLock()  # All threads share them, so one at a time seeds them.
@@ -142,12 +141,8 @@ def _access_default_generators(device: torch.device) -> list[tuple[Any, Any, Any
 def watch_default_generators(device: torch.device) -> Callable[[], bool]:
     """A function that tells whether anything has since been drawn from torch's own generators."""
     getters = [get_state for get_state, _, _ in _access_default_generators(device)]
-    before = [_read_bytes(get_state()) for get_state in getters]
-    return lambda: [_read_bytes(get_state()) for get_state in getters] != before
-
-
-def _read_bytes(state: Tensor) -> bytes:
-    return (as_array(state) if is_transform_active() else state.numpy()).tobytes()
+    before = [read_bytes(get_state()) for get_state in getters]
+    return lambda: [read_bytes(get_state()) for get_state in getters] != before
 
 
 def watch_other_generators() -> Callable[[], bool]:
@@ -175,7 +170,7 @@ def seed_default_generators(
             Otherwise `generator` moves on only if the code did draw, so that deterministic code changes nothing.
     """
     # A hash is a seed that takes no draw, which `jacfwd` would refuse.
-    seed = _draw_seed(generator) if certain else zlib.crc32(_read_bytes(generator.get_state()))
+    seed = _draw_seed(generator) if certain else zlib.crc32(read_bytes(generator.get_state()))
     own, others = _access_default_generators(device), _OTHER_GENERATORS if certain else ()
     with _DEFAULT_GENERATORS:
         saved = [(set_state, get_state()) for get_state, set_state, _ in (*own, *others)]

@@ -16,18 +16,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchda.runtime.devices import as_array
+from torchda.runtime.devices import read_bytes
 from torchda.runtime.user_code import is_user_code
 from torchda.settings import CacheStore
 from torchda.torch_internals import (
     MODULE_ATTRIBUTES,
-    collect_contents,
+    collect_tensors,
     disable_compiler,
     has_hooks,
     has_storage,
     is_fake_mode,
     is_tracked,
     is_transform_active,
+    list_modules,
     list_transforms,
     stamp_tensors,
 )
@@ -151,7 +152,8 @@ class _Dependencies:
         self.others: list[Any] = []
         for item in items:
             if isinstance(item, nn.Module):
-                collect_contents(item, self.modules, self.tensors)
+                self.modules += (modules := list_modules(item))
+                self.tensors += collect_tensors(modules)
             else:
                 (self.tensors if isinstance(item, Tensor) else self.others).append(item)
 
@@ -220,7 +222,7 @@ class _Snapshot:
         self.as_bytes = x.is_cpu and x.dtype != torch.bfloat16 and x.numel() <= _FEW_VALUES
         self.values: Any = None
         if x.layout == torch.strided:
-            self.values = _read_bytes(x) if self.as_bytes else x.detach().clone()
+            self.values = read_bytes(x) if self.as_bytes else x.detach().clone()
 
     def matches(self, x: Tensor) -> bool:
         # The cached value may be a view of the tensor that it came from, so that must be unchanged too.
@@ -230,15 +232,11 @@ class _Snapshot:
         if self.values is None or (x.shape, x.dtype, x.device, x.layout) != self.form:
             return False
         if self.as_bytes:
-            return _read_bytes(x) == self.values
+            return read_bytes(x) == self.values
         x = x.detach()
         return (
             x.is_meta or torch.equal(x, self.values) or torch.allclose(x, self.values, 0, 0, equal_nan=True)
         )
-
-
-def _read_bytes(x: Tensor) -> bytes:
-    return (x.numpy(force=True) if has_storage(x) and not is_transform_active() else as_array(x)).tobytes()
 
 
 def _are_same(a: Any, b: Any) -> bool:

@@ -7,7 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchda.torch_internals import is_eager, is_transform_active, leave_transforms, strip_grad_transforms
+from torchda.torch_internals import (
+    has_storage,
+    is_eager,
+    is_transform_active,
+    leave_transforms,
+    strip_grad_transforms,
+)
 
 # Apple's GPUs count as hosts: they lack float64, which the algorithms that never wait for a value need.
 HOSTS = ("cpu", "mps")
@@ -30,6 +36,11 @@ def as_array(x: Tensor) -> NDArray[Any]:
     x = strip_grad_transforms(x)
     with leave_transforms():
         return np.asarray(x.detach().numpy())
+
+
+def read_bytes(x: Tensor) -> bytes:
+    """The contents of a CPU tensor, by which it can be compared quickly."""
+    return (x.numpy(force=True) if has_storage(x) and not is_transform_active() else as_array(x)).tobytes()
 
 
 def as_list(x: Tensor) -> list[Any]:

@@ -212,13 +212,11 @@ class UKF(SquareRootKalmanFilter):
         return (images[..., :1, :] + shift).squeeze(-2), offsets * 0.5**0.5, factor
 
     def _observe(self, obs: Observation, mean: Tensor, F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        periods = (
-            None
-            if obs.angles is None
-            else torch.atleast_1d(read_per_observation(obs.angles, "period", obs.y))
-        )
-        if periods is not None and obs.mask is not None:
-            periods = periods.where(obs.mask, math.nan)  # A missing angle must not move the sigma points.
+        periods = None
+        if obs.angles is not None:
+            periods = torch.atleast_1d(read_per_observation(obs.angles, "period", obs.y))
+            if obs.mask is not None:  # A missing angle must not move the sigma points.
+                periods = periods.where(obs.mask, math.nan)
         return self._apply_unscented_transform(obs.predict, mean, F, periods)
 
     def _differentiate(
